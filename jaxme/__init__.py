@@ -1,0 +1,1 @@
+"""The matrix element method in JAX."""

@@ -1,0 +1,1 @@
+"""Event densities, their normalisation, and events drawn from them."""

@@ -1,0 +1,1 @@
+"""Measured events, transfer functions, tagging and the selection."""

@@ -1,0 +1,71 @@
+"""Selected events as a record of NumPy arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+CHANNELS = ("electron", "muon")
+NO_ROLE, LIGHT, B_HAD, B_LEP = range(4)
+ROLE_NAMES = ("", "light", "b_had", "b_lep")
+
+
+@dataclass(frozen=True)
+class Events:
+    """Events with one lepton each, in GeV and radians.
+
+    Jet arrays have shape (events, jets), in falling pT. An absent jet holds NaN, a false tag
+    and ``NO_ROLE``. The last four fields are simulation truth, and None where a source has none.
+    """
+
+    event: np.ndarray
+    weight: np.ndarray
+    lepton_id: np.ndarray
+    lepton_pt: np.ndarray
+    lepton_eta: np.ndarray
+    lepton_phi: np.ndarray
+    met_pt: np.ndarray
+    met_phi: np.ndarray
+    jet_pt: np.ndarray
+    jet_eta: np.ndarray
+    jet_phi: np.ndarray
+    jet_mass: np.ndarray
+    jet_btag: np.ndarray
+    jet_role: np.ndarray | None = None
+    jet_parton_energy: np.ndarray | None = None
+    lepton_parton_energy: np.ndarray | None = None
+    pair_pt: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.event)
+
+    def __getitem__(self, rows: Any) -> "Events":
+        """The events picked by a slice, a mask, an index or an array of indices."""
+        rows = [rows] if isinstance(rows, int | np.integer) else rows
+        return Events(**{k: v[rows] for k, v in vars(self).items() if v is not None})
+
+    @property
+    def channel(self) -> np.ndarray:
+        """Each event's index into ``CHANNELS``."""
+        return (np.abs(self.lepton_id) == 13).astype(np.int32)
+
+
+def concatenate(parts: Sequence[Events]) -> Events:
+    """Join events in order. A truth field survives only if every part has it."""
+    width = max(part.jet_pt.shape[1] for part in parts)
+
+    def widen(array: np.ndarray) -> np.ndarray:
+        if array.ndim == 1:
+            return array
+        fill = np.nan if array.dtype.kind == "f" else 0
+        return np.pad(array, ((0, 0), (0, width - array.shape[1])), constant_values=fill)
+
+    columns = {field.name: [getattr(part, field.name) for part in parts] for field in fields(Events)}
+    return Events(
+        **{
+            name: np.concatenate([widen(array) for array in arrays])
+            for name, arrays in columns.items()
+            if all(array is not None for array in arrays)
+        }
+    )

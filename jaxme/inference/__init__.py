@@ -1,0 +1,1 @@
+"""The likelihood, pseudo-experiments and calibration."""

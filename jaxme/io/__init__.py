@@ -1,0 +1,1 @@
+"""Configurations, event files and weight files."""

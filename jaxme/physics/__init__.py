@@ -1,0 +1,1 @@
+"""Four-vectors, parton densities and matrix elements."""

@@ -1,0 +1,1 @@
+"""Sequences, error estimates and integration over the unit cube. Knows no physics."""

@@ -1,0 +1,1 @@
+"""Batching, resuming and workers."""

@@ -1,0 +1,24 @@
+"""A whole configuration as immutable, hashable records that check their own values."""
+
+from dataclasses import dataclass
+
+from jaxme.settings.background import Background
+from jaxme.settings.detector import Detector
+from jaxme.settings.input import Input
+from jaxme.settings.integration import Grid, Integration
+from jaxme.settings.physics import Collider, Physics
+from jaxme.settings.selection import Selection
+
+
+@dataclass(frozen=True)
+class Config:
+    """One section per table of the TOML file. Get one from ``jaxme.load_config``."""
+
+    collider: Collider = Collider()
+    physics: Physics = Physics()
+    background: Background = Background()
+    detector: Detector = Detector()
+    selection: Selection = Selection()
+    grid: Grid = Grid()
+    integration: Integration = Integration()
+    input: Input = Input()

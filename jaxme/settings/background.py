@@ -1,0 +1,18 @@
+"""Settings of the W + jets background."""
+
+from dataclasses import dataclass
+
+from jaxme.settings.checks import within
+
+
+@dataclass(frozen=True)
+class Background:
+    """Whether and how the W + 4 partons density is computed."""
+
+    enabled: bool = True
+    parton_pt_min: float = 10.0
+    scale: float = 80.4
+
+    def __post_init__(self) -> None:
+        within(self, "background", 1, 100, "parton_pt_min")
+        within(self, "background", 5, 1e4, "scale")

@@ -1,0 +1,58 @@
+"""Settings of the (m_t, k) grid and of the numerical integration."""
+
+from dataclasses import dataclass
+
+from jaxme.settings.checks import one_of, require, within
+
+MAX_AXIS_POINTS = 201
+METHODS = ("fast", "paper-random", "paper-sobol", "paper-factored")
+
+
+def _axis(key: str, axis: tuple[float, ...], low: float, high: float) -> tuple[float, ...]:
+    require(len(axis) == 3, key, axis, "[first, last, step]")
+    first, last, step = axis
+    fine = low <= first <= last <= high and step > 0
+    require(fine, key, axis, f"[first, last, step], rising within {low:g} to {high:g}")
+    steps = (last - first) / step
+    require(steps < MAX_AXIS_POINTS - 0.5, key, axis, f"at most {MAX_AXIS_POINTS} points")
+    require(abs(steps - round(steps)) < 1e-6, key, axis, "a whole number of steps")
+    return tuple(round(first + i * step, 10) for i in range(round(steps) + 1))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The hypotheses, each axis as (first, last, step)."""
+
+    mt: tuple[float, ...] = (160.0, 184.0, 1.0)
+    kjes: tuple[float, ...] = (0.9, 1.1, 0.01)
+
+    def __post_init__(self) -> None:
+        _ = self.mt_values, self.kjes_values
+
+    @property
+    def mt_values(self) -> tuple[float, ...]:
+        return _axis("grid.mt", self.mt, 100, 500)
+
+    @property
+    def kjes_values(self) -> tuple[float, ...]:
+        return _axis("grid.kjes", self.kjes, 0.5, 2)
+
+
+@dataclass(frozen=True)
+class Integration:
+    """How hard, and by which algorithm, each event is integrated."""
+
+    method: str = "fast"
+    precision: float = 0.02
+    seed: int = 0
+    dtype: str = "float32"
+    max_points: int = 2**24
+
+    def __post_init__(self) -> None:
+        one_of(self, "integration", "method", METHODS)
+        one_of(self, "integration", "dtype", ("float32", "float64"))
+        within(self, "integration", 1e-4, 0.5, "precision")
+        within(self, "integration", 0, 2**32 - 1, "seed")
+        within(self, "integration", 2**10, 2**28, "max_points")
+        power = self.max_points & (self.max_points - 1) == 0
+        require(power, "integration.max_points", self.max_points, "a power of two")

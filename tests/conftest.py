@@ -1,0 +1,27 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+# One cache for the whole run, shared with subprocesses, and never the user's own.
+if "JAXME_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxme-tests-")
+    os.environ["JAXME_CACHE"] = _cache.name
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of large outside files beside the checkout; tests that need it skip without."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not folder.is_dir():
+        pytest.skip("no shared folder beside the checkout")
+    return folder
+
+
+@pytest.fixture
+def x64():
+    import jax
+
+    with jax.enable_x64(True):
+        yield
