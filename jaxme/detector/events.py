@@ -61,7 +61,9 @@ def concatenate(parts: Sequence[Events]) -> Events:
         fill = np.nan if array.dtype.kind == "f" else 0
         return np.pad(array, ((0, 0), (0, width - array.shape[1])), constant_values=fill)
 
-    columns = {field.name: [getattr(part, field.name) for part in parts] for field in fields(Events)}
+    columns = {
+        field.name: [getattr(part, field.name) for part in parts] for field in fields(Events)
+    }
     return Events(
         **{
             name: np.concatenate([widen(array) for array in arrays])

@@ -1,0 +1,49 @@
+"""The kinematic cuts of the selection, on simulated events inside a compiled kernel."""
+
+import math
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxme.settings.selection import Selection
+
+
+class Smeared(NamedTuple):
+    """A simulated event at k = 1. Tuples hold the lepton first and then the four jets."""
+
+    pt: tuple[Array, ...]  # measured; negative where the smearing went below zero
+    eta: tuple[Array, ...]
+    cos_phi: tuple[Array, ...]
+    sin_phi: tuple[Array, ...]
+    pair: tuple[Array, Array]  # measured (x, y) of missing momentum + lepton + jets
+    weight: Any  # 1, unless the user's transfer function stands in for the configured one
+
+
+def missing_momentum(event: Smeared, kjes: Any) -> tuple[Array, Array]:
+    """(x, y) of the missing momentum once the jets are multiplied by ``kjes``."""
+    x, y = (
+        pair - event.pt[0] * unit[0] - kjes * sum(event.pt[i] * unit[i] for i in range(1, 5))
+        for pair, unit in zip(event.pair, (event.cos_phi, event.sin_phi), strict=True)
+    )
+    return x, y
+
+
+def passes_kinematics(selection: Selection, event: Smeared, channel: Any, kjes: Any) -> Array:
+    """Every cut but those on tags and on the lepton's flavour. ``kjes`` may add leading axes."""
+    reach = jnp.where(channel == 0, selection.electron_eta, selection.muon_eta)
+    passed = (event.pt[0] > selection.lepton_pt) & (jnp.abs(event.eta[0]) < reach)
+    for eta in event.eta[1:]:
+        passed &= jnp.abs(eta) < selection.jet_eta
+    for i, j in combinations(range(5), 2):
+        cosine = event.cos_phi[i] * event.cos_phi[j] + event.sin_phi[i] * event.sin_phi[j]
+        room = selection.delta_r**2 - (event.eta[i] - event.eta[j]) ** 2
+        angle = jnp.minimum(jnp.sqrt(jnp.maximum(room, 0)), math.pi)
+        passed &= (room <= 0) | (cosine < jnp.cos(angle))
+    a, b, c, d = event.pt[1:]
+    softest = jnp.minimum(jnp.minimum(a, b), jnp.minimum(c, d))
+    hardest = jnp.maximum(jnp.maximum(a, b), jnp.maximum(c, d))
+    x, y = missing_momentum(event, kjes)
+    passed &= (kjes * softest > selection.jet_pt) & (kjes * hardest > selection.leading_jet_pt)
+    return passed & (x**2 + y**2 >= selection.met**2)

@@ -1,0 +1,74 @@
+"""Transfer functions: the density of a measured energy given the parton's.
+
+A jet's measured "energy" is the size of its momentum, pT cosh(eta). The partons are massless,
+so this makes a cut on pT the same cut in data and in the model.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+
+
+def jet_row(jets: Array, eta_edges: tuple[float, ...], is_b: Any, abs_eta: Any) -> Array:
+    """The ten parameters for each jet, on the *first* axis."""
+    region = sum((abs_eta >= edge for edge in eta_edges), jnp.zeros(jnp.shape(abs_eta), jnp.int32))
+    return jnp.moveaxis(jnp.asarray(jets)[jnp.asarray(is_b, jnp.int32), region], -1, 0)
+
+
+def jet_shape(row: Array, parton: Any) -> tuple[Array, Array, Array, Array, Array]:
+    """Core mean and width, tail mean and width, and the tail's share of the probability."""
+    shift, width, height, tail_shift, tail_width = (
+        row[2 * i] + row[2 * i + 1] * parton for i in range(5)
+    )
+    share = height * tail_width / (width + height * tail_width)
+    return parton + shift, width, parton + tail_shift, tail_width, share
+
+
+def jet_density(row: Array, measured: Any, parton: Any) -> Array:
+    """W(measured | parton) at k = 1, per GeV, normalised over the whole real line."""
+    mean, width, tail_mean, tail_width, share = jet_shape(row, parton)
+    # Reciprocals depend on the parton alone, so they are shared along an axis of k.
+    sharp, soft = 1 / width, 1 / tail_width
+    core = (1 - share) * sharp * jnp.exp(-0.5 * ((measured - mean) * sharp) ** 2)
+    tail = share * soft * jnp.exp(-0.5 * ((measured - tail_mean) * soft) ** 2)
+    return (core + tail) * (1 / _ROOT_TWO_PI)
+
+
+def jet_survival(row: Array, threshold: Any, parton: Any) -> Array:
+    """The probability that the measured energy at k = 1 exceeds ``threshold``."""
+    mean, width, tail_mean, tail_width, share = jet_shape(row, parton)
+    core, tail = ndtr((mean - threshold) / width), ndtr((tail_mean - threshold) / tail_width)
+    return (1 - share) * core + share * tail
+
+
+def draw_jet(row: Array, parton: Any, u: Array) -> Array:
+    """A measured energy at k = 1 for each uniform number. It may be negative."""
+    mean, width, tail_mean, tail_width, share = jet_shape(row, parton)
+    in_tail = u < share
+    v = jnp.where(in_tail, u, 1 - u) / jnp.where(in_tail, share, 1 - share)
+    z = ndtri(jnp.minimum(v, 1 - 1e-7))
+    return jnp.where(in_tail, tail_mean + tail_width * z, mean + width * z)
+
+
+def lepton_resolution(terms: Array, curved: Any, energy: Any, sin_theta: Any) -> Array:
+    """The relative width, in curvature where ``curved`` and otherwise in energy."""
+    first = jnp.where(curved, (energy * sin_theta) ** 2, 1 / energy)
+    return jnp.sqrt(terms[0] ** 2 * first + terms[1] ** 2)
+
+
+def lepton_density(terms: Array, curved: Any, measured: Any, parton: Any, sin_theta: Any) -> Array:
+    """W(measured | parton), per GeV of measured energy in both kinds of smearing."""
+    width = lepton_resolution(terms, curved, parton, sin_theta)
+    ratio = jnp.where(curved, parton / measured, measured / parton)
+    return ratio / measured * jnp.exp(-0.5 * ((ratio - 1) / width) ** 2) / (_ROOT_TWO_PI * width)
+
+
+def draw_lepton(terms: Array, curved: Any, parton: Any, sin_theta: Any, u: Array) -> Array:
+    """A measured energy for each uniform number. It is negative if the curvature flips."""
+    ratio = 1 + lepton_resolution(terms, curved, parton, sin_theta) * ndtri(u)
+    return jnp.where(curved, parton / ratio, parton * ratio)

@@ -1,0 +1,25 @@
+"""The strong coupling and the top width at leading order."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxme.settings.physics import Physics
+
+Z_MASS = 91.188
+PB_PER_INVERSE_GEV2 = 0.3893794e9
+
+
+def alpha_s(physics: Physics, scale: Any) -> Any:
+    """The fixed coupling, or the one that runs at one loop with five flavours."""
+    if not isinstance(physics.alpha_s, str):
+        return physics.alpha_s
+    slope = physics.alpha_s_mz * 23 / (6 * math.pi)
+    return physics.alpha_s_mz / (1 + slope * jnp.log(scale / Z_MASS))
+
+
+def top_width(physics: Physics, mt: Any) -> Any:
+    """Gamma(t -> b W) for a massless b and a narrow W."""
+    r = (physics.w_mass / mt) ** 2
+    return physics.g_weak**2 * mt * (1 - r) ** 2 * (1 + 2 * r) / (64 * math.pi * r)

@@ -1,0 +1,161 @@
+"""Leading-order top-pair matrix elements with decays, finite widths and spin correlations.
+
+With a massless b, each top's decay enters the production amplitude only through the spinor of
+its down-type daughter: the charged lepton, or the d-type quark. So
+
+    |M|^2 = g_s^4 g^8 (b.nu) (b'.u) production(t, t', lepton, d) / (four propagators),
+
+and ``production`` is linear in the lepton's and in the d's momentum. It is the same for both
+lepton charges, and does not change when the beams are exchanged.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxme.physics.vectors import FourVector, add, dot, scale
+
+
+class Partons(NamedTuple):
+    """The six massless decay products. ``down`` and ``up`` come from the hadronic W."""
+
+    lepton: FourVector
+    neutrino: FourVector
+    b_lep: FourVector
+    b_had: FourVector
+    down: FourVector
+    up: FourVector
+
+
+class Products(NamedTuple):
+    """Minkowski products among the tops a (leptonic) and b, the lepton l, the analyser d and z.
+
+    z is the unit beam axis in the pair's rest frame. When the pair has transverse momentum this
+    is the Collins-Soper axis.
+    """
+
+    aa: Array
+    bb: Array
+    ab: Array
+    al: Array
+    bl: Array
+    ad: Array
+    bd: Array
+    ld: Array
+    az: Array
+    lz: Array
+    dz: Array
+
+
+def products(a: FourVector, b: FourVector, lepton: FourVector, analyser: FourVector) -> Products:
+    """Everything that the production densities need."""
+    pair = add(a, b)
+    inverse = 1 / jnp.sqrt((pair.e - pair.z) * (pair.e + pair.z))
+    along = [(p.e * pair.z - p.z * pair.e) * inverse for p in (a, lepton, analyser)]
+    pairs = ((a, a), (b, b), (a, b), (a, lepton), (b, lepton), (a, analyser), (b, analyser))
+    return Products(*(dot(p, q) for p, q in pairs), dot(lepton, analyser), *along)
+
+
+def either_order(b_had: FourVector, first: FourVector, second: FourVector) -> FourVector:
+    """The analyser that sums both ways of calling two light quarks d and u, (b'.u) included."""
+    return add(scale(dot(b_had, second), first), scale(dot(b_had, first), second))
+
+
+def quark_production(p: Products, mt: Any) -> Array:
+    """q qbar -> t tbar, exact off shell."""
+    s = p.aa + p.bb + 2 * p.ab
+    inverse = 1 / s
+    # Energies and longitudinal parts in the pair's rest frame, the former times sqrt(s).
+    a, b = (p.aa + p.ab, p.az), (p.bb + p.ab, -p.az)
+    lepton, d = (p.al + p.bl, p.lz), (p.ad + p.bd, p.dz)
+
+    def beams(x: tuple[Array, Array], y: tuple[Array, Array]) -> Array:
+        """2 ((x.p1)(y.p2) + (x.p2)(y.p1)) / s."""
+        return x[0] * y[0] * inverse - x[1] * y[1]
+
+    flipped_l = (2 * p.al * a[0] - p.aa * lepton[0], 2 * p.al * a[1] - p.aa * lepton[1])
+    flipped_d = (2 * p.bd * b[0] - p.bb * d[0], 2 * p.bd * b[1] - p.bb * d[1])
+    interference = (
+        p.al * p.bd
+        - p.ld * p.ab
+        + p.bl * p.ad
+        - p.ad * beams(lepton, b)
+        + p.ab * beams(lepton, d)
+        + p.ld * beams(a, b)
+        - p.bl * beams(a, d)
+    )
+    total = mt**4 * beams(lepton, d) + beams(flipped_l, flipped_d) + 2 * mt**2 * interference
+    return 16 / 3 * total * inverse
+
+
+def gluon_production(p: Products, mt: Any) -> Array:
+    """g g -> t tbar from its spin density matrix in the helicity basis.
+
+    Exact on shell. Off shell, where the doubly resonant diagrams alone depend on the gauge, the
+    on-shell matrix is taken at the actual scattering angle and mean velocity, and stays positive.
+    """
+    s = p.aa + p.bb + 2 * p.ab
+    a_energy, b_energy = p.aa + p.ab, p.bb + p.ab  # times sqrt(s), as is the momentum
+    momentum2 = jnp.maximum(p.ab**2 - p.aa * p.bb, 1e-6 * p.aa * p.bb)
+    inverse = 1 / jnp.sqrt(momentum2)
+    beta2, root_s = momentum2 / (a_energy * b_energy), jnp.sqrt(s)
+    cosine = -p.az * root_s * inverse
+    sine2 = 1 - cosine**2
+
+    def split(with_a: Array, with_b: Array, with_z: Array) -> tuple[Array, Array, Array]:
+        """Energy, part along top a, and part along the beam's component normal to top a."""
+        energy = (with_a + with_b) / root_s
+        along = (energy * a_energy - with_a * root_s) * inverse
+        return energy, along, -with_z - cosine * along
+
+    (l_e, l_k, l_r), (d_e, d_k, d_r) = split(p.al, p.bl, p.lz), split(p.ad, p.bd, p.dz)
+    normal = l_e * d_e - p.ld - l_k * d_k
+    # The parts along the top axis in each top's own rest frame, times that top's mass.
+    l_k = (l_k * a_energy - l_e * momentum2 * inverse) / root_s
+    d_k = (d_k * b_energy + d_e * momentum2 * inverse) / root_s
+    a_mass, b_mass = jnp.sqrt(p.aa), jnp.sqrt(p.bb)
+    quartic = beta2**2 * (1 + sine2**2)
+    unpolarised = 1 + 2 * beta2 * sine2 - quartic
+    correlation = (
+        -(1 - 2 * cosine**2 * sine2 * beta2 - quartic) * l_k * d_k
+        + ((2 * beta2 - 1 - quartic) * normal + 2 * beta2 * sine2 * l_r * d_r) * a_mass * b_mass
+        + 2
+        * jnp.sqrt(jnp.maximum(1 - beta2, 1e-12))
+        * beta2
+        * cosine
+        * sine2
+        * (l_k * d_r * b_mass + l_r * d_k * a_mass)
+    )
+    colour = (7 + 9 * beta2 * cosine**2) / (1 - beta2 * cosine**2) ** 2
+    spinors = (mt**2 + p.aa) * (mt**2 + p.bb) / (p.aa * p.bb)
+    return colour * spinors * (unpolarised * p.al * p.bd - correlation) / 16
+
+
+PRODUCTION = {"qq": quark_production, "gg": gluon_production}
+
+
+def propagator(virtuality: Any, mass: Any, width: Any) -> Array:
+    """1 / ((s - M^2)^2 + M^2 Gamma^2)."""
+    return 1 / ((virtuality - mass**2) ** 2 + (mass * width) ** 2)
+
+
+def squared_matrix_element(
+    process: str,
+    partons: Partons,
+    mt: Any,
+    *,
+    top_width: Any,
+    w_mass: float,
+    w_width: float,
+    g_weak: float,
+    alpha_s: Any,
+) -> Array:
+    """|M|^2 in GeV^-8 for one flavour assignment, averaged over initial spins and colours."""
+    w_lep, w_had = add(partons.lepton, partons.neutrino), add(partons.down, partons.up)
+    p = products(add(w_lep, partons.b_lep), add(w_had, partons.b_had), partons.lepton, partons.down)
+    decays = dot(partons.b_lep, partons.neutrino) * dot(partons.b_had, partons.up)
+    for w, top in ((w_lep, p.aa), (w_had, p.bb)):
+        decays *= propagator(dot(w, w), w_mass, w_width) * propagator(top, mt, top_width)
+    return (4 * math.pi * alpha_s) ** 2 * g_weak**8 * decays * PRODUCTION[process](p, mt)

@@ -1,0 +1,42 @@
+"""Four-vectors as tuples of component arrays, which XLA fuses far better than stacked ones."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class FourVector(NamedTuple):
+    """(E, px, py, pz) in GeV. The components broadcast against one another."""
+
+    e: Any
+    x: Any
+    y: Any
+    z: Any
+
+
+def add(first: FourVector, *others: FourVector) -> FourVector:
+    """The sum of four-vectors."""
+    return FourVector(*(sum(parts[1:], parts[0]) for parts in zip(first, *others, strict=True)))
+
+
+def scale(factor: Any, p: FourVector) -> FourVector:
+    """``factor`` times every component."""
+    return FourVector(*(factor * part for part in p))
+
+
+def dot(p: FourVector, q: FourVector) -> Array:
+    """The Minkowski product, with signature (+, -, -, -)."""
+    return p.e * q.e - p.x * q.x - p.y * q.y - p.z * q.z
+
+
+def transverse(p: FourVector) -> Array:
+    """The transverse momentum."""
+    return jnp.sqrt(p.x**2 + p.y**2)
+
+
+def boost(p: FourVector, parent: FourVector, parent_mass: Any) -> FourVector:
+    """Take ``p`` from the rest frame of ``parent`` to the frame in which ``parent`` is given."""
+    energy = (parent.e * p.e + parent.x * p.x + parent.y * p.y + parent.z * p.z) / parent_mass
+    push = (p.e + energy) / (parent.e + parent_mass)
+    return FourVector(energy, p.x + push * parent.x, p.y + push * parent.y, p.z + push * parent.z)
