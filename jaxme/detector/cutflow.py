@@ -1,0 +1,82 @@
+"""The record of where the events went."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+LISTED_IN_WARNINGS = 10
+LISTED_IN_ALL = 1000
+
+
+@dataclass
+class CutFlow:
+    """Unweighted counts after each cut. ``str`` gives the table.
+
+    ``invalid`` lists the first 1,000 invalid events, each with its source, id and reason.
+    """
+
+    remaining: dict[str, int]
+    read: int = 0
+    lepton_jets: int = 0
+    invalid: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def selected(self) -> int:
+        return list(self.remaining.values())[-1]
+
+    @property
+    def invalid_count(self) -> int:
+        return self.read - next(iter(self.remaining.values()))
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the readers assumed, and the first invalid events."""
+        listed = [
+            "{source}: event {event} was left out: {reason}".format(**entry)
+            for entry in self.invalid[:LISTED_IN_WARNINGS]
+        ]
+        if more := self.invalid_count - len(listed):
+            listed.append(f"{more} more invalid events were left out")
+        return self.notes + listed
+
+    def add(self, source: str, ids: np.ndarray, passed: np.ndarray, defect: np.ndarray) -> None:
+        """Count events, given how many cuts each passed and why it is invalid, if it is."""
+        self.read += len(passed)
+        for step, name in enumerate(self.remaining):
+            self.remaining[name] += int((passed > step).sum())
+        rows = np.flatnonzero(passed == 0)[: LISTED_IN_ALL - len(self.invalid)]
+        self.invalid += [
+            {"source": source, "event": event, "reason": reason}
+            for event, reason in zip(ids[rows].tolist(), defect[rows], strict=True)
+        ]
+
+    def note(self, message: str) -> None:
+        """Add a warning, once."""
+        if message not in self.notes:
+            self.notes.append(message)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Everything, in types that JSON can hold."""
+        return {
+            "events_read": self.read,
+            "events_selected": self.selected,
+            "cuts": [{"cut": name, "remaining": count} for name, count in self.remaining.items()],
+            "lepton_jets_removed": self.lepton_jets,
+            "events_invalid": self.invalid_count,
+            "invalid": list(self.invalid),
+            "warnings": self.warnings,
+        }
+
+    def __str__(self) -> str:
+        width = max(map(len, self.remaining))
+        lines = [f"{'cut':<{width}} {'events':>10} {'lost':>10}"]
+        lines.append(f"{'read':<{width}} {self.read:>10}")
+        before = self.read
+        for name, count in self.remaining.items():
+            lines.append(f"{name:<{width}} {count:>10} {before - count:>10}")
+            before = count
+        if self.lepton_jets:
+            lines.append(f"jets removed as being the lepton: {self.lepton_jets}")
+        return "\n".join(lines)

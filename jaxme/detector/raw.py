@@ -1,0 +1,104 @@
+"""Events before the selection: any number of leptons and jets, in any order."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxme.detector.events import Events
+
+
+@dataclass(frozen=True)
+class Objects:
+    """Leptons or jets as (events, slots) arrays. Slots that are not ``present`` mean nothing."""
+
+    present: np.ndarray
+    pt: np.ndarray
+    eta: np.ndarray
+    phi: np.ndarray
+
+
+@dataclass(frozen=True)
+class RawEvents:
+    """What a source holds, in GeV and radians, still unchecked.
+
+    Lepton codes and tags are floats, so that they can be NaN. ``lepton_id`` has the shape of the
+    leptons and every ``jet_`` field that of the jets.
+    """
+
+    event: np.ndarray
+    weight: np.ndarray
+    leptons: Objects
+    lepton_id: np.ndarray
+    met_pt: np.ndarray
+    met_phi: np.ndarray
+    jets: Objects
+    jet_mass: np.ndarray
+    jet_btag: np.ndarray
+    jet_role: np.ndarray | None = None
+    jet_parton_energy: np.ndarray | None = None
+    lepton_parton_energy: np.ndarray | None = None
+    pair_pt: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+
+def as_raw(events: Events) -> RawEvents:
+    """Events in the form that the selection takes."""
+
+    def real(array: np.ndarray) -> np.ndarray:
+        return np.asarray(array, dtype=np.float64)
+
+    lepton = [real(x)[:, None] for x in (events.lepton_pt, events.lepton_eta, events.lepton_phi)]
+    jets = [real(x) for x in (events.jet_pt, events.jet_eta, events.jet_phi)]
+    return RawEvents(
+        event=np.asarray(events.event),
+        weight=real(events.weight),
+        leptons=Objects(np.ones((len(events), 1), bool), *lepton),
+        lepton_id=real(events.lepton_id)[:, None],
+        met_pt=real(events.met_pt),
+        met_phi=real(events.met_phi),
+        jets=Objects(np.asarray(~np.isnan(jets).all(axis=0)), *jets),
+        jet_mass=real(events.jet_mass),
+        jet_btag=real(events.jet_btag),
+        jet_role=events.jet_role,
+        jet_parton_energy=events.jet_parton_energy,
+        lepton_parton_energy=events.lepton_parton_energy,
+        pair_pt=events.pair_pt,
+    )
+
+
+def wrap(phi: np.ndarray) -> np.ndarray:
+    """Angles in (-pi, pi]. Those already there keep every bit."""
+    inside = (phi > -np.pi) & (phi <= np.pi)
+    turned = np.pi - (np.pi - phi) % (2 * np.pi)
+    return np.where(inside, phi, np.where(turned == -np.pi, np.pi, turned))
+
+
+def distance(eta: np.ndarray, phi: np.ndarray, eta2: np.ndarray, phi2: np.ndarray) -> np.ndarray:
+    """Delta R between two directions."""
+    return np.hypot(eta - eta2, wrap(phi - phi2))
+
+
+def rescale_jets(raw: RawEvents, factor: float) -> RawEvents:
+    """Multiply every jet's four-momentum, and take the change out of the missing momentum."""
+    if factor == 1:
+        return raw
+    jets = raw.jets
+    x, y = (
+        raw.met_pt * part(raw.met_phi)
+        - (factor - 1) * total(jets.pt * part(jets.phi), jets.present)
+        for part in (np.cos, np.sin)
+    )
+    return replace(
+        raw,
+        jets=replace(jets, pt=jets.pt * factor),
+        jet_mass=raw.jet_mass * factor,
+        met_pt=np.hypot(x, y),
+        met_phi=np.arctan2(y, x),
+    )
+
+
+def total(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Each event's sum, in rising order: neither the slots' order nor padding changes a bit."""
+    return np.sort(np.where(chosen, values, 0), axis=1).cumsum(axis=1)[:, -1]

@@ -1,0 +1,168 @@
+"""The event selection A(x), on NumPy arrays. Every cut looks at one event alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxme.detector import defects
+from jaxme.detector.events import NO_ROLE, Events
+from jaxme.detector.raw import Objects, RawEvents, distance, rescale_jets, wrap
+from jaxme.settings.selection import Selection
+
+# A jet this close to the lepton in direction and in ln pT is a copy of it.
+COPY_RADIUS, COPY_PT = 0.01, 0.1
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The selected events, and for each event of the input what became of it."""
+
+    events: Events
+    cuts_passed: np.ndarray  # how many of ``cut_names`` in a row
+    defect: np.ndarray  # why the event is invalid, or ""
+    lepton_jets: np.ndarray  # how many jets were removed as being the lepton
+    lepton_gap: np.ndarray  # Delta R from the lepton to the nearest remaining jet
+
+
+def cut_names(cuts: Selection) -> tuple[str, ...]:
+    """The steps of the selection, in the order applied."""
+    among = " of the 4 leading" if cuts.extra_jets == "leading" and cuts.max_jets > 4 else ""
+    return (
+        "valid values",
+        f"one lepton with pT > {cuts.lepton_pt:g} GeV, "
+        f"|eta| < {cuts.electron_eta:g} (e) or {cuts.muon_eta:g} (mu)",
+        "lepton is " + " or ".join(cuts.leptons),
+        f"at least 4 jets with pT > {cuts.jet_pt:g} GeV, |eta| < {cuts.jet_eta:g}",
+        f"at most {cuts.max_jets} jets",
+        f"leading jet pT > {cuts.leading_jet_pt:g} GeV",
+        f"Delta R > {cuts.delta_r:g}",
+        f"missing pT > {cuts.met:g} GeV",
+        f"at least {cuts.min_tags}{among} tagged",
+        *([f"a tagged jet with pT > {cuts.tagged_jet_pt:g} GeV"] if cuts.tagged_jet_pt else []),
+    )
+
+
+@np.errstate(all="ignore")
+def select(
+    raw: RawEvents,
+    cuts: Selection,
+    energy: float,
+    *,
+    scale_jets: float = 1.0,
+    lepton_jet_radius: float | None = None,
+) -> Outcome:
+    """Remove jets that are the lepton, rescale the others, and apply the cuts.
+
+    ``energy`` is the collider's. Without a ``lepton_jet_radius`` only a copy of the lepton is
+    removed. A second lepton of either flavour vetoes the event, so the channels never overlap.
+    """
+    checks = list(defects.value_defects(raw))
+    leptons = _accepted_leptons(raw, cuts)
+    single = leptons.sum(axis=1) == 1
+    slot = leptons.argmax(axis=1)[:, None]
+    pt, eta, phi, code = (
+        np.take_along_axis(x, slot, axis=1)
+        for x in (raw.leptons.pt, raw.leptons.eta, raw.leptons.phi, raw.lepton_id)
+    )
+    gaps = np.where(single[:, None], distance(raw.jets.eta, raw.jets.phi, eta, phi), np.inf)
+    if lepton_jet_radius is None:
+        same = (gaps < COPY_RADIUS) & (np.abs(np.log(raw.jets.pt / pt)) < COPY_PT)
+    else:
+        same = gaps < lepton_jet_radius
+    same &= raw.jets.present
+    raw = replace(raw, jets=replace(raw.jets, present=raw.jets.present & ~same))
+    raw = rescale_jets(raw, scale_jets)
+
+    kept = raw.jets.present & (raw.jets.pt > cuts.jet_pt) & (np.abs(raw.jets.eta) < cuts.jet_eta)
+    lepton_gap = gaps.min(axis=1, where=kept, initial=np.inf)
+    too_much = defects.visible_energy(raw, leptons, kept) > energy
+    raw = _sort_jets(raw, kept)
+    jet_gap = defects.closest_pair(raw.jets)
+    checks += [
+        ("two jets point in one direction", jet_gap < defects.SAME_DIRECTION),
+        ("a jet and the lepton point in one direction", lepton_gap < defects.SAME_DIRECTION),
+        (f"it has more energy than the collider (collider.energy = {energy:g})", too_much),
+    ]
+    defect = defects.first_defect(checks)
+    flavours = [{"electron": 11, "muon": 13}[name] for name in cuts.leptons]
+    steps = [defect == "", single, np.isin(np.abs(code[:, 0]), flavours)]
+    steps += _jet_cuts(raw, cuts, np.minimum(jet_gap, lepton_gap))
+    passed = np.logical_and.accumulate(steps, axis=0)
+    events = _events(raw, [x[:, 0] for x in (code, pt, eta, phi)], passed[-1])
+    return Outcome(events, passed.sum(axis=0), defect, same.sum(axis=1), lepton_gap)
+
+
+def _accepted_leptons(raw: RawEvents, cuts: Selection) -> np.ndarray:
+    limit = np.where(np.abs(raw.lepton_id) == 11, cuts.electron_eta, cuts.muon_eta)
+    leptons = raw.leptons
+    return leptons.present & (leptons.pt > cuts.lepton_pt) & (np.abs(leptons.eta) < limit)
+
+
+def _sort_jets(raw: RawEvents, kept: np.ndarray) -> RawEvents:
+    """Only the kept jets, in falling pT, in at least four slots. Eta breaks ties."""
+    counts = kept.sum(axis=1)
+    width = max(4, counts.max(initial=0))
+    order = np.lexsort((raw.jets.eta, np.where(kept, -raw.jets.pt, np.inf)), axis=1)[:, :width]
+    order = np.pad(order, ((0, 0), (0, width - order.shape[1])))
+    present = np.arange(width) < counts[:, None]
+
+    def arrange(values: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        return np.where(present, np.take_along_axis(values, order, axis=1), fill)
+
+    energies = raw.jet_parton_energy
+    return replace(
+        raw,
+        jets=Objects(present, arrange(raw.jets.pt), arrange(raw.jets.eta), arrange(raw.jets.phi)),
+        jet_mass=arrange(raw.jet_mass),
+        jet_btag=arrange(raw.jet_btag, 0),
+        jet_role=None if raw.jet_role is None else arrange(raw.jet_role, NO_ROLE),
+        jet_parton_energy=None if energies is None else arrange(energies),
+    )
+
+
+def _jet_cuts(raw: RawEvents, cuts: Selection, gap: np.ndarray) -> list[np.ndarray]:
+    count = raw.jets.present.sum(axis=1)
+    used = slice(4 if cuts.extra_jets == "leading" else None)
+    tagged = raw.jet_btag[:, used] == 1
+    steps = [
+        count >= 4,
+        count <= cuts.max_jets,
+        raw.jets.pt[:, 0] > cuts.leading_jet_pt,
+        gap > cuts.delta_r,
+        (raw.met_pt > cuts.met) | (cuts.met == 0),
+        tagged.sum(axis=1) >= cuts.min_tags,
+    ]
+    if cuts.tagged_jet_pt:
+        steps.append((tagged & (raw.jets.pt[:, used] > cuts.tagged_jet_pt)).any(axis=1))
+    return steps
+
+
+def _events(raw: RawEvents, lepton: list[np.ndarray], rows: np.ndarray) -> Events:
+    width = raw.jets.present[rows].sum(axis=1).max(initial=4)
+
+    def take(values: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+        return (values[rows] if values.ndim == 1 else values[rows, :width]).astype(dtype)
+
+    def truth(values: np.ndarray | None, dtype: type = np.float64) -> np.ndarray | None:
+        return None if values is None else take(values, dtype)
+
+    code, pt, eta, phi = lepton
+    return Events(
+        event=raw.event[rows],
+        weight=take(raw.weight),
+        lepton_id=take(code, np.int32),
+        lepton_pt=take(pt),
+        lepton_eta=take(eta),
+        lepton_phi=wrap(take(phi)),
+        met_pt=take(raw.met_pt),
+        met_phi=wrap(take(raw.met_phi)),
+        jet_pt=take(raw.jets.pt),
+        jet_eta=take(raw.jets.eta),
+        jet_phi=wrap(take(raw.jets.phi)),
+        jet_mass=np.maximum(take(raw.jet_mass), 0),
+        jet_btag=take(raw.jet_btag, bool),
+        jet_role=truth(raw.jet_role, np.int8),
+        jet_parton_energy=truth(raw.jet_parton_energy),
+        lepton_parton_energy=truth(raw.lepton_parton_energy),
+        pair_pt=truth(raw.pair_pt),
+    )

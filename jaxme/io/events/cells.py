@@ -1,0 +1,129 @@
+"""Columns of any type to numbers, with a message for the first cell that is not one."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxme.detector.events import ROLE_NAMES
+from jaxme.errors import InputError
+from jaxme.io.events.chunk import MAX_OBJECTS, pad
+from jaxme.io.events.tables import Batch
+from jaxme.io.events.text import plain_numbers
+
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "\\n"}
+_FLAGS = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(
+    ("false", "f", "no", "n"), 0.0
+)
+_LISTS = pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray
+_INTEGER = re.compile(r"(0|-?[1-9]\d{0,18})([.,]0*)?")
+
+
+def _is_text(array: pa.Array) -> bool:
+    return array.type in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def _decoded(array: pa.Array) -> pa.Array:
+    array = array.storage if isinstance(array, pa.ExtensionArray) else array
+    return array.dictionary_decode() if isinstance(array, pa.DictionaryArray) else array
+
+
+def _number(text: str, decimal_comma: bool, flag: bool) -> float:
+    text = text.strip().lower()
+    if text in _MISSING:
+        return np.nan
+    if flag and text in _FLAGS:
+        return _FLAGS[text]
+    mark, group = (",", ".") if decimal_comma else (".", ",")
+    if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{group}' \xa0\u202f]\d{{3}})+[{mark}]\d*", text):
+        text = re.sub(rf"[{group}' \xa0\u202f]", "", text)
+    if group in text and not re.fullmatch(r"[-+]?\d+\.0", text):
+        raise ValueError(f"is not a number with this file's decimal mark, {mark!r}")
+    with suppress(ValueError):
+        if "_" not in text:
+            return float(plain_numbers(text.replace(mark, ".")))
+    raise ValueError("is not a number")
+
+
+def _role(text: str) -> float:
+    text = text.strip().lower()
+    if text in _MISSING:
+        return 0
+    if text not in ROLE_NAMES:
+        raise ValueError("is not a role: use b_lep, b_had, light or an empty cell")
+    return ROLE_NAMES.index(text)
+
+
+def _convert(batch: Batch, name: str, array: pa.Array, rows: np.ndarray, kind: str) -> np.ndarray:
+    """Flat cells as float64; ``rows`` gives each cell's row."""
+    if not _is_text(array):
+        tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+        if not any(test(array.type) for test in (*tests, pa.types.is_boolean, pa.types.is_null)):
+            raise InputError(f"{batch.source}: column {name} holds {array.type}, not numbers")
+        return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    array = array.cast(pa.string())
+    if kind != "role" and not batch.decimal_comma:
+        with suppress(pa.ArrowInvalid):
+            filled = pc.if_else(pc.equal(array, ""), None, array)
+            return filled.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    parse_fn: Callable[[str], float] = _role
+    if kind != "role":
+        parse_fn = partial(_number, decimal_comma=batch.decimal_comma, flag=kind == "flag")
+    values = np.empty(len(array))
+    for index, text in enumerate(array.to_pylist()):
+        try:
+            values[index] = parse_fn(text or "")
+        except ValueError as error:
+            raise batch.error(rows[index], name, f"{text[:40]!r} {error}") from None
+    return values
+
+
+def slots(batch: Batch, name: str, kind: str = "number") -> tuple[np.ndarray | None, np.ndarray]:
+    """A column as (events, slots) floats, after each event's count if the column holds lists.
+
+    ``kind`` is "number", "flag" (which may be spelled True or False) or "role".
+    """
+    array = _decoded(batch.columns[name])
+    rows = np.arange(len(array))
+    if not isinstance(array, _LISTS):
+        return None, _convert(batch, name, array, rows, kind)[:, None]
+    counts = pc.list_value_length(array).fill_null(0).to_numpy().astype(np.int64)
+    if counts.max(initial=0) > MAX_OBJECTS:
+        problem = f"{counts.max()} objects in one event, above the limit of {MAX_OBJECTS}"
+        raise batch.error(int(counts.argmax()), name, problem)
+    values = _convert(batch, name, _decoded(array.flatten()), rows.repeat(counts), kind)
+    return counts, pad(counts, values)[1]
+
+
+def single(batch: Batch, name: str) -> np.ndarray:
+    """One float per event. A list of one counts as its element."""
+    counts, values = slots(batch, name)
+    if counts is not None and values.shape[1] > 1:
+        raise batch.error(int(counts.argmax()), name, f"{counts.max()} values in place of one")
+    return values[:, 0]
+
+
+def identifiers(batch: Batch, name: str) -> np.ndarray:
+    """Event ids as int64 if all are integers that fit, and otherwise as text."""
+    array = _decoded(batch.columns[name])
+    if pa.types.is_integer(array.type) and not array.null_count:
+        with suppress(pa.ArrowInvalid):
+            return array.cast(pa.int64()).to_numpy()
+    cells = [c[0] if isinstance(c, list) and len(c) == 1 else c for c in array.to_pylist()]
+    texts = ["" if cell is None or cell != cell else str(cell) for cell in cells]
+    texts = [text.strip() for text in texts] if batch.from_text else texts
+    for row, text in enumerate(texts):
+        if not text:
+            raise batch.error(row, name, "the id is empty. Fill it in, or remove the column.")
+        if "\ufffd" in text:
+            raise batch.error(row, name, f"{text!r} is not UTF-8. Save the file as UTF-8.")
+    if batch.from_text or not _is_text(array):
+        matches = [_INTEGER.fullmatch(text) for text in texts]
+        if all(matches):
+            with suppress(OverflowError):
+                return np.array([int(match[1]) for match in matches if match], dtype=np.int64)
+    return np.array(texts, dtype=str)

@@ -1,0 +1,44 @@
+"""What every reader hands to the selection, and the limits they share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxme.detector.raw import RawEvents
+
+CHUNK_EVENTS = 8192
+MAX_OBJECTS = 256
+MAX_LINE_LENGTH = 100_000
+LEPTON_JET_RADIUS = 0.4
+
+
+@dataclass(frozen=True)
+class Beams:
+    """PDG codes and energies in GeV, first of the beam along +z."""
+
+    ids: tuple[int, int]
+    energies: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Consecutive events of one source, with what the source says about them.
+
+    ``notes`` become warnings. ``hints`` are shown only if no event passes.
+    """
+
+    raw: RawEvents
+    has_ids: bool = True
+    lepton_jet_radius: float | None = None
+    beams: Beams | None = None
+    notes: Sequence[str] = ()
+    hints: Sequence[str] = ()
+
+
+def pad(counts: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which slots are filled, and consecutive values laid out as (events, slots) among NaN."""
+    filled = np.arange(counts.max(initial=1)) < counts[:, None]
+    padded = np.full(filled.shape + values.shape[1:], np.nan)
+    padded[filled] = values
+    return filled, padded

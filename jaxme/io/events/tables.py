@@ -1,0 +1,161 @@
+"""Named columns in batches: the form that CSV, Parquet, ROOT and arrays in memory share."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jaxme.errors import InputError, import_extra
+from jaxme.io.events.chunk import CHUNK_EVENTS
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive rows of a source. ``rows`` are their numbers as a message gives them."""
+
+    source: str
+    columns: Mapping[str, pa.Array]
+    rows: Sequence[int]
+    from_text: bool = False
+    decimal_comma: bool = False
+
+    def error(self, row: int, column: str, problem: str) -> InputError:
+        return InputError(f"{self.source}, row {self.rows[row]}, column {column}: {problem}")
+
+
+@dataclass(frozen=True)
+class Table:
+    """A source's column names, and a function that streams the wanted columns."""
+
+    source: str
+    names: Sequence[str]
+    batches_fn: Callable[[list[str]], Iterator[Batch]]
+
+
+def plain_name(name: str) -> str:
+    """A column name without its letter case, spacing or a unit in brackets."""
+    name = re.sub(r"[\[(]\s*([gmt]ev(/c\S?\S?)?|rad|deg)\s*[\])]", "", name.lower())
+    return re.sub(r"[\s_-]+", "_", name.strip("#'\" \t\n\xa0"))
+
+
+@contextmanager
+def naming_damage(path: Path, kind: str) -> Iterator[None]:
+    """Name the file when a library fails on it. Damage shows as exceptions of every type."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        detail = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"{path} is a truncated or corrupt {kind} file ({detail}). Copy it again."
+        ) from error
+
+
+def parquet_table(path: Path) -> Table:
+    """A Parquet file, read a batch at a time."""
+
+    def batches(wanted: list[str]) -> Iterator[Batch]:
+        first = 1
+        with (
+            naming_damage(path, "Parquet"),
+            pq.ParquetFile(path, page_checksum_verification=True) as file,
+        ):
+            for part in file.iter_batches(CHUNK_EVENTS, columns=wanted):
+                part.validate(full=True)
+                rows = range(first, first + part.num_rows)
+                yield Batch(str(path), {name: part.column(name) for name in wanted}, rows)
+                first = rows.stop
+
+    with naming_damage(path, "Parquet"):
+        return Table(str(path), pq.read_schema(path).names, batches)
+
+
+def memory_table(source: Any) -> Table:
+    """A dict of arrays, a data frame, a pyarrow table, or an awkward or NumPy record array."""
+    label, pairs = "the events in memory", _named_columns(source)
+
+    def batches(wanted: list[str]) -> Iterator[Batch]:
+        columns = {name: as_arrow(label, name, values) for name, values in pairs if name in wanted}
+        length = len(columns[wanted[0]])
+        for name, column in columns.items():
+            if len(column) != length:
+                raise InputError(
+                    f"{label}: column {name} has {len(column)} rows, but {wanted[0]} has {length}"
+                )
+        for start in range(0, length, CHUNK_EVENTS):
+            rows = range(start + 1, min(start + CHUNK_EVENTS, length) + 1)
+            parts = {name: column.slice(start, len(rows)) for name, column in columns.items()}
+            yield Batch(label, parts, rows)
+
+    return Table(label, [name for name, _ in pairs], batches)
+
+
+def _package(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def _named_columns(source: Any) -> list[tuple[str, Any]]:
+    if isinstance(source, pa.Table | pa.RecordBatch):
+        return list(zip(source.schema.names, source.columns, strict=True))
+    if _package(source) == "awkward":
+        # Records such as jet.pt become jet_pt.
+        return [
+            (f"{name}_{inner}", source[name][inner]) if inner else (name, source[name])
+            for name in source.fields
+            for inner in source[name].fields or [""]
+        ]
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        return [(name, source[name]) for name in source.dtype.names]
+    if hasattr(source, "items"):
+        pairs = [(str(name), values) for name, values in source.items()]
+        if (
+            getattr(getattr(source, "index", None), "name", None) == "event"
+            and "event" not in source
+        ):
+            pairs.append(("event", source.index))
+        return pairs
+    raise InputError(
+        f"events cannot be read from a value of type {type(source).__name__}: give a path, a dict "
+        "of arrays, a data frame, a pyarrow table or an awkward array"
+    )
+
+
+def as_arrow(source: str, name: str, values: Any) -> pa.Array:
+    """One column, of single values or of lists."""
+    try:
+        if _package(values) == "awkward":
+            awkward = import_extra("awkward", "root", "Reading awkward arrays")
+            values = awkward.to_arrow(values, extensionarray=False)
+        elif not isinstance(values, list | tuple | pa.Array | pa.ChunkedArray):
+            values = _from_array(values)
+        array = values if isinstance(values, pa.Array | pa.ChunkedArray) else _infer(values)
+    except (pa.ArrowException, TypeError, ValueError) as error:
+        raise InputError(f"{source}: column {name} is not an array of numbers ({error})") from error
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+def _from_array(values: Any) -> Any:
+    if _package(values) == "pandas":
+        return values
+    array = np.asanyarray(values)
+    array = array.astype(array.dtype.newbyteorder("="), copy=False)
+    if array.ndim == 2 and array.shape[1]:
+        return pa.FixedSizeListArray.from_arrays(pa.array(array.ravel()), array.shape[1])
+    if array.ndim != 1:
+        raise ValueError(f"its shape is {array.shape}")
+    return array
+
+
+def _infer(values: Any) -> pa.Array:
+    """Cells of mixed types go on as text, so that a faulty one is later named by its row."""
+    try:
+        return pa.array(values)
+    except (pa.ArrowInvalid, pa.ArrowTypeError, OverflowError):
+        return pa.array([None if value is None else str(value) for value in values], pa.string())

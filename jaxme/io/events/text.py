@@ -1,0 +1,94 @@
+"""Bytes to numbered lines: compression, encodings and line ends, for every text format."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from jaxme.errors import InputError
+from jaxme.io.events.chunk import MAX_LINE_LENGTH
+
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD](?=[-+]?\d)|(?=[-+]\d{3}\b))")
+
+
+@contextmanager
+def _decompressed(path: Path) -> Iterator[Any]:
+    try:
+        with path.open("rb") as file:
+            magic = file.read(8)
+        opener = next((fn for key, fn in _COMPRESSED.items() if magic.startswith(key)), open)
+        with opener(path, "rb") as stream:
+            yield stream
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from error
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"{path} is truncated or corrupt ({error}). Copy it again.") from error
+
+
+def first_bytes(path: Path) -> bytes:
+    """The start of the content, decompressed."""
+    with _decompressed(path) as stream:
+        return stream.read(64)
+
+
+def _encoding(start: bytes) -> str:
+    for mark, name in _MARKS:
+        if start.startswith(mark):
+            return name
+    for name, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
+        if start[high::2].count(0) > len(start) / 4 and 0 not in start[low::2]:
+            return name
+    return "utf-8"
+
+
+def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """Each line with its number from 1. Undecodable bytes, harmless in comments, become U+FFFD."""
+    encoding = _encoding(first_bytes(path))
+    with _decompressed(path) as stream, io.TextIOWrapper(stream, encoding, "replace") as text:
+        for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH + 2), ""), 1):
+            if "\0" in line:
+                raise InputError(
+                    f"{path}, line {number}: binary data. The file is corrupt, or is not CSV, "
+                    "Parquet, ROOT, LHE or LHCO."
+                )
+            if len(line.rstrip("\n")) > MAX_LINE_LENGTH:
+                raise InputError(
+                    f"{path}, line {number}: longer than the limit of {MAX_LINE_LENGTH} characters"
+                )
+            yield number, line.replace("\ufeff", "").replace("\x1a", "")
+
+
+def plain_numbers(text: str) -> str:
+    """Rewrite Fortran's exponents (1.5D+02, 1.5-100) and the typographic minus for ``float``."""
+    return _FORTRAN_EXPONENT.sub("e", text.replace("\u2212", "-"))
+
+
+def numbers(where: str, line: str, names: tuple[str, ...]) -> list[float]:
+    """The leading numbers of a line, one per name, or a message that names the faulty one."""
+    words = line.split()
+    if len(words) < len(names):
+        raise InputError(
+            f"{where}: column {names[len(words)]} is missing, with {len(words)} of {len(names)} "
+            "values on the line. The file is truncated or corrupt."
+        )
+    values = []
+    for name, word in zip(names, words, strict=False):
+        try:
+            values.append(float(plain_numbers(word)))
+        except ValueError:
+            raise InputError(f"{where}, column {name}: {word[:40]!r} is not a number") from None
+    return values

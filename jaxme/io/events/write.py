@@ -1,0 +1,81 @@
+"""The event table as CSV or Parquet."""
+
+import os
+import uuid
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+from jaxme.detector.events import ROLE_NAMES, Events
+from jaxme.errors import InputError
+
+FORMAT_VERSION = 1
+_PER_EVENT = (
+    "event",
+    "weight",
+    "lepton_id",
+    "lepton_pt",
+    "lepton_eta",
+    "lepton_phi",
+    "met_pt",
+    "met_phi",
+    "lepton_parton_energy",
+    "pair_pt",
+)
+_PER_JET = ("pt", "eta", "phi", "mass", "btag", "role", "parton_energy")
+
+
+def write_events(events: Events, path: str | os.PathLike[str]) -> None:
+    """Write .csv or .parquet with every bit kept. The file appears whole or not at all."""
+    path = Path(path)
+    suffix = path.suffix.lower()
+    if suffix not in (".csv", ".parquet", ".pq"):
+        raise InputError(f"{path}: the name of an event table must end in .csv or .parquet")
+    table = event_table(events)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            if suffix == ".csv":
+                file.write((",".join(table.column_names) + "\n").encode())
+                pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=False))
+            else:
+                pyarrow.parquet.write_table(table, file, write_page_checksum=True)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror or error}") from error
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def event_table(events: Events) -> pa.Table:
+    """The standard columns. An absent jet's cells are null."""
+    columns = {
+        name: pa.array(values)
+        for name in _PER_EVENT
+        if (values := getattr(events, name)) is not None
+    }
+    for slot in range(events.jet_pt.shape[1]):
+        absent = np.isnan(events.jet_pt[:, slot])
+        for part in _PER_JET:
+            if (values := getattr(events, f"jet_{part}")) is not None:
+                columns[f"jet{slot + 1}_{part}"] = _jet_column(part, values[:, slot], absent)
+    # Single precision printed in its shortest form would read back as another double.
+    columns = {
+        name: column.cast(pa.float64()) if pa.types.is_floating(column.type) else column
+        for name, column in columns.items()
+    }
+    return pa.table(columns, metadata={"jaxme_events": f'{{"format_version": {FORMAT_VERSION}}}'})
+
+
+def _jet_column(part: str, values: np.ndarray, absent: np.ndarray) -> pa.Array:
+    if part == "role":
+        return pa.array(np.array(ROLE_NAMES)[values], pa.string(), mask=absent | (values == 0))
+    if part == "btag":
+        return pa.array(values.astype(np.int8), mask=absent)
+    return pa.array(values, mask=absent | np.isnan(values))
