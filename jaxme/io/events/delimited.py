@@ -17,6 +17,7 @@ MAX_PREAMBLE_LINES = 1000
 _SEPARATORS = ",;\t| "
 _MIN_COLUMNS = 8
 _DECIMAL = {mark: re.compile(rf"\d\{mark}\d+([eEdD][-+]?\d+)?\s*$") for mark in ".,"}
+_UNIT = re.compile(r"\W*([^\W\d]\S{0,11})?\W*")
 
 Row = tuple[int, list[str]]
 
@@ -72,7 +73,7 @@ def _find_header(path: Path, known: set[str]) -> tuple[int, str, list[str]]:
 
 
 def _rows(path: Path, header_line: int, separator: str, names: list[str]) -> Iterator[Row]:
-    """Data rows as wide as the header, each with its line number."""
+    """Data rows as wide as the header, with their line numbers. A row of units is skipped."""
     number, complete, inside_row = header_line, True, False
 
     def lines() -> Iterator[str]:
@@ -89,6 +90,8 @@ def _rows(path: Path, header_line: int, separator: str, names: list[str]) -> Ite
         for cells in csv.reader(lines(), delimiter=separator, skipinitialspace=True):
             inside_row = False
             if not "".join(cells).strip() or [c.strip() for c in cells] == names:
+                continue
+            if number == header_line + 1 and all(map(_UNIT.fullmatch, cells)):
                 continue
             if len(cells) != len(names):
                 cells = _fit(f"{path}, row {number}", cells, names, complete)

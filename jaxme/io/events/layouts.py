@@ -111,14 +111,16 @@ def make_plan(table: Table, settings: Input) -> Plan:
         return _match(table, settings)
     except InputError:
         # One configuration must serve both a user's own files and the tables selected from them.
-        standard = {"lepton_id", "lepton_pt", "met_pt", "jet4_btag"} <= set(table.names)
-        mapped = {name for name in vars(settings.columns).values() if name not in ("", "none")}
-        found = any(_find(table, name) for name in mapped)
-        foreign = mapped or settings.layout not in ("auto", "table")
-        if not (standard and foreign) or found and len(mapped) < 3:
+        if not _as_written(table.names) or settings == Input():
             raise
     note = f"{table.source} is a standard event table, so the [input] settings were not applied"
     return Plan("table", _match(table, Input(layout="table")).columns, Input(), [note])
+
+
+def _as_written(names: Sequence[str]) -> bool:
+    """Whether the columns are those that ``write_events`` gives, and no others."""
+    kinds = {re.sub(r"^jet\d+_", "jet_", name) for name in names}
+    return {"event", "weight", "jet4_btag"} <= set(names) and kinds <= set(LAYOUTS["table"].columns)
 
 
 def _match(table: Table, settings: Input) -> Plan:
