@@ -13,6 +13,7 @@ from jaxme.detector.parameters import DetectorParameters, detector_parameters
 from jaxme.detector.transfer import jet_density, jet_row
 from jaxme.errors import InputError
 from jaxme.physics.pdf import PdfGrid
+from jaxme.qmc.fusion import pin
 from jaxme.settings import Config
 
 #: No event is lighter than this, in GeV; it sets the smallest x that a set must cover.
@@ -47,7 +48,7 @@ class Model:
 
     def jet_row(self, is_b: Any, abs_eta: Any) -> Array:
         """The configured transfer function's parameters, for ``detector.transfer``."""
-        return jet_row(self.detector.jets, self.config.detector.jets.eta_edges, is_b, abs_eta)
+        return pin(jet_row(self.detector.jets, self.config.detector.jets.eta_edges, is_b, abs_eta))
 
     def jet_transfer(self, measured: Any, parton: Any, abs_eta: Any, is_b: Any, kjes: Any) -> Array:
         """W(measured | parton, k) = W(measured / k | parton, 1) / k."""
@@ -59,7 +60,7 @@ class Model:
     def lepton_terms(self, channel: Any) -> tuple[Array, Any]:
         """``terms`` and ``curved`` for the lepton functions of ``detector.transfer``."""
         curved = (channel == 1) & (self.config.detector.leptons.muon_variable == "curvature")
-        return jnp.moveaxis(jnp.asarray(self.detector.leptons)[channel], -1, 0), curved
+        return pin(jnp.moveaxis(jnp.asarray(self.detector.leptons)[channel], -1, 0)), curved
 
 
 def cast(leaf: Any, dtype: Any) -> Any:

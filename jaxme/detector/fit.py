@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jaxme.settings.detector import Detector, Jets, Met, PairPt, Tags
 MIN_ENTRIES = 100
 _PRIOR_COMPONENTS = 4
 _NOISE_COMPONENTS = 3
+_PRIOR_WIDTH = 2.0
 
 
 class Sample(NamedTuple):
@@ -87,33 +89,39 @@ def fit_detector(events: Events, config: Config) -> Config:
     return replace(config, detector=detector)
 
 
-def _maximise(
-    log_density_fn: Callable[[Array], Array], start: Any, weight: Any, what: str
-) -> Array:
-    """Maximise the weighted mean of a log density: Adam to get near, then L-BFGS."""
+@partial(jax.jit, static_argnums=0)
+def _descend(log_density_fn: Callable[..., Array], start: Array, data: Any, weight: Array) -> Array:
+    def loss(x: Array) -> Array:
+        # A broad prior about the start fixes the directions that a small sample leaves free.
+        penalty = 0.5 * (((x - start) / _PRIOR_WIDTH) ** 2).sum()
+        return (penalty - (weight * log_density_fn(x, data)).sum()) / weight.sum()
+
+    optimiser = optax.lbfgs()
+
+    def step(carry: Any) -> Any:
+        x, state, _, count = carry
+        value, grad = jax.value_and_grad(loss)(x)
+        move, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return x + move, state, jnp.abs(grad).max(), count + 1
+
+    first = (start, optimiser.init(start), jnp.inf, 0)
+    x, _, slope, _ = jax.lax.while_loop(lambda c: (c[2] > 1e-5) & (c[3] < 500), step, first)
+    return jnp.where(slope < 1e-3, x, jnp.nan)
+
+
+def _maximise(fn: Callable[..., Array], start: Any, data: Any, weight: Any, what: str) -> Array:
+    """Maximise the weighted sum of the log density ``fn(x, data)`` with L-BFGS."""
     if len(weight) < MIN_ENTRIES:
         raise InputError(
             f"only {len(weight)} selected {what} with truth; at least {MIN_ENTRIES} are needed. "
             "Give more simulation, or fewer detector.jets.eta_edges or selection.leptons"
         )
-
-    def loss(x: Array) -> Array:
-        return -(weight * log_density_fn(x)).sum() / weight.sum()
-
-    def descend(optimiser: Any, x: Array, steps: int) -> Array:
-        def step(carry: Any, _: None) -> tuple[Any, Any]:
-            x, state = carry
-            value, grad = jax.value_and_grad(loss)(x)
-            move, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=loss)
-            return (x + move, state), (jnp.nan_to_num(value, nan=jnp.inf), x)
-
-        _, (values, path) = jax.lax.scan(step, (x, optimiser.init(x)), length=steps)
-        return path[values.argmin()]
-
-    near = descend(optax.adam(0.03), jnp.asarray(start, float), 200)
-    best = descend(optax.lbfgs(), near, 80)
-    if not np.isfinite(loss(best)):
-        raise InputError(f"the fit to the {what} found no finite likelihood; check their truth")
+    # Padding with entries of no weight lets samples of similar size share one compilation.
+    spare = (0, 2 ** len(weight).bit_length() - len(weight))
+    data = jax.tree.map(lambda a: np.pad(a, spare, "edge") if np.ndim(a) else a, data)
+    best = _descend(fn, jnp.asarray(start, float), data, np.pad(weight / weight.mean(), spare))
+    if not np.isfinite(best).all():
+        raise InputError(f"the fit to the {what} did not converge; check their truth and weights")
     return best
 
 
@@ -121,54 +129,55 @@ def _rounded(values: Any) -> tuple[float, ...]:
     return tuple(float(f"{value:.5g}") for value in np.asarray(values))
 
 
+def _jet_row(x: Array) -> Array:
+    """Ten numbers of order one to a row with positive widths and means that rise."""
+    units = np.array([2, 0.03, 3, 0.05, 0.05, 0.001, 10, 0.1, 10, 0.1])
+    return (
+        jnp.where(np.isin(np.arange(10), (2, 3, 4, 5, 8, 9)), jax.nn.softplus(x + 0.5), x) * units
+    )
+
+
+def _jet_log_density(x: Array, sample: Sample) -> Array:
+    """A jet is in the sample only because it passed the pT cut, so that chance is divided out."""
+    density = jet_density(_jet_row(x), sample.measured, sample.parton)
+    passing = jet_survival(_jet_row(x), sample.threshold, sample.parton)
+    # The constant keeps one mismatched jet from pulling the tail out to meet it.
+    return jnp.log(density / (passing + 1e-12) + 1e-6)
+
+
 def _fit_jets(events: Events, config: Config) -> Jets:
-    edges = config.detector.jets.eta_edges
-    units = np.array([1, 0.02, 3, 0.05, 0.05, 0.001, 5, 0.1, 10, 0.1])
-    positive = np.isin(np.arange(10), (2, 3, 4, 5, 8, 9))
-
-    def row_of(x: Array) -> Array:
-        return jnp.where(positive, jax.nn.softplus(x), x) * units
-
     def fit(is_b: bool, region: int) -> tuple[float, ...]:
         sample = jet_sample(events, config, is_b, region)
-
-        def log_density(x: Array) -> Array:
-            # A jet is in the sample only because it passed the pT cut. The small constant keeps
-            # one mismatched jet from pulling the tail out to meet it.
-            density = jet_density(row_of(x), sample.measured, sample.parton)
-            return jnp.log(
-                density / jet_survival(row_of(x), sample.threshold, sample.parton) + 1e-7
-            )
-
         what = f"{'b' if is_b else 'light'} jets in |eta| region {region + 1}"
-        start = np.where(positive, 0.5, -0.5)
-        return _rounded(row_of(_maximise(log_density, start, sample.weight, what)))
+        return _rounded(
+            _jet_row(_maximise(_jet_log_density, np.zeros(10), sample, sample.weight, what))
+        )
 
+    edges = config.detector.jets.eta_edges
     light, b = (tuple(fit(is_b, i) for i in range(len(edges) + 1)) for is_b in (False, True))
     return Jets(edges, light, b)
 
 
+def _lepton_log_density(x: Array, data: tuple[Sample, Array, Array]) -> Array:
+    (measured, parton, threshold, _), curved, sin_theta = data
+    density = lepton_density(jnp.exp(x), curved, measured, parton, sin_theta)
+    width = lepton_resolution(jnp.exp(x), curved, parton, sin_theta)
+    passing = ndtr(jnp.where(curved, parton / threshold - 1, 1 - threshold / parton) / width)
+    # The constant bounds the pull of a lepton that radiated a hard photon.
+    return jnp.log(density / (passing + 1e-6) + 1e-4)
+
+
 def _fit_leptons(events: Events, config: Config) -> dict[str, Any]:
-    def fit(channel: int) -> tuple[float, ...]:
-        sample = lepton_sample(events, config, channel)
-        curved = channel == 1 and config.detector.leptons.muon_variable == "curvature"
-        sin_theta = config.selection.lepton_pt / sample.threshold
-
-        def log_density(x: Array) -> Array:
-            terms = jnp.exp(x)
-            density = lepton_density(terms, curved, sample.measured, sample.parton, sin_theta)
-            width = lepton_resolution(terms, curved, sample.parton, sin_theta)
-            edge = sample.parton / sample.threshold
-            # The constant bounds the pull of a lepton that radiated a hard photon.
-            return jnp.log(density / ndtr((edge - 1 if curved else 1 - 1 / edge) / width) + 1e-4)
-
-        start = np.log([0.002 if curved else 0.2, 0.04])
+    def fit(name: str) -> tuple[float, ...]:
+        sample = lepton_sample(events, config, CHANNELS.index(name))
+        curved = name == "muon" and config.detector.leptons.muon_variable == "curvature"
+        data = sample, curved, config.selection.lepton_pt / sample.threshold
+        start = np.log([0.001 if curved else 0.1, 0.03])
         return _rounded(
-            jnp.exp(_maximise(log_density, start, sample.weight, f"{CHANNELS[channel]}s"))
+            jnp.exp(_maximise(_lepton_log_density, start, data, sample.weight, f"{name}s"))
         )
 
-    wanted = config.selection.leptons if config.detector.leptons.smear else ()
-    return {name: fit(CHANNELS.index(name)) for name in wanted}
+    return {name: fit(name) for name in config.selection.leptons if config.detector.leptons.smear}
 
 
 def _tag_rates(events: Events, config: Config) -> Tags:
@@ -191,24 +200,24 @@ def _tag_rates(events: Events, config: Config) -> Tags:
     return Tags(*_rounded([(weight * tagged).sum() / weight.sum() for weight in weights]))
 
 
+def _rice_log_density(x: Array, data: tuple[Array, Array]) -> Array:
+    """Round Gaussians about a vector of known length and unknown direction, up to a constant."""
+    (radius, centre), variance = data, jnp.exp(2 * x[0])[:, None] + 0.01
+    shape = jnp.log(i0e(radius * centre / variance) / variance) - (radius - centre) ** 2 / (
+        2 * variance
+    )
+    return logsumexp(shape + jax.nn.log_softmax(x[1])[:, None], axis=0)
+
+
 def _fit_recoil(events: Events, detector: Detector) -> tuple[PairPt, Met]:
-    true = np.asarray(events.pair_pt)
-
-    def fit(radius: Any, centre: Any, components: int, what: str) -> dict[str, Any]:
-        def log_density(x: Array) -> Array:
-            """Rice: a round Gaussian about a vector of known length and unknown direction."""
-            variance = jnp.exp(2 * x[0])[:, None] + 0.01
-            shape = jnp.log(i0e(radius * centre / variance) / variance)
-            shape -= (radius - centre) ** 2 / (2 * variance)
-            return logsumexp(shape + jax.nn.log_softmax(x[1])[:, None], axis=0)
-
-        typical = np.abs(radius - centre).mean() + 0.1 if len(true) else 1.0
+    def fit(radius: Any, centre: Any, components: int) -> dict[str, Any]:
+        typical = np.abs(radius - centre).sum() / max(len(radius), 1) + 0.1
         start = [np.log(typical * np.geomspace(0.3, 2.5, components)), np.zeros(components)]
-        x = _maximise(log_density, start, events.weight, what)
-        order = np.argsort(x[0])
-        widths = np.minimum(np.sqrt(np.exp(2 * x[0]) + 0.01), 2000)
+        x = _maximise(_rice_log_density, start, (radius, centre), events.weight, "four-jet events")
+        order, widths = np.argsort(x[0]), np.sqrt(np.exp(2 * x[0]) + 0.01)
         return {"widths": _rounded(widths[order]), "weights": _rounded(jax.nn.softmax(x[1])[order])}
 
-    prior = fit(true, 0 * true, _PRIOR_COMPONENTS, "four-jet events")
-    noise = fit(measured_pair_pt(events), true, _NOISE_COMPONENTS, "four-jet events")
+    true = np.asarray(events.pair_pt)
+    prior = fit(true, 0 * true, _PRIOR_COMPONENTS)
+    noise = fit(measured_pair_pt(events), true, _NOISE_COMPONENTS)
     return replace(detector.pair_pt, **prior), replace(detector.met, **noise)

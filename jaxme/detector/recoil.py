@@ -23,6 +23,7 @@ from jax import Array
 from jax.scipy.special import i0e
 
 from jaxme.detector.parameters import DetectorParameters, Mixture
+from jaxme.qmc.fusion import look_up
 
 _KNOTS = 128
 
@@ -73,7 +74,7 @@ def cut_efficiency(table: tuple[Array, Array], radius: Any) -> Array:
     values, step = table
     position = jnp.minimum(radius / step, _KNOTS - 1.001)
     i = position.astype(jnp.int32)
-    low, high = (values.at[j].get(mode="clip", wrap_negative_indices=False) for j in (i, i + 1))
+    low, high = look_up(values, i, 0, 1)
     return low + (position - i) * (high - low)
 
 

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxme.qmc.fusion import look_up
+
 
 def apply_map(edges: Any, u: Array) -> tuple[Array, Array]:
     """x(u) and dx/du for ``u`` in the open unit interval."""
     edges, bins = jnp.asarray(edges, u.dtype), len(edges) - 1
     i = (u * bins).astype(jnp.int32)
-    low, high = (edges.at[j].get(mode="clip", wrap_negative_indices=False) for j in (i, i + 1))
+    low, high = look_up(edges, i, 0, 1)
     return low + (u * bins - i) * (high - low), (high - low) * bins
 
 

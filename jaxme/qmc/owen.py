@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from scipy.stats import qmc
 
+from jaxme.qmc.fusion import pin
+
 INDEX_BITS = 30
 
 
@@ -68,12 +70,12 @@ def owen_points(key: Any, block: Any, dimension: int, size: int, dtype: Any) -> 
     key = jnp.asarray(key, jnp.uint32)
     ones = (1,) * key.ndim
     seed = mix(key[None], np.arange(dimension, dtype=np.uint32).reshape(-1, *ones))[..., None]
-    bits = _digits(dimension, size, block).reshape(dimension, *ones, size)
+    seed, bits = pin((seed, _digits(dimension, size, block).reshape(dimension, *ones, size)))
     bits = (bits ^ (bits * np.uint32(0x3D20ADEA))) + seed
     bits = bits * ((seed >> 16) | 1)
     bits = bits ^ (bits * np.uint32(0x05526C56))
     bits = bits ^ (bits * np.uint32(0x53A22864))
-    return _unit(_reverse(bits), dtype)
+    return pin(_unit(_reverse(bits), dtype))
 
 
 def warnock_points(

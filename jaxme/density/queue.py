@@ -1,0 +1,99 @@
+"""A work queue of equal blocks of points, so that effort can vary while the shapes do not.
+
+The host lists (row, block number) items. The device takes them a few hundred per call, in a
+loop whose length is a value, so one compiled program serves any mix of events.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxme.density.model import cast
+from jaxme.qmc.fusion import compiler_options, pin
+
+
+class Layout(NamedTuple):
+    """How many items one call holds, and how many of them run side by side."""
+
+    capacity: int
+    lanes: int
+
+
+def layout_for(platform: str) -> Layout:
+    """A CPU wants one block at a time, in its cache. An accelerator wants many."""
+    return Layout(256, 1) if platform == "cpu" else Layout(4096, 1024)
+
+
+def current_platform() -> str:
+    """The platform on which new arrays land."""
+    return next(iter(jax.device_put(np.int32(0)).devices())).platform
+
+
+def drain(block_fn: Callable[..., Any], lanes: int, shared: Any, items: Any, count: Any) -> Any:
+    """``block_fn(shared, item)`` for the first ``count`` items. Later results are not meaningful."""
+    each = partial(block_fn, shared)
+    if lanes > 1:
+        each, items = (
+            jax.vmap(each),
+            jax.tree.map(lambda a: a.reshape(-1, lanes, *a.shape[1:]), items),
+        )
+    steps = len(jax.tree.leaves(items)[0])
+    shapes = jax.eval_shape(each, jax.tree.map(lambda a: a[0], items))
+
+    def step(i: Any, results: Any) -> Any:
+        found = each(pin(jax.tree.map(lambda a: a[i], items)))
+        return jax.tree.map(lambda whole, part: whole.at[i].set(part), results, found)
+
+    empty = jax.tree.map(lambda a: jnp.zeros((steps, *a.shape), a.dtype), shapes)
+    results = jax.lax.fori_loop(0, (count + lanes - 1) // lanes, step, empty)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), results) if lanes > 1 else results
+
+
+_DRAINS = {
+    platform: jax.jit(drain, static_argnums=(0, 1), compiler_options=compiler_options(platform))
+    for platform in ("cpu", "other")
+}
+
+
+def run_blocks(
+    block_fn: Callable[..., Any],
+    shared: Any,
+    rows: Any,
+    start: np.ndarray,
+    stop: np.ndarray,
+    dtype: Any,
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """Evaluate ``block_fn(shared, (row, block))`` for blocks ``start`` to ``stop`` of every row.
+
+    Yields (row numbers, results) in order. The next call is under way while one is handed out.
+    """
+    platform = current_platform()
+    layout, call = layout_for(platform), _DRAINS["cpu" if platform == "cpu" else "other"]
+    rows, ends = jax.tree.map(lambda a: cast(a, dtype), rows), np.cumsum(stop - start)
+    total, pending = int(ends[-1]) if len(ends) else 0, []
+
+    def collect() -> tuple[np.ndarray, Any]:
+        owners, results = pending.pop(0)
+        return owners, jax.tree.map(lambda a: np.asarray(a)[: len(owners)].astype(float), results)
+
+    for first in range(0, total, layout.capacity):
+        count = min(layout.capacity, total - first)
+        place = np.minimum(first + np.arange(layout.capacity), total - 1)
+        row = np.searchsorted(ends, place, side="right")
+        block = (stop[row] - (ends[row] - place)).astype(np.uint32)
+        items = jax.tree.map(lambda a, row=row: a[row], rows), block
+        pending.append((row[:count], call(block_fn, layout.lanes, shared, items, np.int32(count))))
+        if len(pending) > 1:
+            yield collect()
+    if pending:
+        yield collect()
+
+
+def accumulate(totals: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    """``totals[rows] += values``, one by one, so that a row's sum does not depend on the batching."""
+    for row, value in zip(rows.tolist(), values, strict=True):
+        totals[row] += value

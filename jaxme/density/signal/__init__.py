@@ -1,0 +1,1 @@
+"""The top-pair density, its normalisation, and events drawn from it."""

@@ -1,0 +1,110 @@
+"""The fast method's integrand, at every (m_t, k) hypothesis from one set of points."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxme.density.model import Model
+from jaxme.density.signal.hadronic import along, solve_hadronic
+from jaxme.density.signal.measured import jet_factor, lepton_factor, met_factor
+from jaxme.density.signal.neutrino import on_ellipse, on_line
+from jaxme.density.signal.parton_level import Hypotheses, Virtualities, parton_weight
+from jaxme.density.signal.slots import B_HAD, B_LEP, FIRST, SECOND, Slot
+from jaxme.detector.recoil import mixture_density
+from jaxme.physics.couplings import top_width
+from jaxme.physics.ttbar import Partons
+from jaxme.physics.vectors import add
+from jaxme.qmc.fusion import pin
+from jaxme.qmc.maps import apply_map
+
+#: The variables, the most important first, since early Sobol dimensions are the most even.
+#: A resonance's variable is asinh((s - M^2) / (M Gamma)); ``b_lep`` and ``balance`` are logarithms
+#: of the b's energy and of sqrt(E1 / E2), relative to the measured ones.
+VARIABLES = ("angle", "b_lep", "balance", "top_had", "w_had", "lepton", "w_lep", "top_lep")
+
+
+def active_variables(model: Model) -> tuple[str, ...]:
+    """Those of ``VARIABLES`` that this model integrates over."""
+    detector = model.config.detector
+    unused = ("lepton",) * (not detector.leptons.smear)
+    unused += ("w_lep", "top_lep") * (not detector.pair_pt.enabled)
+    return tuple(name for name in VARIABLES if name not in unused)
+
+
+def _pair_target(model: Model, slot: Slot) -> tuple[Any, Any, Any]:
+    """The pair's likeliest pT and a width about it, to steer the neutrino."""
+    prior, noise = model.detector.pair_pt, model.detector.met
+    core = (prior.weights / prior.widths).sum() ** -1
+    if not model.config.detector.met.constrain:
+        return -slot.extra[0], -slot.extra[1], core
+    bulk, blur = (prior.weights * prior.widths).sum(), (noise.weights / noise.widths).sum() ** -1
+    centre = (slot.met + slot.visible + slot.extra) * bulk**2 / (bulk**2 + blur**2) - slot.extra
+    return centre[0], centre[1], jnp.minimum(core, blur)
+
+
+def integrand(
+    model: Model, hypotheses: Hypotheses, slot: Slot, maps: Array, u: Array
+) -> tuple[Array, Array]:
+    """Two factors, (masses, scales, points) and (scales, points), for ``u`` of (variables, points).
+
+    The mean of their product, times ``TO_PICOBARN`` and the tag probability, is the slot's density.
+    The lepton, the light quarks and the leptonic b are the same at every mass, so three of the
+    four transfer functions are shared, and only the tops' masses move with the hypothesis.
+    """
+    physics = model.config.physics
+    x, volume = {"lepton": jnp.zeros_like(u[0])}, jnp.ones_like(u[0])
+    for i, name in enumerate(active_variables(model)):
+        x[name], jacobian = apply_map(maps[i], u[i])
+        volume *= jacobian
+    mass_index = jnp.arange(len(hypotheses.mt))[:, None]
+    mt, kjes = hypotheses.mt[:, None], hypotheses.kjes[:, None]
+    middle = hypotheses.mt.mean()
+    w_pole = (physics.w_mass**2, physics.w_mass * physics.w_width)
+    top_pole = (mt**2, middle * top_width(physics, middle))
+
+    def virtuality(name: str, pole: tuple[Any, Any]) -> tuple[Array, Array]:
+        rise = jnp.exp(x[name])
+        return pole[0] + pole[1] / 2 * (rise - 1 / rise), pole[1] / 2 * (rise + 1 / rise)
+
+    (s_w, w_jacobian), (s_top, top_jacobian) = (
+        virtuality("w_had", w_pole),
+        virtuality("top_had", top_pole),
+    )
+    ratio = jnp.exp(x["balance"]) * jnp.sqrt(slot.jet_energy[FIRST] / slot.jet_energy[SECOND])
+    s_w, s_top, ratio = pin((s_w, s_top, ratio))
+    quarks = solve_hadronic(slot, s_w, s_top, ratio)
+    lepton_energy, lepton_weight = lepton_factor(model, slot, x["lepton"])
+    lepton = along(lepton_energy, slot.lepton_direction)
+    b_lep = along(slot.jet_energy[B_LEP] * jnp.exp(x["b_lep"]), slot.jet_direction[B_LEP])
+    volume *= w_jacobian * top_jacobian * lepton_weight * b_lep.e**2 / 2
+    rest = add(lepton, b_lep, quarks.first, quarks.second, quarks.b)
+    if model.config.detector.pair_pt.enabled:
+        (w_lep, w_jacobian), (top_lep, top_jacobian) = (
+            virtuality("w_lep", w_pole),
+            virtuality("top_lep", top_pole),
+        )
+        aim_x, aim_y, tolerance = _pair_target(model, slot)
+        target = (aim_x - rest.x, aim_y - rest.y)
+        neutrino = on_ellipse(slot, lepton, b_lep, w_lep, top_lep, target, tolerance, x["angle"])
+        neutrino = pin(neutrino)
+        qx, qy = pin((rest.x + neutrino.momentum.x, rest.y + neutrino.momentum.y))
+        recoil = mixture_density(
+            model.detector.pair_pt, (qx + slot.extra[0]) ** 2 + (qy + slot.extra[1]) ** 2
+        )
+        volume *= w_jacobian * top_jacobian
+    else:
+        qx, qy, recoil = -slot.extra[0], -slot.extra[1], 1.0
+        neutrino = on_line(lepton, b_lep, (qx - rest.x, qy - rest.y), w_pole, top_pole, x["angle"])
+    partons = Partons(lepton, neutrino.momentum, b_lep, quarks.b, quarks.first, quarks.second)
+    s = Virtualities(neutrino.s_w, neutrino.s_top, s_w, s_top)
+    jacobian = quarks.jacobian * neutrino.jacobian * pin(volume)
+    mu = parton_weight(model, hypotheses, mass_index, partons, s)
+    mu = jnp.where(
+        jacobian > 0, mu * jacobian * recoil * met_factor(model, hypotheses, slot, qx, qy), 0
+    )
+    shared = jet_factor(model, slot, B_LEP, b_lep.e, kjes)
+    for jet, quark in ((FIRST, quarks.first), (SECOND, quarks.second)):
+        shared *= jet_factor(model, slot, jet, quark.e, kjes)
+    mu, shared = pin((mu, shared))
+    return mu[:, None] * jet_factor(model, slot, B_HAD, quarks.b.e[:, None], kjes[None]), shared

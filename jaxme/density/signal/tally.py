@@ -1,0 +1,89 @@
+"""The running sums of a batch of slots under the fast method, and the errors they imply."""
+
+import jax
+import numpy as np
+
+from jaxme.density.model import Model
+from jaxme.density.queue import accumulate, run_blocks
+from jaxme.density.signal.interpolation import RELEVANT
+from jaxme.density.signal.kernel import REPLICA_POINTS, REPLICAS, Task, fast_block
+from jaxme.density.signal.parton_level import prepare
+from jaxme.density.signal.proposals import first_maps
+from jaxme.density.signal.result import sum_rows
+from jaxme.density.signal.slots import Slots
+from jaxme.qmc.owen import mix
+
+
+class Tally:
+    """Host-side state, with one row per slot. The kernel that fills it is pure."""
+
+    def __init__(
+        self, model: Model, slots: Slots, events: int, masses: np.ndarray, scales: np.ndarray
+    ) -> None:
+        self.slots, self.events, self.dtype = slots, events, model.config.integration.dtype
+        self.shared = prepare(model, masses, scales, self.dtype)
+        self.maps = first_maps(model, slots.data, masses)
+        self.squares = np.zeros_like(self.maps[..., 1:])
+        self.sums = np.zeros((len(slots.owner), len(masses), len(scales), REPLICAS))
+        self.blocks, self.spent, self.generation = np.zeros((3, len(slots.owner)), int)
+        # Per event and node: the density, and how much the node's relative variance counts.
+        self.total = np.full((events, len(masses), len(scales)), 1e6)
+        self.importance = np.ones_like(self.total)
+
+    def restart(self, blocks: np.ndarray) -> None:
+        """Where ``blocks`` is not zero, forget the slot's sums and draw that many afresh."""
+        chosen = blocks > 0
+        self.sums[chosen], self.squares[chosen], self.blocks[chosen] = 0, 0, 0
+        self.generation[chosen] += 1
+        self.extend(blocks)
+
+    def extend(self, blocks: np.ndarray) -> None:
+        """Continue each slot's sequences up to this many blocks."""
+        rows = np.flatnonzero(blocks > self.blocks)
+        if not len(rows):
+            return
+        slots = jax.tree.map(lambda array: array[rows], self.slots)
+        emphasis = (np.sqrt(self.importance) / self.total)[slots.owner] * slots.factor[
+            :, None, None
+        ]
+        key = mix(slots.key, self.generation[rows])
+        task = Task(slots.data, self.maps[rows], key, np.minimum(emphasis, 1e30))
+        work = run_blocks(
+            fast_block, self.shared, task, self.blocks[rows], blocks[rows], self.dtype
+        )
+        for row, (sums, squares) in work:
+            accumulate(self.sums, rows[row], sums)
+            accumulate(self.squares, rows[row], np.nan_to_num(squares, posinf=1e38))
+        self.spent[rows] += blocks[rows] - self.blocks[rows]
+        self.blocks[rows] = blocks[rows]
+        self._assess()
+
+    def replicas(self) -> np.ndarray:
+        """Each replica's estimate at each node, in the kernel's units."""
+        return self.sums * (self.slots.factor / (self.blocks * REPLICA_POINTS))[:, None, None, None]
+
+    def _assess(self) -> None:
+        replicas, owner = self.replicas(), self.slots.owner
+        self.total = sum_rows(replicas.mean(axis=-1), owner, self.events) + 1e-300
+        relative = replicas / self.total[owner][..., None]
+        self._share, self._variance = (
+            relative.mean(axis=-1),
+            relative.var(axis=-1, ddof=1) / REPLICAS,
+        )
+        height = self.total / self.total.max(axis=(1, 2), keepdims=True)
+        weight = height / (height + RELEVANT) * (0.25 + height)
+        self.importance = weight / weight.sum(axis=(1, 2), keepdims=True)
+        self._height = height
+
+    def slot_variance(self) -> np.ndarray:
+        """Each slot's part of its event's squared relative error, averaged over the nodes."""
+        return (self._variance * self.importance[self.slots.owner]).sum(axis=(1, 2))
+
+    def event_variance(self) -> np.ndarray:
+        """Each event's squared relative error, averaged over the nodes."""
+        return sum_rows(self.slot_variance(), self.slots.owner, self.events)
+
+    def reach(self) -> np.ndarray:
+        """The most that each slot might add, in relative terms, at any node that matters."""
+        most = self._share + 3 * np.sqrt(self._variance)
+        return (most * np.minimum(self._height / RELEVANT, 1)[self.slots.owner]).max(axis=(1, 2))
