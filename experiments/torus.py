@@ -25,7 +25,7 @@ def typical_errors(sizes: list[int], seeds: int, sequence: str) -> np.ndarray:
 
 def main(argv: list[str] | None = None) -> None:
     args = options(__doc__, argv)
-    last, seeds = (18, 4) if args.quick else (27, 8)
+    last, seeds = (18 if args.quick else 27), 4
     sizes = [2**n for n in range(10, last + 1)]
     with jax.enable_x64(True):
         curves = {

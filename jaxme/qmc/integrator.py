@@ -18,7 +18,7 @@ from jaxme.qmc.sequences import require_power_of_two, require_whole
 from jaxme.settings.checks import require
 
 InverseCdf = Callable[[Array], Array]
-BLOCK = 2**12
+BLOCK = 2**14  # points per compiled call, all replicas together
 
 
 def integrate(
@@ -101,7 +101,7 @@ def convergence(
     fine = len(sizes) > 0 and all(a < b and b % replicas == 0 for a, b in pairwise([0, *sizes]))
     require(fine, "sizes", sizes, f"rising multiples of {replicas}")
     counts = [int(size) // replicas for size in sizes]
-    block = min(BLOCK, 1 << (counts[-1] - 1).bit_length())
+    block = min(BLOCK >> (int(replicas) - 1).bit_length(), 1 << (counts[-1] - 1).bit_length())
     group = math.gcd(block, *counts)
     stream = sequences.blocks(sequence, replicas * dimension, block, scramble=scramble, seed=seed)
     maps = _one_per_variable(inverse_cdfs, dimension)

@@ -1,4 +1,5 @@
 import doctest
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -107,3 +108,11 @@ def test_complex_integrand():
 def test_bad_options_are_refused_by_name(option):
     with pytest.raises(InputError, match=next(iter(option))):
         integrate(smooth, 3, **option)
+
+
+def test_the_manuals_example():
+    page = (Path(__file__).parents[2] / "docs" / "integrator.md").read_text(encoding="utf-8")
+    names = {}
+    exec(page.split("```python")[1].split("```")[0], names)
+    assert names["result"].status == "ok"
+    np.testing.assert_allclose(names["result"].value, (2 * np.pi) ** 1.5 * np.array([1, 3]), 4e-4)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxme.detector.raw import Objects, RawEvents
 from jaxme.io.events import cells
-from jaxme.io.events.chunk import Chunk
+from jaxme.io.events.chunk import LEPTON_JET_RADIUS, Chunk
 from jaxme.io.events.layouts import DIRECTION, LAYOUTS, Plan, make_plan
 from jaxme.io.events.tables import Batch, Table, plain_name
 from jaxme.io.events.units import check_units, convert_units
@@ -18,8 +18,9 @@ def table_chunks(table: Table, settings: Input) -> Iterator[Chunk]:
     plan = make_plan(table, settings)
     layout, settings = LAYOUTS[plan.layout], plan.settings
     unit = layout.energy_unit if settings.energy_unit == "auto" else settings.energy_unit
-    mapped = bool(settings.columns.jet_pt) and "{n}" not in settings.columns.jet_pt
-    radius = (LAYOUTS["nanoaod"] if mapped else layout).lepton_jet_radius
+    # Someone else's jet lists usually include the lepton.
+    foreign = settings.columns != Input().columns and len(plan.columns["jet_pt"]) == 1
+    radius = LEPTON_JET_RADIUS if foreign else layout.lepton_jet_radius
     for index, batch in enumerate(table.batches_fn(plan.wanted)):
         reader = _BatchReader(batch, plan)
         with np.errstate(all="ignore"):

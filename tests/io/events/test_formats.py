@@ -251,3 +251,16 @@ def test_the_atlas_configuration_repeats_the_files_own_cuts(shared):
     events, flow = read_events(shared / "public/root/data.el_selected.root", config)
     assert list(flow.remaining.values()) == [1112] * 4 + [492] * 6
     assert (events.weight == 1).all()
+
+
+def test_the_manuals_mapping(tmp_path):
+    page = (Path(__file__).parents[3] / "docs" / "inputs.md").read_text(encoding="utf-8")
+    keys = tomllib.loads(page.split("```toml")[1].split("```")[0])["input"]
+    atlas = tree_of("atlas")
+    tree = {name: atlas[name] for name in ("jet_pt", "jet_eta", "jet_phi", "met_phi")}
+    tree |= {f"el_{part}": atlas[f"lep_{part}"] for part in ("pt", "eta", "phi", "charge")}
+    tree |= {"el_isTight": lists(~IS_MUON), "met_met": atlas["met_et"], "jet_e": atlas["jet_E"]}
+    tree |= {"jet_DL1r": lists(jets("btag") * 3 - 1), "event": TABLE["event"]}
+    config = configured(input=keys | {"columns": Columns(**keys["columns"])})
+    events, _ = read_events(write_root(tmp_path / "file", {"reco": tree}), config)
+    assert_same(events, CLEAN[~IS_MUON], 1e-10)
