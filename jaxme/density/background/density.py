@@ -1,6 +1,11 @@
-"""P_bkg before normalisation, for every k from one set of matrix elements."""
+"""P_bkg before normalisation, for every k from one set of matrix elements.
+
+A round draws many final states, weighs them with a rough matrix element, and resamples a few of
+them for the exact one. The result is an unbiased estimate whatever the rough one's quality.
+"""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +14,8 @@ from jax import Array
 
 from jaxme.density.background.partons import (
     b_jets,
-    exact_by_lines,
+    compiled,
+    exact,
     resample,
     rough,
     tabulate_beams,
@@ -24,89 +30,96 @@ from jaxme.qmc.owen import mix, owen_points
 
 _PROPOSALS = 4096
 _SIZES = (640, 512, 64)  # matrix elements with one, two and three quark lines
-_ONE_ROUND_PRECISION = 0.02
+# At this precision a view gets one round, or more while d ln P / dk is noisier than this.
+_PRECISION, _SLOPE_NOISE, _MAX_BOOST = 0.02, 0.75, 8
 _SALT = 0xB6D
-_BATCH = 8
-PAIR = 1
 
 
-def _mirror_pairs(score: Array) -> tuple[Array, np.ndarray]:
-    """An order in which neighbours have opposite scores, and which Sobol point each pair shares."""
-    orders, start = [], 0
-    for size in _SIZES:
-        order = start + jnp.argsort(score[start : start + size])
-        orders.append(jnp.stack([order[: size // 2], order[::-1][: size // 2]], axis=1).ravel())
-        start += size
-    return jnp.concatenate(orders), np.arange(start) // 2
+def _terms(model: Model, beams: Array, kjes: Array, view: Views) -> Array:
+    """Terms [k, point] whose sum is proportional to the density."""
+    u = owen_points(mix(view.key, 0), 0, PROPOSAL_DIMENSION, _PROPOSALS, kjes.dtype)
+    partons, volume, guess = propose(model, view, kjes, u)
+    odds = volume * guess * rough(model, beams, partons)
+    # Sorted roughly by their slope in k, so that resampling and the Sobol points stratify it.
+    order = jnp.argsort(sum(partons.jets.e / view.jet_energy[:, None]))
+    offsets = owen_points(mix(view.key, 1), 0, len(_SIZES), 1, kjes.dtype)[:, 0]
+    index, weight = resample(jnp.where(odds > 0, odds, 0)[order], _SIZES, offsets)
+    partons, volume = jax.tree.map(lambda leaf: leaf[..., order[index]], (partons, volume))
+
+    u = owen_points(mix(view.key, 2), 0, SAMPLED_DIMENSION, 2048, kjes.dtype)[:, : len(index)]
+    rates = model.detector.tags[None]
+    tags = jnp.where(view.jet_tagged[:, None], rates, 1 - rates)
+    value, flavours = exact(model, beams, partons, tags, _SIZES, u)
+    measured, abs_eta = view.jet_energy[:, None, None], view.jet_abs_eta[:, None, None]
+    parton, is_b = partons.jets.e[:, None], b_jets(flavours)[:, None]
+    transfer = model.jet_transfer(measured, parton, abs_eta, is_b, kjes[None, :, None]) * measured
+    return jnp.where(weight > 0, weight * volume * value, 0)[None] * math.prod(transfer)
 
 
 def _round(model: Model, beams: Array, kjes: Array, view: Views) -> tuple[Array, Array]:
-    """One independent estimate for one view, and its relative variance at the middle k."""
-    dtype = kjes.dtype
-    u = owen_points(mix(view.key, 0), 0, PROPOSAL_DIMENSION, _PROPOSALS, dtype)
-    partons, volume, guess = propose(model, view, kjes, u)
-    odds = volume * guess * rough(model, beams, partons)
-    offsets = owen_points(mix(view.key, 1), 0, len(_SIZES), 1, dtype)[:, 0]
-    index, weight = resample(jnp.where(odds > 0, odds, 0), _SIZES, offsets)
-    score = sum(p.e[index] / view.jet_energy[i] for i, p in enumerate(partons.jets))
-    order, shared = _mirror_pairs(score)
-    if PAIR:
-        index, weight = index[order], weight[order]
-    else:
-        shared = np.arange(len(index))
-    partons = jax.tree.map(lambda leaf: leaf[index], partons)
-
-    u = owen_points(mix(view.key, 2), 0, SAMPLED_DIMENSION, 1024 if PAIR else 2048, dtype)[
-        :, shared
-    ]
-    rates = model.detector.tags[None]
-    tags = jnp.where(view.jet_tagged[:, None], rates, 1 - rates)
-    value, flavours = exact_by_lines(model, beams, partons, tags, _SIZES, u)
-    terms = jnp.where(weight > 0, weight * volume[index] * value, 0)[None]
-    for i, (parton, is_b) in enumerate(zip(partons.jets, b_jets(flavours), strict=True)):
-        measured, abs_eta = view.jet_energy[i], view.jet_abs_eta[i]
-        transfer = model.jet_transfer(measured, parton.e[None], abs_eta, is_b[None], kjes[:, None])
-        terms = terms * (transfer * measured)
+    """One estimate [k], and at the middle k the variances of its logarithm and of that's slope."""
+    terms, middle = _terms(model, beams, kjes, view), len(kjes) // 2
     total = terms.sum(axis=1)
-    shares = terms[len(kjes) // 2].reshape(-1, 2).sum(axis=1) / total[len(kjes) // 2]
-    return total, (shares**2).sum()
+    low, high = max(middle - 1, 0), min(middle + 1, len(kjes) - 1)
+    below, level, above = (terms[i] / total[i] for i in (low, middle, high))
+    shares = jnp.stack([level, (above - below) / jnp.maximum(kjes[high] - kjes[low], 1e-6)])
+    # Neighbours share a stratum, so their difference measures the noise.
+    variances = ((shares[:, ::2] - shares[:, 1::2]) ** 2).sum(axis=1)
+    return total, jnp.where(total[middle] > 0, variances, 0)
 
 
-@jax.jit
-def integrate_batch(model: Model, beams: Array, kjes: Array, views: Views) -> tuple[Array, ...]:
-    """``_round`` for each view, and the missing momentum's factor."""
-    config = model.config
-    total, variance = jax.lax.map(lambda view: _round(model, beams, kjes, view), views)
-    constrain, cut = config.detector.met.constrain, config.selection.met
-    factor = background_factor(
-        model.detector, constrain, cut, views.visible, views.extra, views.met
-    )
-    return total, variance, factor
+def integrate_batch(
+    model: Model, beams: Array, kjes: Array, views: Views, side_by_side: bool
+) -> tuple[Array, Array]:
+    """``_round`` with the missing momentum's factor. A CPU is faster with one view at a time."""
+    one = partial(_round, model, beams, kjes)
+    total, variances = jax.vmap(one)(views) if side_by_side else jax.lax.map(one, views)
+    constrain, cut = model.config.detector.met.constrain, model.config.selection.met
+    vectors = (views.visible, views.extra, views.met)
+    factor = background_factor(model.detector, constrain, cut, *vectors)
+    return total, jnp.concatenate([variances, factor[:, None]], axis=1)
+
+
+def _integrate(
+    model: Model, views: Views, rows: np.ndarray, rounds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """``integrate_batch`` for each (row, number of the round), in batches of one shape."""
+    dtype, side_by_side = model.config.integration.dtype, jax.default_backend() != "cpu"
+    kjes, size = np.array(model.config.grid.kjes_values, dtype), 128 if side_by_side else 4
+    results = [(np.zeros((0, len(kjes))), np.zeros((0, 3)))]
+    with jax.enable_x64(dtype == "float64"):
+        model = jax.device_put(model.for_kernel(dtype))
+        beams, kernel = tabulate_beams(model), compiled(integrate_batch, "side_by_side")
+        for start in range(0, len(rows), size):
+            items = np.arange(start, start + size) % len(rows)
+            batch = Views(*(cast(np.asarray(field)[rows[items]], dtype) for field in views))
+            batch = batch._replace(key=mix(batch.key, rounds[items], _SALT))
+            results.append(kernel(model, beams, kjes, batch, side_by_side))
+    totals, others = (np.concatenate(parts, dtype=float) for parts in zip(*results, strict=True))
+    return totals[: len(rows)], others[: len(rows)]
 
 
 def background_density(model: Model, views: Views) -> tuple[np.ndarray, np.ndarray]:
-    """ln of dsigma/(dE dOmega)^5 in pb/GeV^5 [view, k], and its relative error [view]."""
-    config = model.config
-    dtype, kjes = config.integration.dtype, np.array(config.grid.kjes_values)
-    rounds = math.ceil(_ONE_ROUND_PRECISION / config.integration.precision - 1e-9)
-    count = len(views.key)
-    if count == 0:
-        return np.zeros((0, len(kjes))), np.zeros(0)
-    results = []
-    with jax.enable_x64(dtype == "float64"):
-        kernel_model = jax.device_put(model.for_kernel(dtype))
-        beams = tabulate_beams(kernel_model)
-        for start in range(0, count * rounds, _BATCH):
-            rows, numbers = np.divmod(np.arange(start, start + _BATCH) % (count * rounds), rounds)
-            batch = Views(*(cast(np.asarray(field)[rows], dtype) for field in views))
-            batch = batch._replace(key=mix(batch.key, numbers, _SALT))
-            results.append(integrate_batch(kernel_model, beams, kjes.astype(dtype), batch))
-    total, variance, factor = (
-        np.concatenate(parts, dtype=float)[: count * rounds].reshape(count, rounds, -1)
-        for parts in zip(*results, strict=True)
+    """ln of dsigma/(dE dOmega)^5 in pb/GeV^5 [view, k], and its relative error [view].
+
+    It is for the view's lepton flavour and charge and its pattern of tags, with the jets
+    unordered, and is not divided by sigma_obs. The error holds at the middle k. A view that the
+    model cannot produce has -inf and an infinite error.
+    """
+    rows = np.arange(len(views.key))
+    total, others = _integrate(model, views, rows, np.zeros_like(rows))
+    middle, (variance, slope_variance, factor) = total.shape[1] // 2, others.T
+    boost = np.clip(np.nan_to_num(slope_variance) / _SLOPE_NOISE**2, 1, _MAX_BOOST)
+    rounds = np.ceil(boost * _PRECISION / model.config.integration.precision - 1e-9).astype(int)
+    variance = variance * total[:, middle] ** 2
+
+    rows = np.repeat(rows, rounds - 1)
+    more, others = _integrate(
+        model, views, rows, 1 + np.arange(len(rows)) - rows.searchsorted(rows)
     )
-    middle = total[:, :, len(kjes) // 2]
+    np.add.at(total, rows, more)
+    np.add.at(variance, rows, others[:, 0] * more[:, middle] ** 2)
+    unit = to_picobarn(model) * factor / (_PROPOSALS * rounds * np.prod(views.jet_energy, axis=1))
     with np.errstate(divide="ignore", invalid="ignore"):
-        error = np.sqrt(np.nansum(variance[..., 0] * middle**2, axis=1)) / middle.sum(axis=1)
-        unit = to_picobarn(model) / _PROPOSALS / np.prod(views.jet_energy, axis=1, keepdims=True)
-        return np.log(total.mean(axis=1) * factor[:, 0] * unit), error
+        error = np.where(total[:, middle] > 0, np.sqrt(variance) / total[:, middle], np.inf)
+        return np.log(total * unit[:, None]), error

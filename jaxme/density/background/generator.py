@@ -39,7 +39,7 @@ def _candidates(block: Block, rng: np.random.Generator) -> _Pool:
     return _Pool(total, rng.random(len(rows)), channel, block.positive, block.is_b, measured)
 
 
-def _unit_weight(weights: np.ndarray, total: float) -> float:
+def unit_weight(weights: np.ndarray, total: float) -> float:
     """The smallest weight above which at most ``REPEATED_SHARE`` of the total is in excess."""
     falling = np.sort(weights)[::-1]
     ranks = np.arange(1, len(falling) + 1)
@@ -57,7 +57,7 @@ def _unweight(model: Model, count: int, kjes: float, rng: np.random.Generator) -
         if not total > 0:
             raise InputError("no W + jets event passes this selection. Loosen the cuts")
         pool = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *pools)
-        unit = max(unit, _unit_weight(pool.weight, total))
+        unit = max(unit, unit_weight(pool.weight, total))
         copies = np.ceil(pool.weight / unit - pool.u).astype(int)
         if copies.sum() >= count:
             break

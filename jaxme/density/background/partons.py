@@ -4,6 +4,8 @@ d sigma = ``to_picobarn`` x ``exact`` x (the W's propagator) x delta^2(pT) x pro
 """
 
 import math
+from collections.abc import Callable
+from functools import cache
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -15,9 +17,11 @@ from jax import Array
 from jaxme.density.model import LIGHTEST_SYSTEM, Model
 from jaxme.physics.couplings import PB_PER_INVERSE_GEV2, alpha_s
 from jaxme.physics.pdf import xf
-from jaxme.physics.vectors import FourVector, add, dot
+from jaxme.physics.vectors import FourVector, dot
+from jaxme.physics.wjets.circuit import take_rows
 from jaxme.physics.wjets.process import coupling_factor
 from jaxme.physics.wjets.sampled import GLUON_INDEX, sampled_square
+from jaxme.qmc.fusion import compiler_options, pin
 
 _KNOTS = 2048
 _X_MAX = 0.995
@@ -27,11 +31,16 @@ _IS_B = np.abs(np.arange(11) - GLUON_INDEX) == 5
 class Partons(NamedTuple):
     """The final state, with no net pT."""
 
-    jets: tuple[FourVector, ...]
-    lepton: FourVector
-    neutrino: FourVector
+    jets: FourVector  # of arrays (4, point)
+    leptons: FourVector  # of arrays (2, point): the charged lepton and the neutrino
     w_mass_squared: Array
     positive: Array  # whether the lepton's charge is
+
+
+@cache
+def compiled(kernel: Callable[..., Any], *static: str) -> Callable[..., Any]:
+    options = compiler_options(jax.default_backend())
+    return jax.jit(kernel, static_argnames=static, compiler_options=options)
 
 
 def massless(x: Array, y: Array, eta: Array) -> FourVector:
@@ -70,65 +79,76 @@ def tabulate_beams(model: Model) -> Array:
     return jnp.stack([jnp.stack([beam, beam[:, ::-1]]) for beam in (proton, second)])
 
 
-def _fractions(model: Model, partons: Partons) -> tuple[Array, Array]:
-    """The beams' momentum fractions, summed so that the smaller does not cancel away."""
-    plus = minus = jnp.zeros_like(partons.w_mass_squared)
-    for p in (*partons.jets, partons.lepton, partons.neutrino):
+def _fractions(model: Model, partons: Partons) -> Array:
+    """The beams' momentum fractions [beam, point], summed so that the smaller does not cancel."""
+    total = 0
+    for p in (partons.jets, partons.leptons):
         large = p.e + jnp.abs(p.z)
         small = (p.x**2 + p.y**2) / large
-        plus += jnp.where(p.z > 0, large, small)
-        minus += jnp.where(p.z > 0, small, large)
-    return plus / model.config.collider.energy, minus / model.config.collider.energy
+        along = (p.z > 0)[:, None] == np.array([True, False])[None, :, None]
+        total += sum(jnp.where(along, large[:, None], small[:, None]))
+    return pin(total / model.config.collider.energy)
 
 
-def _cell(model: Model, x: Array, positive: Array) -> tuple[Array, Array]:
+def _cells(model: Model, x: Array, positive: Array) -> tuple[Array, Array]:
+    """For each beam, the row of the flattened table and the position beyond it."""
     low, high = _logit_range(model)
     x = jnp.clip(x, 1e-12, _X_MAX)
     position = (jnp.log(x / (1 - x)) - low) * ((_KNOTS - 1) / (high - low))
     position = jnp.clip(position, 0, _KNOTS - 1.001)
     knot = position.astype(jnp.int32)
-    return knot + _KNOTS * positive, position - knot
+    return pin((knot + _KNOTS * (positive[None] + np.int32([[0], [2]])), position - knot))
+
+
+def separation(p: FourVector, q: FourVector) -> Array:
+    """2 (cosh(delta eta) - cos(delta phi)), which is Delta R^2 when it is small."""
+    return 2 * dot(p, q) * jax.lax.rsqrt((p.x**2 + p.y**2) * (q.x**2 + q.y**2))
+
+
+def particle(several: FourVector, index: Any) -> FourVector:
+    return FourVector(*(part[index] for part in several))
+
+
+def jet_separations(partons: Partons) -> list[Array]:
+    """``separation`` for the six pairs of jets."""
+    pairs = combinations(range(4), 2)
+    return [separation(particle(partons.jets, i), particle(partons.jets, j)) for i, j in pairs]
 
 
 def rough(model: Model, beams: Array, partons: Partons) -> Array:
     """A cheap stand-in for ``exact``, good to about 50% but for a constant. It only steers."""
-    fractions = _fractions(model, partons)
-    ends = []
-    for table, x in zip(beams.reshape(2, -1, 11), fractions, strict=True):
-        row, _ = _cell(model, x, partons.positive)
-        other = 0.1 * (table.sum(1) + table[:, GLUON_INDEX]) + 1e-15
-        columns = (table[:, 6] + table[:, 8] + other, table[:, 3] + table[:, 1] + other)
-        ends.append([c.at[row].get(mode="clip", wrap_negative_indices=False) for c in columns])
-    size = ends[0][0] * ends[1][1] + ends[0][1] * ends[1][0]
+    fractions, table = _fractions(model, partons), beams.reshape(-1, 11)
+    rows, _ = _cells(model, fractions, partons.positive)
+    other = 0.1 * (table.sum(1) + table[:, GLUON_INDEX]) + 1e-15
+    down, antiup = pin(
+        [take_rows(pin(table[:, i] + table[:, j] + other), rows) for i, j in ((6, 8), (3, 1))]
+    )
+    size = down[0] * antiup[1] + antiup[0] * down[1]
+    size *= math.prod(1 + 1 / jnp.maximum(gap, 1e-3) for gap in jet_separations(partons))
     unit = model.config.physics.w_mass**-2
-    pt2 = [(p.x**2 + p.y**2) * unit for p in partons.jets]
-    for i, j in combinations(range(4), 2):
-        gap = 2 * unit * dot(partons.jets[i], partons.jets[j]) * jax.lax.rsqrt(pt2[i] * pt2[j])
-        size *= 1 + 1 / jnp.maximum(gap, 1e-3)
-    boson = add(partons.lepton, partons.neutrino)
-    recoil = 1 + (boson.x**2 + boson.y**2) * unit
+    pt2 = (partons.jets.x**2 + partons.jets.y**2) * unit
+    recoil = 1 + (sum(partons.leptons.x) ** 2 + sum(partons.leptons.y) ** 2) * unit
     size *= jnp.sqrt((1 + sum(pt2)) * (1 + partons.w_mass_squared * unit) / recoil) / recoil
     return jnp.where(jnp.maximum(*fractions) < _X_MAX, size / math.prod(pt2), 0)
 
 
 def exact(
-    model: Model, beams: Array, partons: Partons, jet_weights: Any, lines: int, u: Array
+    model: Model, beams: Array, partons: Partons, jet_weights: Any, sizes: tuple[int, ...], u: Array
 ) -> tuple[Array, Array]:
-    """An unbiased estimate of the sum of x1 f x2 f |M|^2 / s^2 over the terms with these lines.
+    """Unbiased estimates of the sum of x1 f x2 f |M|^2 / s^2, split as in ``sampled_square``.
 
     Each term is weighted by ``jet_weights`` (jet, light or b). Also returns the outgoing flavour
     indices, of the W+ process, that were drawn for the two beams and the four jets.
     """
     fractions, half = _fractions(model, partons), model.config.collider.energy / 2
-    weights, incoming = [], []
-    for table, x, sign in zip(beams.reshape(2, -1, 11), fractions, (1, -1), strict=True):
-        row, t = _cell(model, x, partons.positive)
-        weights.append((table[row] * (1 - t[:, None]) + table[row + 1] * t[:, None]).T)
-        incoming.append(FourVector(-half * x, 0 * x, 0 * x, -sign * half * x))
+    rows, t = _cells(model, fractions, partons.positive)
+    low, high = (take_rows(beams.reshape(-1, 11), i).swapaxes(1, 2) for i in (rows, rows + 1))
     by_flavour = jnp.asarray(jet_weights, u.dtype)[:, _IS_B.astype(np.int32), None]
-    weights += list(jnp.broadcast_to(by_flavour, (4, 11, u.shape[-1])))
-    momenta = jnp.array([*incoming, *partons.jets, partons.lepton, partons.neutrino])
-    square, flavours = sampled_square(momenta, jnp.stack(weights), lines, u)
+    weights = [low + t[:, None] * (high - low), jnp.broadcast_to(by_flavour, (4, 11, sum(sizes)))]
+    incoming = fractions[:, None] * np.array([[1, 0, 0, 1], [1, 0, 0, -1]], u.dtype)[..., None]
+    momenta = [-half * incoming, jnp.stack(partons.jets, 1), jnp.stack(partons.leptons, 1)]
+    joined = pin((jnp.concatenate(momenta), jnp.concatenate(weights)))
+    square, flavours = sampled_square(*joined, sizes, u)
     return square / (4 * half**2 * fractions[0] * fractions[1]) ** 2, flavours
 
 
@@ -144,16 +164,3 @@ def resample(odds: Array, sizes: tuple[int, ...], u: Array) -> tuple[Array, Arra
     levels = jnp.concatenate([np.arange(n, dtype=odds.dtype) + u[i] for i, n in enumerate(sizes)])
     index = jnp.searchsorted(running, levels / counts * running[-1]).clip(0, len(odds) - 1)
     return index, jnp.where(odds[index] > 0, running[-1] / (odds[index] * counts), 0)
-
-
-def exact_by_lines(
-    model: Model, beams: Array, partons: Partons, jet_weights: Any, sizes: tuple[int, ...], u: Array
-) -> tuple[Array, Array]:
-    """``exact`` on the samples of ``resample``, with one quark line, then two, then three."""
-    results = []
-    for lines, (size, end) in enumerate(zip(sizes, np.cumsum(sizes), strict=True), 1):
-        part = slice(end - size, end)
-        some = jax.tree.map(lambda leaf, part=part: leaf[part], partons)
-        results.append(exact(model, beams, some, jet_weights, lines, u[:, part]))
-    values, flavours = zip(*results, strict=True)
-    return jnp.concatenate(values), jnp.concatenate(flavours, axis=1)

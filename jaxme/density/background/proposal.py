@@ -1,8 +1,10 @@
 """Final states that could have given one view: five energies and the neutrino's rapidity."""
 
 import math
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +14,7 @@ from jaxme.density.views import Views
 from jaxme.detector.transfer import lepton_density, lepton_resolution
 from jaxme.physics.vectors import FourVector, add, dot, scale
 from jaxme.physics.wjets.process import w_propagator
+from jaxme.qmc.fusion import pin
 
 PROPOSAL_DIMENSION = 6
 _CELLS = 127
@@ -42,34 +45,35 @@ def _draw_energy(nodes: Array, transfer: Array, u: Array) -> tuple[Array, Array,
     return nodes[i] + within * widths[i], (widths / mass)[i], height[i]
 
 
-def _jet(
-    model: Model, view: Views, kjes: Array, jet: int, u: Array
-) -> tuple[FourVector, Array, Array]:
-    measured, abs_eta = view.jet_energy[jet], view.jet_abs_eta[jet]
+def _jet_table(
+    model: Model, kjes: Array, measured: Array, abs_eta: Array, tagged: Array
+) -> tuple[Array, Array]:
+    """Parton energies, and the transfer function there, averaged over k and flavour."""
     floor = model.config.background.parton_pt_min * jnp.cosh(abs_eta)
     nodes = _nodes(measured, floor, model.config.collider.energy / 2, 0.03)
     light, b = (
         model.jet_transfer(measured, nodes[None], abs_eta, is_b, kjes[:, None]).mean(0)
         for is_b in (False, True)
     )
-    share = jnp.where(view.jet_tagged[jet], 0.5, 0.05)
-    energy, slope, height = _draw_energy(nodes, light + share * (b - light), u)
-    return scale(energy, FourVector(1, *view.jet_direction[jet])), slope * energy / 2, height
+    return nodes, light + jnp.where(tagged, 0.5, 0.05) * (b - light)
 
 
-def _lepton(model: Model, view: Views, u: Array) -> tuple[FourVector, Array]:
-    """The lepton, and W (E/2) dE/du."""
-    measured, unit = view.lepton_energy, FourVector(1, *view.lepton_direction)
-    if not model.config.detector.leptons.smear:
-        return scale(jnp.full_like(u, measured), unit), jnp.full_like(u, measured / 2)
-    terms, curved = model.lepton_terms(view.channel)
-    sin_theta = jnp.hypot(unit.x, unit.y)
+def _energies(model: Model, view: Views, kjes: Array, u: Array) -> tuple[Array, ...]:
+    """The jets' and the lepton's energies, W(lepton) x prod (E/2) dE/du, and a guess of W(jets)."""
+    jets = (view.jet_energy, view.jet_abs_eta, view.jet_tagged)
+    nodes, transfer = jax.vmap(partial(_jet_table, model, kjes))(*jets)
+    measured, (terms, curved) = view.lepton_energy, model.lepton_terms(view.channel)
+    sin_theta = jnp.hypot(view.lepton_direction[0], view.lepton_direction[1])
+    density = partial(lepton_density, terms, curved, measured, sin_theta=sin_theta)
     width = jnp.minimum(lepton_resolution(terms, curved, measured, sin_theta), 0.1)
-    nodes = _nodes(measured, _LEPTON_FLOOR, model.config.collider.energy / 2, width)
-    transfer = lepton_density(terms, curved, measured, nodes, sin_theta)
-    energy, slope, _ = _draw_energy(nodes, transfer, u)
-    transfer = lepton_density(terms, curved, measured, energy, sin_theta)
-    return scale(energy, unit), transfer * slope * energy / 2
+    row = _nodes(measured, _LEPTON_FLOOR, model.config.collider.energy / 2, width)[None]
+    nodes, transfer = jnp.concatenate([nodes, row]), jnp.concatenate([transfer, density(row)])
+    energy, slope, height = pin(jax.vmap(_draw_energy)(nodes, transfer, u))
+    lepton, weight = energy[4], density(energy[4]) * slope[4]
+    if not model.config.detector.leptons.smear:
+        lepton, weight = jnp.full_like(lepton, measured), jnp.ones_like(lepton)
+    volume = weight * lepton / 2 * math.prod(slope[:4] * energy[:4] / 2)
+    return energy[:4], lepton, volume, math.prod(height[:4])
 
 
 def _neutrino(
@@ -98,33 +102,31 @@ def _neutrino(
     return massless(x, y, jnp.clip(rapidity, -25, 25)), least + t**2, slope
 
 
-def _absorb(partons: Partons, extra: Array) -> Partons:
+def absorb(partons: Partons, extra: Array) -> Partons:
     """Give the W the extra jets' pT, at fixed mass and rapidity, and carry its leptons along.
 
     The matrix element needs a final state with no net pT. Boosting the partons too could turn
     one towards a beam, where it diverges.
     """
-    boson, mass2 = add(partons.lepton, partons.neutrino), partons.w_mass_squared
+    p, mass2 = partons.leptons, partons.w_mass_squared[None]
+    boson = FourVector(*(part[:1] + part[1:] for part in p))
     x, y = boson.x + extra[0], boson.y + extra[1]
     stretch = jnp.sqrt((mass2 + x**2 + y**2) / (mass2 + boson.x**2 + boson.y**2)) - 1
     shift = FourVector(stretch * boson.e, extra[0], extra[1], stretch * boson.z)
-    moved = []
-    for p in (partons.lepton, partons.neutrino):
-        share = (mass2 + dot(shift, p)) / (4 * mass2 - dot(shift, shift))
-        moved.append(on_shell(add(p, scale(1 - 4 * share, boson), scale(1 - 2 * share, shift))))
-    return partons._replace(lepton=moved[0], neutrino=moved[1])
+    share = (mass2 + dot(shift, p)) / (4 * mass2 - dot(shift, shift))
+    moved = add(p, scale(1 - 4 * share, boson), scale(1 - 2 * share, shift))
+    return partons._replace(leptons=on_shell(moved))
 
 
 def propose(model: Model, view: Views, kjes: Array, u: Array) -> tuple[Partons, Array, Array]:
     """Final states, their weight but for ``exact`` and the jets' W, and a guess of the latter."""
-    drawn = [_jet(model, view, kjes, jet, u[1 + jet]) for jet in range(4)]
-    jets, volumes, heights = zip(*drawn, strict=True)
-    lepton, lepton_volume = _lepton(model, view, u[5])
-    rest = add(lepton, *jets)
-    x, y = -view.extra[0] - rest.x, -view.extra[1] - rest.y
+    energies, energy, volume, guess = _energies(model, view, kjes, u[1:])
+    jets = scale(energies, FourVector(1, *view.jet_direction.T[..., None]))
+    lepton = scale(energy, FourVector(1, *view.lepton_direction))
+    x, y = -view.extra[0] - sum(jets.x) - lepton.x, -view.extra[1] - sum(jets.y) - lepton.y
     neutrino, mass_squared, slope = _neutrino(model, lepton, x, y, u[0])
-    partons = Partons(jets, lepton, neutrino, mass_squared, jnp.full(x.shape, view.lepton_id < 0))
+    leptons = FourVector(*map(jnp.stack, zip(lepton, neutrino, strict=True)))
+    partons = Partons(jets, leptons, mass_squared, jnp.full(x.shape, view.lepton_id < 0))
     if model.config.selection.max_jets > 4:
-        partons = _absorb(partons, view.extra)
-    volume = slope * w_propagator(model.config.physics, mass_squared) * lepton_volume
-    return partons, volume * math.prod(volumes), math.prod(heights)
+        partons = absorb(partons, view.extra)
+    return pin((partons, volume * slope * w_propagator(model.config.physics, mass_squared), guess))

@@ -1,7 +1,8 @@
 """Weighted, smeared W + 4 partons events, for the normalisation and for the generator."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import reduce
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -9,13 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
+from scipy.ndimage import gaussian_filter1d
 
 from jaxme.density.background.partons import (
     Partons,
     b_jets,
-    exact_by_lines,
+    compiled,
+    exact,
+    jet_separations,
+    particle,
     resample,
     rough,
+    separation,
     tabulate_beams,
     to_picobarn,
 )
@@ -26,17 +33,20 @@ from jaxme.detector.acceptance import Smeared, passes_kinematics
 from jaxme.detector.events import CHANNELS
 from jaxme.detector.recoil import draw_vector
 from jaxme.detector.tagging import tag_efficiency
+from jaxme.detector.transfer import jet_shape, jet_survival
 from jaxme.errors import InputError
+from jaxme.physics.vectors import transverse
+from jaxme.physics.wjets.circuit import take_rows
 from jaxme.physics.wjets.sampled import SAMPLED_DIMENSION
-from jaxme.qmc.maps import adapt, apply_map
+from jaxme.qmc.maps import apply_map, make_map
 from jaxme.qmc.owen import mix, owen_points
 
 SCALES = 21
 MIN_DELTA_R = 0.1
 _PROPOSALS = 2**16
 _SIZES = (2048, 1792, 256)  # matrix elements with one, two and three quark lines
-_BINS = 48
-_ADAPTED = np.r_[:MAPPED, DIMENSION : DIMENSION + 4]  # the last four smear the jets
+_BINS, _CELLS = 64, 96
+_PT_CELLS, _ETA_CELLS, _LOG_PT_SPAN = 128, 16, 5.0
 
 
 class Block(NamedTuple):
@@ -48,74 +58,108 @@ class Block(NamedTuple):
     positive: Any  # (event,)
 
 
-def _measure(model: Model, partons: Partons, is_b: Any, channel: int, u: Array) -> Smeared:
+def _chance_above(model: Model, cut: Any, pt: Array, abs_eta: Array) -> Array:
+    """Roughly, the chance that a parton of either flavour is measured with pT above ``cut``."""
+    floor, reach = model.config.background.parton_pt_min, model.config.selection.jet_eta
+    pt_step, eta_step = _LOG_PT_SPAN / _PT_CELLS, reach / _ETA_CELLS
+    pts = floor * np.exp(pt_step * np.arange(1, _PT_CELLS + 1, dtype=pt.dtype))[None, None]
+    etas = eta_step * np.arange(0.5, _ETA_CELLS, dtype=pt.dtype)[None, :, None]
+    rows = model.jet_row(np.arange(2)[:, None, None], etas)
+    table = jet_survival(rows, cut * np.cosh(etas), pts * np.cosh(etas)).max(0)
+    i = jnp.clip(abs_eta / eta_step, 0, _ETA_CELLS - 1).astype(jnp.int32)
+    j = jnp.clip(jnp.log(pt / floor) / pt_step, 0, _PT_CELLS - 1).astype(jnp.int32)
+    return take_rows(table.ravel(), i * _PT_CELLS + j)
+
+
+def _promise(model: Model, partons: Partons, abs_eta: Array, kjes: Array) -> Array:
+    """A guess of the chance to be selected at the largest k. It is 0 only if that chance is."""
+    cuts, lepton = model.config.selection, particle(partons.leptons, slice(1))
+    gaps = (*jet_separations(partons), *separation(lepton, partons.jets))
+    possible = reduce(jnp.minimum, gaps) > 1.99 * (1 - math.cos(cuts.delta_r))
+    lepton_pt, pt = transverse(lepton)[0], transverse(partons.jets)
+    possible &= abs(lepton.z[0]) < lepton_pt * math.sinh(max(cuts.electron_eta, cuts.muon_eta))
+    chance = math.prod(_chance_above(model, cuts.jet_pt / kjes.max(), pt, abs_eta) + 1e-4)
+    chance *= _chance_above(model, cuts.leading_jet_pt / kjes.max(), pt[3], abs_eta[3]) + 0.1
+    return jnp.where(possible, chance * jnp.where(lepton_pt > 0.8 * cuts.lepton_pt, 1, 0.1), 0)
+
+
+def _propose(model: Model, beams: Array, maps: Array, kjes: Array, key: Any) -> tuple:
+    """Points with their weight but for ``exact``, their odds, and their mapped variables."""
+    u = owen_points(key, 0, DIMENSION, _PROPOSALS, kjes.dtype)
+    partons, volume = production_point(model, maps, u)
+    abs_eta = jnp.log((partons.jets.e + abs(partons.jets.z)) / transverse(partons.jets))
+    odds = volume * rough(model, beams, partons) * _promise(model, partons, abs_eta, kjes)
+    x, _ = jax.vmap(apply_map)(maps, u[:MAPPED])
+    return (partons, abs_eta, volume), jnp.where(odds > 0, odds, 0), x
+
+
+def above_threshold(row: Array, threshold: Any, parton: Any, u: Array) -> tuple[Array, Array]:
+    """Move ``u`` into the interval where ``draw_jet`` exceeds a threshold, and give its length."""
+    mean, width, tail_mean, tail_width, share = jet_shape(row, parton)
+    tail = share * ndtr((tail_mean - threshold) / tail_width)
+    length = tail + (1 - share) * ndtr((mean - threshold) / width)
+    return jnp.clip(share - tail + length * u, 1e-7, 1 - 1e-7), length
+
+
+def _measure(
+    model: Model, partons: Partons, abs_eta: Array, is_b: Array, kjes: Array, u: Array
+) -> Smeared:
+    """Smear for both channels at once, with no jet so soft that it fails at every k."""
+    threshold = model.config.selection.jet_pt / kjes.max() * jnp.cosh(abs_eta)
+    moved, chance = above_threshold(model.jet_row(is_b, abs_eta), threshold, partons.jets.e, u[:4])
     pair = (jnp.zeros_like(u[0]),) * 2
     if model.config.detector.met.constrain:
         pair = draw_vector(model.detector.pair_pt, u[-2], u[-1])
-    particles = (partons.lepton, *partons.jets)
-    return smear(model, particles, tuple(is_b), jnp.asarray(channel), pair, u)
+    particles = (particle(partons.leptons, 0), *(particle(partons.jets, i) for i in range(4)))
+    u = jnp.concatenate([moved, u[4:]])
+    event = jax.vmap(lambda c: smear(model, particles, tuple(is_b), c, pair, u))(jnp.arange(2))
+    return event._replace(weight=event.weight * math.prod(chance)[None])
 
 
-@jax.jit
-def _propose(model: Model, beams: Array, maps: Array, kjes: Array, key: Any) -> tuple:
-    """Points, their weight but for ``exact``, and odds that vanish only if no case could pass."""
-    u = owen_points(key, 0, DIMENSION + SMEARING_DIMENSION + 2, _PROPOSALS, kjes.dtype)
-    partons, volume = production_point(model, maps, u)
-    noise = list(u[DIMENSION:])
-    for i in range(4):
-        moved, slope = apply_map(maps[MAPPED + i], noise[i])
-        noise[i], volume = jnp.clip(moved, 1e-7, 1 - 1e-7), volume * slope
-    smearing = jnp.stack(noise)
-    light, b = (_measure(model, partons, (case == 1,) * 4, case, smearing) for case in (0, 1))
-    best = light._replace(pt=tuple(map(jnp.maximum, light.pt, b.pt)))
-    cuts = model.config.selection
-    loosest = replace(cuts, met=0.0, electron_eta=max(cuts.electron_eta, cuts.muon_eta))
-    odds = volume * rough(model, beams, partons)
-    odds = jnp.where(passes_kinematics(loosest, best, 0, kjes.max()) & (odds > 0), odds, 0)
-    return (partons, smearing, volume), odds, u[_ADAPTED]
-
-
-@jax.jit
 def _weigh(model: Model, beams: Array, kjes: Array, key: Any, points: tuple, odds: Array) -> Block:
     cuts, tags, dtype = model.config.selection, model.detector.tags, kjes.dtype
     index, weight = resample(odds, _SIZES, owen_points(key, 0, len(_SIZES), 1, dtype)[:, 0])
-    partons, smearing, volume = jax.tree.map(lambda leaf: leaf[..., index], points)
+    partons, abs_eta, volume = jax.tree.map(lambda leaf: leaf[..., index], points)
     # b quarks are drawn more often, by as much as the cuts on tags favour them.
     none, two = (tag_efficiency(cuts, tags, np.arange(4) < n, np.full(4, np.inf)) for n in (0, 2))
     favour = jnp.clip(jnp.sqrt((two + 1e-9) / (none + 1e-9)), 1, 100)
     jet_weights = jnp.tile(jnp.array([1, favour]), (4, 1))
-    u = owen_points(mix(key, 1), 0, SAMPLED_DIMENSION, sum(_SIZES), dtype)
-    value, flavours = exact_by_lines(model, beams, partons, jet_weights, _SIZES, u)
+    u = owen_points(mix(key, 1), 0, SAMPLED_DIMENSION + SMEARING_DIMENSION + 2, sum(_SIZES), dtype)
+    value, flavours = exact(model, beams, partons, jet_weights, _SIZES, u)
     is_b = b_jets(flavours)
     weight = jnp.where(weight > 0, weight * volume * value / favour ** is_b.sum(0), 0)
-    events = [_measure(model, partons, is_b, channel, smearing) for channel in (0, 1)]
-    weights = []
-    for channel, event in enumerate(events):
+    events = _measure(model, partons, abs_eta, is_b, kjes, u[SAMPLED_DIMENSION:])
+
+    def select(channel: Array, event: Smeared) -> Array:
         passed = passes_kinematics(cuts, event, channel, kjes[:, None])
         tagged = tag_efficiency(cuts, tags, is_b, [pt * kjes[:, None] for pt in event.pt[1:]])
-        passed &= CHANNELS[channel] in cuts.leptons
-        weights.append(jnp.where(passed, weight * event.weight * tagged, 0))
-    measured = jax.tree.map(lambda *leaves: jnp.stack(leaves), *events)
-    return Block(jnp.stack(weights), measured, is_b, partons.positive)
+        return jnp.where(passed, weight * event.weight * tagged, 0)
+
+    wanted = np.isin(CHANNELS, cuts.leptons)[:, None, None]
+    selected = jnp.where(wanted, jax.vmap(select)(jnp.arange(2), events), 0)
+    return Block(selected, events, is_b, partons.positive)
 
 
 def train_maps(model: Model, beams: Array, kjes: np.ndarray) -> np.ndarray:
     """Importance maps, adapted to the rough cross section of events that might be selected."""
-    maps = np.tile(np.linspace(0, 1, _BINS + 1), (len(_ADAPTED), 1))
+    edges, mass = np.linspace(0, 1, _CELLS + 1), np.full((MAPPED, _CELLS), 1 / _CELLS)
     # The first rounds see few selected points, and a low power keeps one from ruling them.
-    for number, power in enumerate((0.25, 0.25, 0.5, 0.5, 1, 1, 1, 1.5, 1.5, 1.5)):
-        _, odds, u = _propose(model, beams, maps.astype(kjes.dtype), kjes, mix(number, 0x3A9))
+    for number, power in enumerate((0.25, 0.25, 0.5, 0.5, 0.75, 1, 1, 1)):
+        maps = make_map(edges, mass, _BINS).astype(kjes.dtype)
+        _, odds, x = compiled(_propose)(model, beams, maps, kjes, mix(number, 0x3A9))
         odds = np.asarray(odds, float)
         if odds.any():
-            heights, bins = (odds / odds.max()) ** power, (np.asarray(u) * _BINS).astype(int)
-            sums = np.array([np.bincount(row, heights, _BINS + 1)[:_BINS] for row in bins])
-            maps = adapt(maps, sums ** (2 / max(power, 1)), passes=2, keep=0.15)
+            found = [
+                np.histogram(row, _CELLS, (0, 1), weights=odds**power)[0] for row in np.asarray(x)
+            ]
+            found = gaussian_filter1d(np.array(found), 1.0, axis=1) ** 0.9
+            mass = 0.3 * mass + 0.69 * found / found.sum(axis=1, keepdims=True) + 0.01 / _CELLS
     if not odds.any():
         raise InputError(
             "no W + jets event passes this selection, so the background cannot be normalised. "
             "Loosen the cuts or set background.enabled = false"
         )
-    return maps.astype(kjes.dtype)
+    return make_map(edges, mass, _BINS).astype(kjes.dtype)
 
 
 def simulate(model: Model, kjes: np.ndarray, seed: int) -> Iterator[Block]:
@@ -134,6 +178,8 @@ def simulate(model: Model, kjes: np.ndarray, seed: int) -> Iterator[Block]:
         maps = train_maps(model, beams, kjes)
     for number in count():
         with jax.enable_x64(dtype == "float64"):
-            points, odds, _ = _propose(model, beams, maps, kjes, mix(seed, number, 0))
-            block = jax.device_get(_weigh(model, beams, kjes, mix(seed, number, 1), points, odds))
+            points, odds, _ = compiled(_propose)(model, beams, maps, kjes, mix(seed, number, 0))
+            block = jax.device_get(
+                compiled(_weigh)(model, beams, kjes, mix(seed, number, 1), points, odds)
+            )
         yield block._replace(weight=block.weight.astype(float) * unit)

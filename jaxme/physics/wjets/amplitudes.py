@@ -16,7 +16,7 @@ import numpy as np
 from jaxme.physics.wjets.circuit import ONE, Circuit, Number, Recorder, conjugate, evaluate
 from jaxme.physics.wjets.colour import Lines, colour_factor, orthonormal_components, words
 from jaxme.physics.wjets.currents import Currents
-from jaxme.physics.wjets.wavefunctions import Layout, circuit_inputs
+from jaxme.physics.wjets.wavefunctions import Layout
 
 QUARKS = (1, 2, 3, 4, 5)
 DOUBLETS = ((1, 2), (3, 4))
@@ -67,7 +67,7 @@ def _fermion_sign(lines: Lines) -> int:
 @cache
 def _circuit(partons: int, lines: int) -> Circuit:
     """For each (pattern, chiralities): the nominal square, the sum of squares, the full square."""
-    layout = Layout(partons, partons - 2 * lines)
+    layout = Layout(partons)
     recorder = Recorder(layout.size)
     hands = [(True, *rest) for rest in product((True, False), repeat=lines - 1)]
     cases = [(_pairings(pattern, left), left) for pattern in patterns(lines) for left in hands]
@@ -97,16 +97,14 @@ def _circuit(partons: int, lines: int) -> Circuit:
     return recorder.finish(results)
 
 
-def squares(momenta: jax.Array, polarisation: jax.Array) -> jax.Array:
+def squares(inputs: jax.Array, partons: int, lines: int) -> jax.Array:
     """The nominal pairing's share of |M|^2 [pattern, point], summed over colour and quark spins.
 
-    ``momenta`` is (leg, 4, point) in GeV, and ``polarisation`` fixes the number of gluons. The
-    factor g_s^(2 partons - 4) (g^2/2)^2 and the W's propagator are left out.
+    ``inputs`` come from ``circuit_inputs``. The factor g_s^(2 partons - 4) (g^2/2)^2 and the W's
+    propagator are left out.
     """
-    partons, points = len(momenta) - 2, momenta.shape[-1]
-    lines = (partons - polarisation.shape[1]) // 2
-    results = evaluate(_circuit(partons, lines), circuit_inputs(momenta, polarisation))
-    results = results.reshape(len(patterns(lines)), -1, 3, points)
+    results = evaluate(_circuit(partons, lines), inputs)
+    results = results.reshape(len(patterns(lines)), -1, 3, inputs.shape[-1])
     own, incoherent, full = (results[:, :, i] for i in range(3))
     shares = own / jnp.where(incoherent > 0, incoherent, 1) * full
     return sum((shares[:, i] for i in range(1, shares.shape[1])), shares[:, 0])

@@ -126,7 +126,8 @@ def evaluate(circuit: Circuit, inputs: jax.Array) -> jax.Array:
     return results * circuit.result_factor[:, None].astype(inputs.dtype)
 
 
-def _rows(pool: jax.Array, index: jax.Array | np.ndarray) -> jax.Array:
+def take_rows(pool: jax.Array, index: jax.Array | np.ndarray) -> jax.Array:
+    """pool[index] for indices known to be in range, which spares the checks."""
     return pool.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -138,7 +139,8 @@ def _run(circuit: Circuit, pool: jax.Array, inputs: jax.Array) -> tuple[jax.Arra
         start, left, right, factor = tables
         pool = lax.dynamic_update_slice_in_dim(pool, pending, start, 0)
         terms = [
-            factor[t][:, None] * _rows(pool, left[t]) * _rows(pool, right[t]) for t in range(TERMS)
+            factor[t][:, None] * take_rows(pool, left[t]) * take_rows(pool, right[t])
+            for t in range(TERMS)
         ]
         return (pool, sum(terms[1:], terms[0])), None
 
@@ -147,4 +149,4 @@ def _run(circuit: Circuit, pool: jax.Array, inputs: jax.Array) -> tuple[jax.Arra
     pool = lax.dynamic_update_slice_in_dim(pool, inputs, 0, 0)
     (pool, pending), _ = lax.scan(step, (pool, jnp.zeros_like(pool[:ROWS_PER_STEP])), tables)
     pool = lax.dynamic_update_slice_in_dim(pool, pending, starts[-1], 0)
-    return pool, _rows(pool, circuit.result_row)
+    return pool, take_rows(pool, circuit.result_row)

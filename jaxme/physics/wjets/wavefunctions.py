@@ -27,11 +27,11 @@ def subsets(partons: int) -> tuple[tuple[int, ...], ...]:
 class Layout:
     """Names the rows that ``circuit_inputs`` fills."""
 
-    def __init__(self, partons: int, gluons: int) -> None:
-        self.partons, self._gluons = partons, gluons
+    def __init__(self, partons: int) -> None:
+        self.partons, self._gluons = partons, partons - 2
         self._spinors = 1 + 4 * partons
         self._polarisations = self._spinors + 4 * (partons + 2)
-        self._propagators = self._polarisations + 8 * gluons
+        self._propagators = self._polarisations + 8 * self._gluons
         self.size = self._propagators - 1 + len(subsets(partons))
 
     def momentum(self, leg: int) -> Matrix:
@@ -43,7 +43,7 @@ class Layout:
         return ({c: -1, d: 1j}, {a: 1, b: -1j}) if left else ({a: 1, b: 1j}, {c: 1, d: 1j})
 
     def polarisation(self, leg: int) -> Matrix:
-        first = self._polarisations + leg - (self.partons - self._gluons)
+        first = self._polarisations + leg - 2
         return tuple(
             {first + i * self._gluons: 1, first + (i + 4) * self._gluons: 1j} for i in range(4)
         )
@@ -85,7 +85,7 @@ def polarisations(momenta: jax.Array, positive: jax.Array) -> jax.Array:
 
 
 def circuit_inputs(momenta: jax.Array, polarisation: jax.Array) -> jax.Array:
-    """The rows of ``Layout``. The gluons are the last partons."""
+    """The rows of ``Layout``. Every parton but the first two has a polarisation, used or not."""
     partons, points = len(momenta) - 2, momenta.shape[-1]
     parts = _light_cone(momenta[:partons])
     member = np.array([np.isin(range(partons), s) for s in subsets(partons)], momenta.dtype)
