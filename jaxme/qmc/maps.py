@@ -1,7 +1,7 @@
-"""Importance sampling by tabulated inverse CDFs, and their adaptation.
+"""Importance sampling by tabulated inverse CDFs.
 
-A map is the edges of bins of equal probability. It moves every point and rejects none, so a
-low-discrepancy set stays one.
+A map is a table of quantiles. They crowd towards both ends, where even ones would leave a whole
+tail in one bin. A map moves every point and rejects none, so a low-discrepancy set stays one.
 """
 
 from typing import Any
@@ -13,39 +13,31 @@ from jax import Array
 from jaxme.qmc.fusion import look_up
 
 
-def apply_map(edges: Any, u: Array) -> tuple[Array, Array]:
+def apply_map(quantiles: Any, u: Array) -> tuple[Array, Array]:
     """x(u) and dx/du for ``u`` in the open unit interval."""
-    edges, bins = jnp.asarray(edges, u.dtype), len(edges) - 1
-    i = (u * bins).astype(jnp.int32)
-    low, high = look_up(edges, i, 0, 1)
-    return low + (u * bins - i) * (high - low), (high - low) * bins
+    bins = len(quantiles) - 1
+    # Counted from the nearer end, bin i holds the tail probabilities from 2 (i / bins)^2 up.
+    lower, tail = u < 0.5, jnp.minimum(u, 1 - u) * (bins**2 / 2)
+    step = jnp.minimum(jnp.floor(jnp.sqrt(tail)), bins // 2 - 1)
+    index = jnp.where(lower, step, bins - 1 - step).astype(jnp.int32)
+    low, high = look_up(jnp.asarray(quantiles, u.dtype), index, 0, 1)
+    slope = (high - low) / (2 * step + 1)
+    inward = (tail - step**2) * slope
+    return jnp.where(lower, low + inward, high - inward), slope * (bins**2 / 2)
 
 
-def equalise(edges: np.ndarray, mass: np.ndarray, bins: int) -> np.ndarray:
-    """Maps of ``bins`` bins for histograms with these edges and positive contents (last axis)."""
+def make_map(edges: np.ndarray, mass: np.ndarray, bins: int) -> np.ndarray:
+    """Maps with an even number of bins, for histograms of positive contents on the last axis."""
     total = np.cumsum(mass, axis=-1)
     cdf = np.concatenate([np.zeros_like(total[..., :1]), total / total[..., -1:]], axis=-1)
-    edges, levels = np.broadcast_to(edges, cdf.shape), np.linspace(0, 1, bins + 1)
-    size = cdf.shape[-1]
-    rows = zip(cdf.reshape(-1, size), edges.reshape(-1, size), strict=True)
+    v, size = np.linspace(0, 1, bins + 1), cdf.shape[-1]
+    levels = np.where(v < 0.5, 2 * v**2, 1 - 2 * (1 - v) ** 2)
+    rows = zip(
+        cdf.reshape(-1, size), np.broadcast_to(edges, cdf.shape).reshape(-1, size), strict=True
+    )
     return np.array([np.interp(levels, *row) for row in rows]).reshape(*cdf.shape[:-1], bins + 1)
 
 
 def centres(edges: np.ndarray) -> np.ndarray:
-    """The middle of each bin."""
+    """The middle of each cell."""
     return (edges[..., 1:] + edges[..., :-1]) / 2
-
-
-def adapt(edges: np.ndarray, squares: np.ndarray, *, passes: int, keep: float) -> np.ndarray:
-    """Move bins towards the variance, given the sum of squared weights that fell in each.
-
-    The optimal density of one variable goes as the root of that sum (Lepage 1978). ``passes``
-    rounds of smoothing tame a small sample, and a share ``keep`` of the old map stays, so that no
-    region is starved because the sample missed it.
-    """
-    for _ in range(passes):
-        padded = np.concatenate([squares[..., :1], squares, squares[..., -1:]], axis=-1)
-        squares = (padded[..., :-2] + padded[..., 1:-1] + padded[..., 2:]) / 3
-    wanted = np.sqrt(squares) + 1e-150
-    wanted = wanted / wanted.mean(axis=-1, keepdims=True)
-    return equalise(edges, (1 - keep) * wanted + keep, edges.shape[-1] - 1)

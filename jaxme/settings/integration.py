@@ -43,7 +43,7 @@ class Integration:
     """How hard, and by which algorithm, each event is integrated."""
 
     method: str = "fast"
-    precision: float = 0.02
+    precision: float = 0.03
     seed: int = 0
     dtype: str = "float32"
     max_points: int = 2**24

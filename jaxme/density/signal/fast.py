@@ -19,15 +19,13 @@ from jaxme.density.signal.parton_level import TO_PICOBARN
 from jaxme.density.signal.result import SignalDensity, assemble, sum_rows
 from jaxme.density.signal.slots import Slots
 from jaxme.density.signal.tally import Tally
-from jaxme.qmc.maps import adapt
 
-#: Blocks in each round of adaptation, and the smoothing of the histogram that precedes it.
-_ROUNDS = ((2, 6), (4, 4), (16, 2), (64, 1))
+#: Blocks in each round of adaptation.
+_ROUNDS = (2, 4, 16, 64)
 #: The plan aims at this fraction of the precision, so that few events need a second look.
 _MARGIN = 0.75
 #: An assignment keeps its pilot value if that, plus three errors, is below this times the precision.
 _NEGLIGIBLE = 0.1
-_KEEP = 0.2
 #: A round is run for a slot that would otherwise need this many times the blocks of the round.
 _WORTH = 2
 
@@ -57,11 +55,9 @@ def _integrate(tally: Tally, precision: float, limit: int) -> np.ndarray:
     """Run the schedule with at most ``limit`` blocks a slot; say which events met the precision."""
     owner = tally.slots.owner
     tally.restart(np.ones(len(owner), int))
-    for blocks, passes in _ROUNDS:
+    for blocks in _ROUNDS:
         chosen = _plan(tally, _MARGIN * precision, limit) > _WORTH * blocks
-        tally.maps[chosen] = adapt(
-            tally.maps[chosen], tally.squares[chosen], passes=passes, keep=_KEEP
-        )
+        tally.adapt(chosen)
         tally.restart(np.where(chosen, blocks, 0))
     planned = _plan(tally, _MARGIN * precision, limit)
     tally.restart(np.where(tally.reach() > _NEGLIGIBLE * precision, planned, 0))

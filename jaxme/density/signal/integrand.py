@@ -16,7 +16,6 @@ from jaxme.physics.couplings import top_width
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import add
 from jaxme.qmc.fusion import pin
-from jaxme.qmc.maps import apply_map
 
 #: The variables, the most important first, since early Sobol dimensions are the most even.
 #: A resonance's variable is asinh((s - M^2) / (M Gamma)); ``b_lep`` and ``balance`` are logarithms
@@ -44,19 +43,19 @@ def _pair_target(model: Model, slot: Slot) -> tuple[Any, Any, Any]:
 
 
 def integrand(
-    model: Model, hypotheses: Hypotheses, slot: Slot, maps: Array, u: Array
-) -> tuple[Array, Array]:
-    """Two factors, (masses, scales, points) and (scales, points), for ``u`` of (variables, points).
+    model: Model, hypotheses: Hypotheses, slot: Slot, points: Array, volume: Array
+) -> Array:
+    """Values of shape (masses, scales, points), for ``points`` of shape (variables, points).
 
-    The mean of their product, times ``TO_PICOBARN`` and the tag probability, is the slot's density.
-    The lepton, the light quarks and the leptonic b are the same at every mass, so three of the
-    four transfer functions are shared, and only the tops' masses move with the hypothesis.
+    ``volume`` is one over the points' density. The values' mean, times ``TO_PICOBARN`` and the tag
+    probability, is the slot's density. The lepton, the light quarks and the leptonic b are the
+    same at every mass, so three of the four jets' transfer functions are shared.
     """
     physics = model.config.physics
-    x, volume = {"lepton": jnp.zeros_like(u[0])}, jnp.ones_like(u[0])
-    for i, name in enumerate(active_variables(model)):
-        x[name], jacobian = apply_map(maps[i], u[i])
-        volume *= jacobian
+    x = {
+        "lepton": jnp.zeros_like(volume),
+        **dict(zip(active_variables(model), points, strict=True)),
+    }
     mass_index = jnp.arange(len(hypotheses.mt))[:, None]
     mt, kjes = hypotheses.mt[:, None], hypotheses.kjes[:, None]
     middle = hypotheses.mt.mean()
@@ -107,4 +106,6 @@ def integrand(
     for jet, quark in ((FIRST, quarks.first), (SECOND, quarks.second)):
         shared *= jet_factor(model, slot, jet, quark.e, kjes)
     mu, shared = pin((mu, shared))
-    return mu[:, None] * jet_factor(model, slot, B_HAD, quarks.b.e[:, None], kjes[None]), shared
+    return (
+        mu[:, None] * jet_factor(model, slot, B_HAD, quarks.b.e[:, None], kjes[None]) * shared[None]
+    )

@@ -69,7 +69,7 @@ def parton_weight(
     p = pin(p)
     shat, pair = p.aa + p.bb + 2 * p.ab, add(top_lep, top_had)
     forward, backward = pin((pair.e + pair.z, pair.e - pair.z))
-    fraction = jnp.sqrt(shat / (forward * backward)) * (1 / model.config.collider.energy)
+    fraction = jnp.sqrt(shat / (shat + pair.x**2 + pair.y**2)) * (1 / model.config.collider.energy)
     flux = luminosity(
         model, hypotheses.luminosity, mass_index, fraction * forward, fraction * backward
     )
@@ -85,4 +85,6 @@ def parton_weight(
         orders = (partons, partons._replace(down=second, up=first))
         squares = [model.matrix_element_fn(order, mt) for order in orders]
         total = sum(flux[name] * (_LIFT**4 * one[name]) for one in squares for name in flux)
-    return jnp.where(shat > LIGHTEST_SYSTEM**2, total / shat**2, 0)
+    # Far beyond the beams' energy the products overflow float32, so a zero flux is not enough.
+    possible = (shat > LIGHTEST_SYSTEM**2) & (forward + backward < 2 * model.config.collider.energy)
+    return jnp.where(possible, total / shat**2, 0)

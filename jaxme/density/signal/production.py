@@ -16,7 +16,7 @@ from jaxme.detector.recoil import draw_vector
 from jaxme.physics.couplings import top_width
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import FourVector, boost
-from jaxme.qmc.maps import apply_map, centres, equalise
+from jaxme.qmc.maps import apply_map, centres, make_map
 
 PARTON_DIMENSION = 18
 DIMENSION = PARTON_DIMENSION + SMEARING_DIMENSION
@@ -30,9 +30,9 @@ def _maps() -> dict[str, np.ndarray]:
     resonance, unit = np.linspace(-8, 11, 4001), np.linspace(0, 1, 4001)
     y, x = centres(resonance), centres(unit)
     return {
-        "resonance": equalise(resonance, 1 / np.cosh(y) + 0.012 * (y > 0) * (y < 9) + 1e-4, 2048),
-        "energy": equalise(unit, np.sqrt(x) * np.exp(-x / 0.1) + 3e-4, 2048),
-        "rapidity": equalise(2 * unit - 1, np.exp(-0.5 * ((2 * x - 1) / 0.33) ** 2) + 0.02, 2048),
+        "resonance": make_map(resonance, 1 / np.cosh(y) + 0.012 * (y > 0) * (y < 9) + 1e-4, 2048),
+        "energy": make_map(unit, np.sqrt(x) * np.exp(-x / 0.1) + 3e-4, 2048),
+        "rapidity": make_map(2 * unit - 1, np.exp(-0.5 * ((2 * x - 1) / 0.33) ** 2) + 0.02, 2048),
     }
 
 

@@ -1,78 +1,104 @@
-"""First proposals for the fast method's variables, before any point has been drawn.
+"""Proposals for the fast method's variables: one histogram each, per slot, and their adaptation.
 
 An event that fits no assignment has several peaks: on shell with a jet far in its tail, or off
-shell with the jets as measured. Each resonance's proposal therefore mixes its Breit-Wigner with
-a peak at the mass that the measured jets imply, and a floor.
+shell with the jets as measured. A resonance's first proposal therefore mixes its Breit-Wigner
+with a peak at the mass that the measured jets imply, and a floor.
 """
 
-import math
-
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from jaxme.density.model import Model
 from jaxme.density.signal.integrand import active_variables
 from jaxme.density.signal.slots import B_HAD, B_LEP, FIRST, SECOND, Slot
 from jaxme.physics.couplings import top_width
-from jaxme.qmc.maps import centres, equalise
+from jaxme.qmc.maps import centres
 
-BINS = 64
-_CELLS = 192
+CELLS = 128
+BINS = 128
+#: The effective sample size at which an adaptation takes half of its step, and the longest step.
+_HALF_TRUST, _FULL_TRUST = 12, 0.85
+#: The width of the smoothing in the adaptation, in each variable's own units.
+_BANDWIDTH = {"angle": 0.06, "b_lep": 0.11, "balance": 0.09, "lepton": 1.5}
+_RESONANCE_BANDWIDTH = 0.75
+
+
+def _poles(model: Model, masses: np.ndarray) -> dict[str, tuple[float, float]]:
+    """(M^2, M Gamma) of the W, and of the top at the central hypothesis."""
+    physics, middle = model.config.physics, float(masses.mean())
+    return {
+        "w": (physics.w_mass**2, physics.w_mass * physics.w_width),
+        "top": (middle**2, middle * top_width(physics, middle)),
+    }
+
+
+def cell_edges(model: Model, masses: np.ndarray) -> np.ndarray:
+    """Even cells that span each variable's range, shape (variables, CELLS + 1)."""
+    poles, most = _poles(model, masses), model.config.collider.energy**2
+    limits = {"angle": (0, 1), "b_lep": (-3, 2.5), "balance": (-2.5, 2.5), "lepton": (-7, 9)}
+    # A top's virtuality shifts with the hypothesis, so its range starts low enough for the heaviest.
+    for kind, least in (("w", 1.0), ("top", poles["top"][0] - masses.max() ** 2)):
+        ends = np.arcsinh((np.array([least, most]) - poles[kind][0]) / poles[kind][1])
+        limits[f"{kind}_had"] = limits[f"{kind}_lep"] = tuple(ends)
+    return np.array([np.linspace(*limits[name], CELLS + 1) for name in active_variables(model)])
 
 
 def _normalised(mass: np.ndarray) -> np.ndarray:
     return mass / mass.sum(axis=-1, keepdims=True)
 
 
-def _bell(x: np.ndarray, width: float | np.ndarray) -> np.ndarray:
+def _bell(x: np.ndarray) -> np.ndarray:
     """Student's t with three degrees of freedom, unnormalised."""
-    return 1 / (1 + (x / width) ** 2 / 3) ** 2
+    return 1 / (1 + x**2 / 3) ** 2
 
 
-def _fixed(low: float, high: float, width: float, floor: float) -> np.ndarray:
-    edges = np.linspace(low, high, 4 * _CELLS + 1)
-    mass = _normalised(_bell(centres(edges), width)) + floor / (4 * _CELLS)
-    return equalise(edges, mass, BINS)
+def _resonance(y: np.ndarray, pole: tuple[float, float], hint: np.ndarray) -> np.ndarray:
+    """A proposal for y = asinh((s - M^2) / (M Gamma)); ``hint`` is the measured squared mass."""
+    s = np.maximum(pole[0] + pole[1] * np.sinh(y), 1)
+    peak = _normalised(_bell(np.log(s / hint[:, None]) / 0.2) * np.cosh(y) / s)
+    # The further the measured mass lies from the pole, the likelier it is to be the true one.
+    distance = np.log(hint / pole[0])[:, None] ** 2
+    core = _normalised(1 / np.cosh(y)) + 0.05 * _normalised(_bell((y - 3) / 2.5))
+    return core + 0.5 * peak * distance / (distance + 0.6**2)
 
 
-def _resonance(
-    pole: tuple[float, float], limits: tuple[float, float], hint: np.ndarray | None, share: float
-) -> np.ndarray:
-    """A map for asinh((s - M^2) / (M Gamma)); ``hint`` is each slot's measured squared mass."""
-    edges = np.linspace(*np.arcsinh((np.array(limits) - pole[0]) / pole[1]), _CELLS + 1)
-    y = centres(edges)
-    mass = _normalised(1 / np.cosh(y)) + 0.12 * _normalised(_bell(y - 2, 3))
-    if hint is not None:
-        s = np.maximum(pole[0] + pole[1] * np.sinh(y), 1)
-        peak = _normalised(_bell(np.log(s / hint[:, None]), 0.2) * np.cosh(y) / s)
-        # The further the measured mass lies from the pole, the likelier it is to be the true one.
-        distance = np.log(hint / pole[0])[:, None] ** 2
-        mass = mass + share * peak * distance / (distance + 0.6**2)
-    return equalise(edges, mass, BINS)
-
-
-def first_maps(model: Model, slots: Slot, masses: np.ndarray) -> np.ndarray:
-    """Maps of shape (slots, variables, BINS + 1) that span the whole phase space."""
-    physics, most = model.config.physics, model.config.collider.energy**2
-    middle, energy = float(masses.mean()), slots.jet_energy
-    w_pole = physics.w_mass**2, physics.w_mass * physics.w_width
-    top_pole = middle**2, middle * top_width(physics, middle)
-    # The tops' virtualities are shifted with the hypothesis, so start low enough for the heaviest.
-    w_limits, top_limits = (1.0, most), (middle**2 - masses.max() ** 2, most)
+def first_proposals(model: Model, slots: Slot, masses: np.ndarray) -> np.ndarray:
+    """The probability of each cell before any point is drawn: (slots, variables, CELLS)."""
+    poles, energy = _poles(model, masses), slots.jet_energy
     w_had = energy[:, FIRST] * energy[:, SECOND] * slots.gaps[:, 1]
     light = energy[:, FIRST] * slots.gaps[:, 2] + energy[:, SECOND] * slots.gaps[:, 3]
     lepton_b = slots.lepton_energy * energy[:, B_LEP] * slots.gaps[:, 0]
-    top_lep = np.maximum(1.2 * lepton_b + w_pole[0], middle**2)
-    builders = {
-        "angle": lambda: np.linspace(0, 1, BINS + 1),
-        "b_lep": lambda: _fixed(-3.5, 2.5, 0.22, 0.02),
-        "balance": lambda: _fixed(-3, 3, 0.14, 0.02),
-        "top_had": lambda: _resonance(top_pole, top_limits, w_had + energy[:, B_HAD] * light, 0.6),
-        "w_had": lambda: _resonance(w_pole, w_limits, w_had, 0.8),
-        "lepton": lambda: _fixed(-7, 9, math.sqrt(0.8), 0.0),
-        "w_lep": lambda: _resonance(w_pole, w_limits, None, 0),
-        "top_lep": lambda: _resonance(top_pole, top_limits, top_lep, 0.8),
+    hints = {
+        "w_had": w_had,
+        "top_had": w_had + energy[:, B_HAD] * light,
+        "w_lep": np.full_like(w_had, poles["w"][0]),
+        "top_lep": np.maximum(1.2 * lepton_b + poles["w"][0], poles["top"][0]),
     }
-    shape = (len(energy), BINS + 1)
-    return np.stack(
-        [np.broadcast_to(builders[name](), shape) for name in active_variables(model)], 1
-    )
+    names, cells = active_variables(model), centres(cell_edges(model, masses))
+    proposals = np.ones((len(energy), *cells.shape))
+    for i, (name, x) in enumerate(zip(names, cells, strict=True)):
+        if name in hints:
+            proposals[:, i] = _resonance(x, poles[name.split("_")[0]], hints[name])
+        elif name == "lepton":
+            proposals[:, i] = np.exp(-0.5 * x**2) + 0.06 * _bell(x / 1.5)
+        elif name != "angle":
+            proposals[:, i] = _bell((x - 0.1) / 0.28 if name == "b_lep" else x / 0.13)
+    return _normalised(proposals)
+
+
+def adapt(
+    model: Model, edges: np.ndarray, old: np.ndarray, seen: np.ndarray, sample_size: np.ndarray
+) -> np.ndarray:
+    """Move proposals towards ``seen``, the weight that each cell received.
+
+    The *ratio* of the two is smoothed, which keeps a Breit-Wigner's core sharp. The step shrinks
+    with the effective sample size, so that one heavy point cannot capture a proposal.
+    """
+    trust = _FULL_TRUST * sample_size / (sample_size + _HALF_TRUST)
+    wanted = np.empty_like(old)
+    for i, name in enumerate(active_variables(model)):
+        sigma = _BANDWIDTH.get(name, _RESONANCE_BANDWIDTH) / (edges[i, 1] - edges[i, 0])
+        mode = "wrap" if name == "angle" else "reflect"
+        after, before = (gaussian_filter1d(h[:, i], sigma, mode=mode) for h in (seen, old))
+        wanted[:, i] = old[:, i] * after / before + 1e-300
+    return old + trust[:, None, None] * (_normalised(wanted) - old)

@@ -8,9 +8,10 @@ from jaxme.density.queue import accumulate, run_blocks
 from jaxme.density.signal.interpolation import RELEVANT
 from jaxme.density.signal.kernel import REPLICA_POINTS, REPLICAS, Task, fast_block
 from jaxme.density.signal.parton_level import prepare
-from jaxme.density.signal.proposals import first_maps
+from jaxme.density.signal.proposals import BINS, adapt, cell_edges, first_proposals
 from jaxme.density.signal.result import sum_rows
 from jaxme.density.signal.slots import Slots
+from jaxme.qmc.maps import make_map
 from jaxme.qmc.owen import mix
 
 
@@ -22,8 +23,10 @@ class Tally:
     ) -> None:
         self.slots, self.events, self.dtype = slots, events, model.config.integration.dtype
         self.shared = prepare(model, masses, scales, self.dtype)
-        self.maps = first_maps(model, slots.data, masses)
-        self.squares = np.zeros_like(self.maps[..., 1:])
+        self.model, self.edges = model, cell_edges(model, masses)
+        self.proposals = first_proposals(model, slots.data, masses)
+        self.maps = make_map(self.edges, self.proposals, BINS)
+        self.seen, self.squares = np.zeros_like(self.proposals), np.zeros(len(slots.owner))
         self.sums = np.zeros((len(slots.owner), len(masses), len(scales), REPLICAS))
         self.blocks, self.spent, self.generation = np.zeros((3, len(slots.owner)), int)
         # Per event and node: the density, and how much the node's relative variance counts.
@@ -33,7 +36,8 @@ class Tally:
     def restart(self, blocks: np.ndarray) -> None:
         """Where ``blocks`` is not zero, forget the slot's sums and draw that many afresh."""
         chosen = blocks > 0
-        self.sums[chosen], self.squares[chosen], self.blocks[chosen] = 0, 0, 0
+        for running in (self.sums, self.seen, self.squares, self.blocks):
+            running[chosen] = 0
         self.generation[chosen] += 1
         self.extend(blocks)
 
@@ -51,12 +55,22 @@ class Tally:
         work = run_blocks(
             fast_block, self.shared, task, self.blocks[rows], blocks[rows], self.dtype
         )
-        for row, (sums, squares) in work:
+        for row, (sums, seen, squares) in work:
             accumulate(self.sums, rows[row], sums)
-            accumulate(self.squares, rows[row], np.nan_to_num(squares, posinf=1e38))
+            accumulate(self.seen, rows[row], seen)
+            accumulate(self.squares, rows[row], squares)
         self.spent[rows] += blocks[rows] - self.blocks[rows]
         self.blocks[rows] = blocks[rows]
         self._assess()
+
+    def adapt(self, chosen: np.ndarray) -> None:
+        """Learn the chosen slots' proposals from their points. They must then be restarted."""
+        seen, squares = self.seen[chosen], self.squares[chosen]
+        usable = np.isfinite(squares) & (squares > 0)
+        seen, squares = np.where(usable[:, None, None], seen, 0), np.where(usable, squares, 1)
+        size = seen[:, 0].sum(axis=-1) ** 2 / squares
+        self.proposals[chosen] = adapt(self.model, self.edges, self.proposals[chosen], seen, size)
+        self.maps[chosen] = make_map(self.edges, self.proposals[chosen], BINS)
 
     def replicas(self) -> np.ndarray:
         """Each replica's estimate at each node, in the kernel's units."""

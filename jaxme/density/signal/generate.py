@@ -1,0 +1,111 @@
+"""Unweighted, selected top-pair events from the model that the density integrates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxme.density.model import Model
+from jaxme.density.queue import current_platform
+from jaxme.density.signal.parton_level import prepare
+from jaxme.density.signal.production import DIMENSION, IS_B, draw_partons, measure_partons
+from jaxme.detector.acceptance import missing_momentum, passes_kinematics
+from jaxme.detector.events import B_HAD, B_LEP, CHANNELS, LIGHT, Events, concatenate
+from jaxme.detector.tagging import passes_tags
+from jaxme.errors import InputError
+from jaxme.qmc.fusion import compiler_options, pin
+
+_BATCH = 2**14
+#: Trials allowed per event asked for, beyond a fixed allowance, before giving up.
+_PATIENCE = 20_000
+
+
+def _trials(shared: Any, channel: Array, u: Array) -> tuple[Array, dict[str, Any]]:
+    """Weights, zero for events that fail the cuts, and the events' columns."""
+    model, hypotheses = shared
+    cuts, kjes = model.config.selection, hypotheses.kjes[0]
+    partons, pair, weight = pin(draw_partons(model, hypotheses, 0, u))
+    event = pin(measure_partons(model, partons, pair, channel, u[:DIMENSION]))
+    tagged = [u[DIMENSION + i] < model.detector.tags[int(is_b)] for i, is_b in enumerate(IS_B)]
+    jet_pt = [kjes * pt for pt in event.pt[1:]]
+    passed = passes_kinematics(cuts, event, channel, kjes) & passes_tags(cuts, tagged, jet_pt)
+    # A curvature smeared to nearly zero gives an energy that no reader would accept.
+    passed &= event.pt[0] * jnp.cosh(event.eta[0]) < model.config.collider.energy / 2
+    columns = {
+        "pt": [event.pt[0], *jet_pt],
+        "eta": event.eta,
+        "cos": event.cos_phi,
+        "sin": event.sin_phi,
+        "tag": tagged,
+        "true": [partons[i].e for i in (0, 2, 3, 4, 5)],
+        "met": missing_momentum(event, kjes),
+        "pair": pair,
+    }
+    return jnp.where(passed, weight * event.weight, 0), columns
+
+
+_compiled = {
+    platform: jax.jit(_trials, compiler_options=compiler_options(platform))
+    for platform in ("cpu", "other")
+}
+
+
+def _as_events(columns: dict[str, Any], lepton_id: np.ndarray, keep: np.ndarray) -> Events:
+    c = {k: np.stack([np.asarray(a)[keep] for a in v], 1).astype(float) for k, v in columns.items()}
+    phi, order = np.arctan2(c["sin"], c["cos"]), np.argsort(-c["pt"][:, 1:], axis=1)
+
+    def jets(array: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(array[:, -4:], order, axis=1)
+
+    return Events(
+        event=np.zeros(len(phi), np.int64),
+        weight=np.ones(len(phi)),
+        lepton_id=lepton_id[keep],
+        lepton_pt=c["pt"][:, 0],
+        lepton_eta=c["eta"][:, 0],
+        lepton_phi=phi[:, 0],
+        met_pt=np.hypot(*c["met"].T),
+        met_phi=np.arctan2(c["met"][:, 1], c["met"][:, 0]),
+        jet_pt=jets(c["pt"]),
+        jet_eta=jets(c["eta"]),
+        jet_phi=jets(phi),
+        jet_mass=np.zeros(order.shape),
+        jet_btag=jets(c["tag"]) > 0,
+        jet_role=np.array([B_LEP, B_HAD, LIGHT, LIGHT], np.int8)[order],
+        jet_parton_energy=jets(c["true"]),
+        lepton_parton_energy=c["true"][:, 0],
+        pair_pt=np.hypot(*c["pair"].T),
+    )
+
+
+def generate_signal(model: Model, count: int, mt: float, kjes: float, seed: int) -> Events:
+    """``count`` independent events, by acceptance and rejection.
+
+    The ceiling is the largest weight so far. When it rises, the events already accepted are
+    judged again, so no weight is ever clipped.
+    """
+    rng = np.random.default_rng([seed, 6])
+    channels = [CHANNELS.index(name) for name in model.config.selection.leptons]
+    trials_fn = _compiled["cpu" if current_platform() == "cpu" else "other"]
+    parts, scores, ceiling = [], np.zeros(0), 0.0
+    with jax.enable_x64(False):
+        shared = prepare(model, [mt], [kjes], np.float32)
+        for batch in range(100 + count * _PATIENCE // _BATCH):
+            channel = rng.choice(channels, _BATCH).astype(np.int32)
+            u = (rng.integers(2**23, size=(DIMENSION + 4, _BATCH), dtype=np.int32) + 0.5) * 2.0**-23
+            weight, columns = trials_fn(shared, channel, u.astype(np.float32))
+            ceiling = max(ceiling, float(np.max(weight)))
+            score = np.asarray(weight) / (1 - rng.random(_BATCH))
+            lepton_id = (11 + 2 * channel.astype(np.int64)) * rng.choice([-1, 1], _BATCH)
+            parts.append(_as_events(columns, lepton_id, score > ceiling))
+            scores = np.concatenate([scores, score[score > ceiling]])
+            if (scores > ceiling).sum() >= count:
+                return concatenate(parts)[scores > ceiling][:count]
+            if batch >= 100 and ceiling == 0:
+                break
+    raise InputError(
+        f"almost no top-pair event of mass {mt:g} GeV passes this selection "
+        f"({(scores > ceiling).sum()} in {(batch + 1) * _BATCH} trials); loosen [selection]"
+    )
