@@ -56,17 +56,6 @@ def config_from_dict(table: Mapping[str, Any]) -> Config:
     return _convert(Config, {k: v for k, v in table.items() if k != "format_version"}, "")
 
 
-def differences(first: Mapping[str, Any], second: Mapping[str, Any], prefix: str = "") -> list[str]:
-    """The dotted keys at which two results of ``config_to_dict`` differ."""
-    found = []
-    for key in first:
-        if isinstance(first[key], Mapping):
-            found += differences(first[key], second[key], f"{prefix}{key}.")
-        elif first[key] != second[key]:
-            found.append(prefix + key)
-    return found
-
-
 def _read(source: "str | PathLike[str]") -> dict[str, Any]:
     if source in PRESETS:
         return tomllib.loads(

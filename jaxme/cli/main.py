@@ -1,0 +1,43 @@
+"""The ``jaxme`` command. Each subcommand imports what it needs, so that help is instant."""
+
+import logging
+import sys
+
+import click
+
+from jaxme._version import __version__
+from jaxme.cli.measuring import demo, fit, measure, weights
+from jaxme.cli.preparing import calibrate, fit_detector, generate, select
+from jaxme.errors import InputError
+from jaxme.run.environment import configure_process
+
+_COMMANDS = (demo, measure, select, weights, fit, generate, fit_detector, calibrate)
+
+
+@click.group(
+    commands=_COMMANDS,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="jaxme")
+def cli() -> None:
+    """Measure the top mass and the jet energy scale with the matrix element method."""
+
+
+def main() -> None:
+    """Run the command line. A user's mistake ends with a message and status 2."""
+    logger = logging.getLogger("jaxme")
+    logger.addHandler(logging.StreamHandler())
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    configure_process()
+    try:
+        cli(prog_name="jaxme", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(2)
+    except InputError as error:
+        click.echo(f"error: {error}", err=True)
+        sys.exit(2)
+    except click.Abort:
+        click.echo("interrupted", err=True)
+        sys.exit(130)

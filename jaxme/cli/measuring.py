@@ -1,0 +1,129 @@
+"""The commands that integrate and fit."""
+
+import re
+from dataclasses import replace
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxme.cli import options as opt
+from jaxme.cli import support
+from jaxme.errors import InputError
+
+
+def _show(
+    options: dict[str, Any], result: Any, plot: Path | None, weights: Any, **more: Any
+) -> None:
+    """The result is printed even if the plot then fails: it may have taken hours."""
+    data = {**result.as_dict(), "plot": plot and str(plot), **more}
+    support.report(options, str(result), data)
+    if plot is not None:
+        from jaxme.cli.plots import plot_result
+
+        plot_result(result, plot, weights=weights)
+        click.echo(f"drew {plot}", err=True)
+
+
+def _measure(sources: Any, options: dict[str, Any]) -> None:
+    from jaxme import api
+    from jaxme.run.weights import weights_in_memory
+    from jaxme.run.workers import Job
+
+    model, plot = api.make_model(support.configuration(options)), support.plot_path(options)
+    constraints = {key: options[key] for key in ("fixed_kjes", "kjes_prior")}
+    calibration = api.check_fit(model.config, options["calibration"], **constraints)
+    with support.workers(options) as workers:
+        reading = {key: options[key] for key in ("scale_jets", "max_events")}
+        events, flow = api.read_events(sources, model.config, **reading)
+        click.echo(f"selected {flow.selected} of {flow.read} events", err=True)
+        weights = weights_in_memory(Job(model, device=workers.pop("device")), events, **workers)
+    result = api.fit(weights, calibration=calibration, **constraints)
+    result = replace(result, warnings=(*flow.warnings, *result.warnings))
+    _show(options, result, plot, weights, cut_flow=flow.as_dict())
+
+
+@click.command()
+@opt.reading
+@opt.integrating
+@opt.fitting
+@opt.plot("jaxme_demo.png")
+@opt.as_json
+def demo(**options: Any) -> None:
+    """Measure the mass on the events that ship with the package.
+
+    They are showered Tevatron events: 350 top pairs of 172.5 GeV and 150 W + jets, at k_JES = 1.
+    """
+    click.echo("simulated events with m_t = 172.5 GeV, k_JES = 1 and 70% signal", err=True)
+    _measure(str(resources.files("jaxme") / "data" / "demo.parquet"), options)
+
+
+@click.command()
+@opt.sources
+@opt.reading
+@opt.integrating
+@opt.fitting
+@opt.plot("jaxme_fit.png")
+@opt.as_json
+def measure(sources: tuple[str, ...], **options: Any) -> None:
+    """Select, integrate and fit."""
+    _measure(list(sources), options)
+
+
+@click.command()
+@opt.sources
+@opt.output("The weight file, in Parquet.")
+@opt.reading
+@opt.integrating
+@click.option(
+    "--shard", default="1/1", metavar="I/N", help="Do the I-th of N parts. 0/N is the same as N/N."
+)
+@click.option("--assignments", is_flag=True, help="Also store each jet assignment's density.")
+@click.option(
+    "--overwrite", is_flag=True, help="Replace a finished file, or another run's unfinished one."
+)
+@opt.as_json
+def weights(sources: tuple[str, ...], output: Path, shard: str, **options: Any) -> None:
+    """Select and integrate. The same command resumes an interrupted run."""
+    from jaxme import api
+    from jaxme.io.weights import count_statuses
+
+    if not (parts := re.fullmatch(r"(\d{1,7})/(\d{1,7})", shard)):
+        raise InputError(f"--shard {shard} is not understood: give I/N, as in 2/10")
+    support.check_output(output, *sources)
+    passed = {key: options[key] for key in ("scale_jets", "max_events", "assignments", "overwrite")}
+    config = support.configuration(options)
+    with support.workers(options) as workers:
+        flow = api.write_weights(
+            list(sources), output, config, shard=(int(parts[1]), int(parts[2])), **passed, **workers
+        )
+    statuses = count_statuses(output)
+    warnings = flow.warnings + [
+        f"{n} event(s) have status '{s}'" for s, n in statuses.items() if s != "ok"
+    ]
+    data = {"output": str(output), "events": sum(statuses.values()), "status": statuses}
+    text = f"{flow}\nwrote {data['events']} events to {output}"
+    support.report(options, text, {**data, "cut_flow": flow.as_dict(), "warnings": warnings})
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True, metavar="FILE.parquet...")
+@opt.fitting
+@opt.no_background
+@opt.max_events
+@opt.plot("jaxme_fit.png")
+@opt.as_json
+def fit(files: tuple[str, ...], **options: Any) -> None:
+    """Fit stored weights, or all the shards of a run."""
+    from jaxme import api
+    from jaxme.io.weight_sets import open_weights
+
+    plot = support.plot_path(options)
+    passed = {
+        key: options[key] for key in ("calibration", "fixed_kjes", "kjes_prior", "max_events")
+    }
+    result = api.fit(files, background=not options["no_background"], **passed)
+    # The first batch, a few thousand events, is enough for the plot of the ratio.
+    first = next(open_weights(files).batches())[: options["max_events"]]
+    _show(options, result, plot, None if options["no_background"] else first)

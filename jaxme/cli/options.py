@@ -1,0 +1,95 @@
+"""Options that several commands share. Nothing here imports JAX."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxme.settings.integration import METHODS
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+def _group(*decorators: Decorator) -> Decorator:
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def output(what: str) -> Decorator:
+    """The file that a command writes."""
+    return click.option("-o", "--output", type=FILE, required=True, help=what)
+
+
+def plot(default: str | None) -> Decorator:
+    """Where a command draws."""
+    return _group(
+        click.option(
+            "--plot", type=FILE, default=default, show_default=True, help="Draw to this file."
+        ),
+        click.option("--no-plot", is_flag=True, help="Draw nothing."),
+    )
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+config = click.option(
+    "--config",
+    default="tevatron",
+    show_default=True,
+    metavar="PRESET_OR_FILE",
+    help="tevatron, lhc or a TOML file.",
+)
+seed = click.option("--seed", type=click.IntRange(0, 2**32 - 1), metavar="N", help="Random seed.")
+max_events = click.option(
+    "--max-events", type=click.IntRange(1), metavar="N", help="Take the first N selected events."
+)
+no_background = click.option("--no-background", is_flag=True, help="Leave out the W + jets term.")
+sources = click.argument("sources", nargs=-1, required=True, metavar="EVENTS...")
+reading = _group(
+    config,
+    max_events,
+    click.option(
+        "--scale-jets",
+        type=float,
+        default=1.0,
+        metavar="K",
+        help="Multiply the jets by K before the cuts.",
+    ),
+)
+integrating = _group(
+    click.option("--precision", type=float, help="Target relative error of each event's integral."),
+    seed,
+    no_background,
+    click.option("--method", type=click.Choice(METHODS), help="The signal integral's algorithm."),
+    click.option(
+        "--dtype", type=click.Choice(["float32", "float64"]), help="The kernels' precision."
+    ),
+    click.option(
+        "--jobs",
+        type=click.IntRange(1, 1024),
+        metavar="N",
+        help="Worker processes.  [default: the cores, up to 8]",
+    ),
+    click.option(
+        "--device", metavar="DEVICE", help="cpu, gpu or tpu, or one of several, as in gpu:1."
+    ),
+    click.option(
+        "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
+    ),
+)
+fitting = _group(
+    click.option(
+        "--calibration",
+        metavar="PRESET_OR_FILE",
+        help="tevatron, or a file from 'jaxme calibrate'.",
+    ),
+    click.option("--fix-kjes", "fixed_kjes", type=float, metavar="K", help="Hold k_JES at K."),
+    click.option(
+        "--kjes-prior", type=(float, float), metavar="MEAN WIDTH", help="A Gaussian prior on k_JES."
+    ),
+)

@@ -1,0 +1,174 @@
+"""The commands that prepare a measurement: events, the detector and the calibration."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import click
+from tqdm import tqdm
+
+from jaxme.cli import options as opt
+from jaxme.cli import support
+
+
+@click.command()
+@opt.sources
+@opt.output("The event table, .csv or .parquet.")
+@opt.reading
+@opt.as_json
+def select(sources: tuple[str, ...], output: Path, **options: Any) -> None:
+    """Write the selected events as a table, and print the cut flow."""
+    from jaxme.io.events import read_events, write_events
+
+    support.check_output(output, *sources)
+    reading = {key: options[key] for key in ("scale_jets", "max_events")}
+    events, flow = read_events(list(sources), support.configuration(options), **reading)
+    write_events(events, output)
+    support.report(
+        options,
+        f"{flow}\nwrote {len(events)} events to {output}",
+        {**flow.as_dict(), "output": str(output)},
+    )
+
+
+@click.command()
+@opt.output("The event table, .csv or .parquet.")
+@click.option("--mt", type=float, default=172.5, show_default=True, help="The top mass in GeV.")
+@click.option("--kjes", type=float, default=1.0, show_default=True, help="The jet energy scale.")
+@click.option(
+    "--events", type=int, default=1000, show_default=True, help="How many selected events."
+)
+@click.option(
+    "--signal-fraction", type=float, default=1.0, show_default=True, help="The rest is W + jets."
+)
+@opt.config
+@opt.seed
+@opt.as_json
+def generate(output: Path, events: int, **options: Any) -> None:
+    """Draw selected events from the configured model."""
+    from jaxme import api
+    from jaxme.io.events import write_events
+
+    support.check_output(output)
+    config = support.configuration(options)
+    truth = {key: options[key] for key in ("mt", "kjes", "signal_fraction")}
+    write_events(api.generate(events, config, seed=config.integration.seed, **truth), output)
+    support.report(
+        options,
+        f"wrote {events} events to {output}",
+        {"output": str(output), "events": events, **truth},
+    )
+
+
+@click.command("fit-detector")
+@click.argument("sources", nargs=-1, required=True, metavar="TABLE...")
+@opt.output("The complete configuration, in TOML.")
+@opt.reading
+@opt.plot(None)
+@opt.as_json
+def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None:
+    """Learn the detector model from simulation with truth columns.
+
+    All else is copied from --config. The plot goes beside the output unless --plot is given.
+    """
+    from jaxme.cli.detector_plots import plot_detector
+    from jaxme.detector.fit import fit_detector
+    from jaxme.io.config import config_to_dict, save_config
+    from jaxme.io.events import read_events
+
+    support.check_output(output, *sources)
+    config, plot = (
+        support.configuration(options),
+        support.plot_path(options, output.with_suffix(".png")),
+    )
+    reading = {key: options[key] for key in ("scale_jets", "max_events")}
+    events, flow = read_events(list(sources), config, **reading)
+    click.echo(f"fitting {len(events)} selected events", err=True)
+    fitted = fit_detector(events, config)
+    save_config(fitted, output)
+    if plot is not None:
+        plot_detector(events, fitted, plot)
+    data = {
+        "output": str(output),
+        "plot": plot and str(plot),
+        "events_used": len(events),
+        "warnings": flow.warnings,
+    }
+    text = f"wrote {output}" + (f" and {plot}" if plot else "")
+    support.report(options, text, {**data, "detector": config_to_dict(fitted)["detector"]})
+
+
+@click.command()
+@click.option(
+    "--signal",
+    type=(str, float, float),
+    multiple=True,
+    required=True,
+    metavar="FILES MT K",
+    help="Signal weights (a file or a quoted glob) and their true m_t and k. Repeat it.",
+)
+@click.option(
+    "--background",
+    type=(str, float),
+    multiple=True,
+    metavar="FILES K",
+    help="Background weights and their true k, for each k of the signal.",
+)
+@opt.output("The calibration, in JSON.")
+@click.option(
+    "--signal-fraction",
+    type=float,
+    help="The true fraction.  [default: 0.7 with --background, else 1]",
+)
+@click.option(
+    "--size", type=int, default=1000, show_default=True, help="Events per experiment and channel."
+)
+@click.option(
+    "--experiments", type=int, default=1000, show_default=True, help="Pseudo-experiments per point."
+)
+@click.option(
+    "--fluctuate", is_flag=True, help="Draw Poisson numbers of signal and background events."
+)
+@opt.no_background
+@opt.seed
+@opt.plot(None)
+@opt.as_json
+def calibrate(signal: Any, background: Any, output: Path, **options: Any) -> None:
+    """Calibrate the method with pseudo-experiments on stored weights.
+
+    The plot goes beside the output unless --plot is given.
+    """
+    from jaxme.cli.calibration_report import describe, plot_calibration
+    from jaxme.density.weights import without_background
+    from jaxme.inference.calibration import calibrate
+    from jaxme.io.calibration import calibration_to_dict, save_calibration
+    from jaxme.io.weight_sets import read_weights
+
+    def load(entries: list[tuple[str, Any]]) -> dict[Any, Any]:
+        files = defaultdict(list)
+        for pattern, truth in entries:
+            files[truth].append(pattern)
+        pools = {truth: read_weights(patterns) for truth, patterns in files.items()}
+        return (
+            {k: without_background(v) for k, v in pools.items()}
+            if options["no_background"]
+            else pools
+        )
+
+    support.check_output(output, *(entry[0] for entry in signal + background))
+    plot = support.plot_path(options, output.with_suffix(".png"))
+    pools = load([(files, (mt, k)) for files, mt, k in signal]), load(background)
+    passed = {key: options[key] for key in ("signal_fraction", "size", "experiments", "fluctuate")}
+    channels = len(next(iter(pools[0].values())).config.selection.leptons)
+    with tqdm(total=len(pools[0]) * channels, desc="calibrating", unit=" points") as bar:
+        calibration = calibrate(
+            *pools,
+            seed=options["seed"] or 0,
+            progress_fn=lambda done, _: bar.update(done - bar.n),
+            **passed,
+        )
+    save_calibration(calibration, output)
+    if plot is not None:
+        plot_calibration(calibration, plot)
+    text = f"{describe(calibration)}\nwrote {output}" + (f" and {plot}" if plot else "")
+    support.report(options, text, {**calibration_to_dict(calibration), "output": str(output)})

@@ -1,0 +1,95 @@
+"""What the commands share: settings from options, workers, progress and printing."""
+
+import glob
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+from tqdm import tqdm
+
+from jaxme.errors import InputError, import_extra
+from jaxme.run.environment import available_cores, on_device
+from jaxme.settings import Config
+
+_DEFAULT_JOBS = 8
+_PLOT_FORMATS = (".png", ".pdf", ".svg")
+
+
+def configuration(options: dict[str, Any]) -> Config:
+    """The configuration with the command line's overrides."""
+    from jaxme.io.config import load_config
+
+    keys = ("precision", "seed", "method", "dtype")
+    integration = {key: options[key] for key in keys if options.get(key) is not None}
+    background = {"enabled": False} if options.get("no_background") else {}
+    return load_config(options["config"], integration=integration, background=background)
+
+
+def check_output(path: Path, *inputs: str) -> None:
+    """Refuse, before any work is done, a file that cannot be written or that is an input."""
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+    named = (name for pattern in inputs for name in (pattern, *glob.glob(pattern)))
+    if path.exists() and any(Path(name).exists() and path.samefile(name) for name in named):
+        raise InputError(f"{path} is also an input; choose another name for the output")
+
+
+def plot_path(options: dict[str, Any], default: Path | None = None) -> Path | None:
+    """The checked file to draw to, if any."""
+    path = None if options["no_plot"] else options["plot"] or default
+    if path is not None:
+        check_output(path)
+        if path.suffix.lower() not in _PLOT_FORMATS:
+            raise InputError(f"{path}: a plot's name must end in {', '.join(_PLOT_FORMATS)}")
+    return path
+
+
+@contextmanager
+def workers(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The ``jobs``, ``client``, ``device`` and ``progress_fn`` arguments of a run."""
+    from jaxme.density.queue import current_platform
+
+    with ExitStack() as stack:
+        client, bars = None, []
+        if options["scheduler"]:
+            if options["jobs"]:
+                raise InputError(
+                    "--jobs and --scheduler exclude each other: the cluster has its own workers"
+                )
+            distributed = import_extra("distributed", "dask", "--scheduler")
+            try:
+                client = stack.enter_context(distributed.Client(options["scheduler"], timeout=15))
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"no Dask scheduler answers at {options['scheduler']}: {error}"
+                ) from None
+        with on_device(None if client else options["device"]):
+            cores = min(available_cores(), _DEFAULT_JOBS) if current_platform() == "cpu" else 1
+
+        def progress_fn(done: int, total: int) -> None:
+            if not bars:
+                style = {
+                    "desc": "integrating",
+                    "unit": " events",
+                    "mininterval": 1,
+                    "smoothing": 0.1,
+                }
+                bars.append(stack.enter_context(tqdm(total=total, initial=done, **style)))
+            bars[0].update(done - bars[0].n)
+
+        yield {
+            "jobs": options["jobs"] or cores,
+            "client": client,
+            "device": options["device"],
+            "progress_fn": progress_fn,
+        }
+
+
+def report(options: dict[str, Any], text: str, data: dict[str, Any]) -> None:
+    """Print the outcome to standard output, and its warnings to standard error."""
+    for warning in data.get("warnings", ()):
+        click.echo(f"warning: {warning}", err=True)
+    click.echo(json.dumps(data) if options["as_json"] else text)

@@ -1,0 +1,81 @@
+"""The process's set-up: cores, caches and the device. Importing this does not import JAX."""
+
+import hashlib
+import os
+import platform
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import platformdirs
+
+from jaxme.errors import InputError
+
+
+def available_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def cache_folder() -> Path:
+    """Where normalisations and compiled kernels are kept: JAXME_CACHE, or the user's cache."""
+    return Path(os.environ.get("JAXME_CACHE") or platformdirs.user_cache_path("jaxme"))
+
+
+def _processor() -> str:
+    """Compiled code is tied to the CPU's features, and a home folder may serve many kinds of node."""
+    features = platform.node()
+    with suppress(OSError):
+        found = re.search(r"(?m)^(flags|Features).*", Path("/proc/cpuinfo").read_text())
+        features = found[0] if found else features
+    return hashlib.sha256(features.encode()).hexdigest()[:12]
+
+
+def configure_process() -> None:
+    """For a process that jaxme owns, before it computes: one thread, and a compilation cache.
+
+    The kernels work on blocks that fit one core's cache, so further XLA threads only cost time;
+    cores are used through worker processes. Variables that are already set are left alone.
+    """
+    for name in ("PJRT_NPROC", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    folder = cache_folder() / f"compiled-{_processor()}"
+    with suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if os.access(folder, os.W_OK):
+        settings = {
+            "compilation_cache_dir": str(folder),
+            "persistent_cache_min_compile_time_secs": 0.1,
+        }
+        for name, value in settings.items():
+            os.environ[f"JAX_{name.upper()}"] = str(value)
+            if "jax" in sys.modules:  # it has read the environment already
+                sys.modules["jax"].config.update(f"jax_{name}", value)
+
+
+@contextmanager
+def on_device(name: str | None) -> Iterator[None]:
+    """Compute on 'cpu', 'gpu' or 'tpu', with ':N' for the N-th; None leaves JAX's default."""
+    import jax
+
+    if name is None:
+        yield
+        return
+    if not (parts := re.fullmatch(r"(cpu|gpu|cuda|rocm|tpu)(?::(\d+))?", name)):
+        raise InputError(
+            f"device {name!r} is not understood: give cpu, gpu or tpu, or one like gpu:1"
+        )
+    try:
+        device = jax.devices(parts[1])[int(parts[2] or 0)]
+    except (RuntimeError, IndexError):
+        present = ", ".join(f"{d.platform}:{d.id}" for d in jax.devices())
+        raise InputError(
+            f"device {name!r} is not available; JAX sees {present}. An accelerator also needs "
+            "JAX's plug-in for it, such as: pip install 'jax[cuda12]'"
+        ) from None
+    with jax.default_device(device):
+        yield
