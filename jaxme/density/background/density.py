@@ -31,7 +31,7 @@ from jaxme.qmc.owen import mix, owen_points
 _PROPOSALS = 4096
 _SIZES = (640, 512, 64)  # matrix elements with one, two and three quark lines
 # At this precision a view gets one round, or more while d ln P / dk is noisier than this.
-_PRECISION, _SLOPE_NOISE, _MAX_BOOST = 0.02, 0.75, 8
+_PRECISION, _SLOPE_NOISE, _MAX_BOOST = 0.02, 0.65, 8
 _SALT = 0xB6D
 
 

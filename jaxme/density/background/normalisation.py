@@ -13,7 +13,7 @@ from jaxme.errors import InputError
 _MIN_HALF_SPAN = 0.1  # in ln k; a narrower fit would not fix the slope
 
 
-def background_normalisation(model: Model, *, blocks: int = 500) -> tuple[np.ndarray, float]:
+def background_normalisation(model: Model, *, blocks: int = 400) -> tuple[np.ndarray, float]:
     """sigma_obs [channel, k] in pb for both charges together, and its largest relative error.
 
     A channel that the selection leaves out has zero. The same events serve every k, and a

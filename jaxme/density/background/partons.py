@@ -81,7 +81,7 @@ def tabulate_beams(model: Model) -> Array:
 
 def _fractions(model: Model, partons: Partons) -> Array:
     """The beams' momentum fractions [beam, point], summed so that the smaller does not cancel."""
-    total = 0
+    total: Any = 0
     for p in (partons.jets, partons.leptons):
         large = p.e + jnp.abs(p.z)
         small = (p.x**2 + p.y**2) / large
@@ -97,7 +97,7 @@ def _cells(model: Model, x: Array, positive: Array) -> tuple[Array, Array]:
     position = (jnp.log(x / (1 - x)) - low) * ((_KNOTS - 1) / (high - low))
     position = jnp.clip(position, 0, _KNOTS - 1.001)
     knot = position.astype(jnp.int32)
-    return pin((knot + _KNOTS * (positive[None] + np.int32([[0], [2]])), position - knot))
+    return pin((knot + _KNOTS * (positive[None] + np.array([[0], [2]], np.int32)), position - knot))
 
 
 def separation(p: FourVector, q: FourVector) -> Array:

@@ -25,7 +25,7 @@ def _jets(model: Model, x: Array, phi: Array) -> tuple[FourVector, Array]:
     # The cap only avoids overflow: it is beyond the beams' reach.
     pt = floor * jnp.exp(jnp.minimum(span * jnp.cumsum(x[:4], axis=0), span + 0.1))
     jets = massless(pt * jnp.cos(phi), pt * jnp.sin(phi), reach * (2 * x[4:8] - 1))
-    return jets, math.prod(pt**2 * (span * reach * 2 * math.pi))
+    return jets, (pt**2 * (span * reach * 2 * math.pi)).prod(0)
 
 
 def _decay(boson: FourVector, mass: Array, cosine: Array, phi: Array) -> FourVector:

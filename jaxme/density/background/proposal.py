@@ -73,7 +73,7 @@ def _energies(model: Model, view: Views, kjes: Array, u: Array) -> tuple[Array, 
     if not model.config.detector.leptons.smear:
         lepton, weight = jnp.full_like(lepton, measured), jnp.ones_like(lepton)
     volume = weight * lepton / 2 * math.prod(slope[:4] * energy[:4] / 2)
-    return energy[:4], lepton, volume, math.prod(height[:4])
+    return energy[:4], lepton, volume, height[:4].prod(0)
 
 
 def _neutrino(

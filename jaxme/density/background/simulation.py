@@ -78,7 +78,7 @@ def _promise(model: Model, partons: Partons, abs_eta: Array, kjes: Array) -> Arr
     possible = reduce(jnp.minimum, gaps) > 1.99 * (1 - math.cos(cuts.delta_r))
     lepton_pt, pt = transverse(lepton)[0], transverse(partons.jets)
     possible &= abs(lepton.z[0]) < lepton_pt * math.sinh(max(cuts.electron_eta, cuts.muon_eta))
-    chance = math.prod(_chance_above(model, cuts.jet_pt / kjes.max(), pt, abs_eta) + 1e-4)
+    chance = (_chance_above(model, cuts.jet_pt / kjes.max(), pt, abs_eta) + 1e-4).prod(0)
     chance *= _chance_above(model, cuts.leading_jet_pt / kjes.max(), pt[3], abs_eta[3]) + 0.1
     return jnp.where(possible, chance * jnp.where(lepton_pt > 0.8 * cuts.lepton_pt, 1, 0.1), 0)
 
@@ -113,7 +113,7 @@ def _measure(
     particles = (particle(partons.leptons, 0), *(particle(partons.jets, i) for i in range(4)))
     u = jnp.concatenate([moved, u[4:]])
     event = jax.vmap(lambda c: smear(model, particles, tuple(is_b), c, pair, u))(jnp.arange(2))
-    return event._replace(weight=event.weight * math.prod(chance)[None])
+    return event._replace(weight=event.weight * chance.prod(0, keepdims=True))
 
 
 def _weigh(model: Model, beams: Array, kjes: Array, key: Any, points: tuple, odds: Array) -> Block:

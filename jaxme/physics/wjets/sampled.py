@@ -91,7 +91,7 @@ def _factors(momenta: Array, weights: Array) -> Array:
     lepton, neutrino, between = dots[:6, 6], dots[:6, 7], jnp.abs(dots[:6, :6]) + 1e-7
     pt2, incoming = momenta[:6, 1] ** 2 + momenta[:6, 2] ** 2, np.arange(6) < 2
     # A quark lacks a gluon's soft pole.
-    hard = jnp.where(incoming[:, None], 1, pt2 / (sum(pt2[2:]) + _SOFT_SCALE2)[None])
+    hard = jnp.where(incoming[:, None], 1, pt2 / (pt2[2:].sum(0, keepdims=True) + _SOFT_SCALE2))
     end = jnp.where(incoming[:, None], 0.4, hard * jnp.sqrt(hard))
     emission = 1 / (jnp.abs(lepton + neutrino + dots[6:7, 7]) + 1e-4)
     spin = lepton[:, None] ** 2 + neutrino[None] ** 2 + 1e-12
@@ -117,7 +117,9 @@ def _draw_placement(factors: Array, kind: np.ndarray, u: Array) -> tuple[Array, 
         table = factors[:, _span(kind, lines)]
         couples = [row for row in rows[lines].transpose(1, 2, 0) if row[0, 0] != _NOTHING]
         rests = sum(take_rows(table, a) * take_rows(table, b) for a, b in couples)
-        marginals.append(rests * take_rows(table, _LINE + orders[0, :, 0, :2] @ np.int32([6, 1])))
+        marginals.append(
+            rests * take_rows(table, _LINE + orders[0, :, 0, :2] @ np.array([6, 1], np.int32))
+        )
     line, line_weight = _draw(jnp.concatenate(marginals, axis=1), u[0])
     line = 30 * kind + line
     a, b = take_rows(jnp.asarray(rows.reshape(90, 12, 2)), line).transpose(2, 1, 0)
