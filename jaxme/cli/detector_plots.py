@@ -9,7 +9,7 @@ from scipy.stats import norm, rice
 
 from jaxme.cli.plots import save_figure
 from jaxme.detector.events import CHANNELS, Events
-from jaxme.detector.fit import four_jet_events, jet_sample, lepton_sample, measured_pair_pt
+from jaxme.detector.fit import jet_sample, lepton_sample, measured_pair_pt, recoil_sample
 from jaxme.detector.transfer import jet_density, jet_survival, lepton_resolution
 from jaxme.settings import Config
 
@@ -84,7 +84,7 @@ def plot_detector(events: Events, config: Config, path: Path) -> None:
             f"{name}s",
             "error / resolution",
         )
-    four = four_jet_events(events)
+    four = recoil_sample(events)
     true = np.asarray(four.pair_pt)
     x = np.linspace(0, 2 * np.quantile(true, 0.95) + 1, 161)
     for axes, mixture, values, centre, title in (
@@ -102,7 +102,7 @@ def plot_detector(events: Events, config: Config, path: Path) -> None:
             share * rice.pdf(x, centre / width, scale=width).mean(axis=0) for width, share in parts
         )
         _compare(axes, values, four.weight, x, curve, title, "[GeV]")
-    panels[0, 0].legend(loc="upper left")
+    panels[0, 0].legend(loc="lower center")
     for axes in panels.flat:
         axes.set_visible(axes.has_data())
     save_figure(figure, path)

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jax.scipy.special import i0e, logsumexp, ndtr
+from jax.scipy.special import i0e, log_ndtr, logsumexp, ndtr
 
 from jaxme.detector.events import CHANNELS, LIGHT, NO_ROLE, Events
 from jaxme.detector.transfer import jet_density, jet_survival, lepton_density, lepton_resolution
 from jaxme.errors import InputError
 from jaxme.settings import Config
-from jaxme.settings.detector import Detector, Jets, Met, PairPt, Tags
+from jaxme.settings.detector import Detector, Jets, Met, PairPt, Stray, Tags
 
 MIN_ENTRIES = 100
 _PRIOR_COMPONENTS = 4
-_NOISE_COMPONENTS = 3
+_NOISE_COMPONENTS = 2
 _PRIOR_WIDTH = 2.0
 
 
@@ -33,6 +33,30 @@ class Sample(NamedTuple):
     weight: np.ndarray
 
 
+def axis_correction(events: Events, config: Config) -> float:
+    """The factor on the light quarks' energies that gives the W its mass along the *jets'* axes.
+
+    The density puts each parton exactly on its jet's axis. A shower draws the W's two jets towards
+    each other, so the true energies on those axes give too light a W, and k would come out low by
+    as much. The transfer functions are therefore learned against the corrected energies.
+    """
+    assert events.jet_role is not None and events.jet_parton_energy is not None
+    light = (events.jet_role == LIGHT) & (events.jet_parton_energy > 0)
+    pick = light & (light.sum(axis=1) == 2)[:, None]
+    if pick.sum() < 2 * MIN_ENTRIES:
+        raise InputError(
+            f"only {pick.sum() // 2} selected events have both light jets matched; at least "
+            f"{MIN_ENTRIES} are needed. Give more simulation"
+        )
+    energy, eta, phi = (
+        a[pick].reshape(-1, 2) for a in (events.jet_parton_energy, events.jet_eta, events.jet_phi)
+    )
+    opening = np.cosh(eta[:, 0] - eta[:, 1]) - np.cos(phi[:, 0] - phi[:, 1])
+    return config.physics.w_mass / float(
+        np.median(np.sqrt(2 * (energy / np.cosh(eta)).prod(axis=1) * opening))
+    )
+
+
 def jet_sample(events: Events, config: Config, is_b: bool, region: int) -> Sample:
     """The truth-matched jets of one flavour and |eta| region."""
     assert events.jet_role is not None and events.jet_parton_energy is not None
@@ -42,7 +66,8 @@ def jet_sample(events: Events, config: Config, is_b: bool, region: int) -> Sampl
     stretch = np.cosh(events.jet_eta[pick])
     weight = np.broadcast_to(events.weight[:, None], pick.shape)[pick]
     cut = config.selection.jet_pt * stretch
-    return Sample(events.jet_pt[pick] * stretch, events.jet_parton_energy[pick], cut, weight)
+    parton = events.jet_parton_energy[pick] * (1 if is_b else axis_correction(events, config))
+    return Sample(events.jet_pt[pick] * stretch, parton, cut, weight)
 
 
 def lepton_sample(events: Events, config: Config, channel: int) -> Sample:
@@ -61,10 +86,17 @@ def measured_pair_pt(events: Events) -> np.ndarray:
     return np.abs(total + (events.jet_pt * np.exp(1j * events.jet_phi))[:, :4].sum(axis=1))
 
 
-def four_jet_events(events: Events) -> Events:
-    """The events on which the recoil is learned: the model adds extra jets to it explicitly."""
-    assert events.pair_pt is not None
-    return events[(np.isfinite(events.jet_pt).sum(axis=1) == 4) & (events.pair_pt >= 0)]
+def recoil_sample(events: Events) -> Events:
+    """The events on which the recoil is learned: four jets, all from the top decays.
+
+    Any other jet carries much of the pair's recoil itself. The model adds extra jets explicitly,
+    and an event with radiation among its four jets is as well balanced as one without.
+    """
+    assert events.pair_pt is not None and events.jet_role is not None
+    four = (np.isfinite(events.jet_pt).sum(axis=1) == 4) & (events.jet_role[:, :4] != NO_ROLE).all(
+        axis=1
+    )
+    return events[four & (events.pair_pt >= 0)]
 
 
 def fit_detector(events: Events, config: Config) -> Config:
@@ -81,11 +113,10 @@ def fit_detector(events: Events, config: Config) -> Config:
     if missing := [name for name, column in columns.items() if column is None]:
         raise InputError(f"fitting the detector needs the truth columns {', '.join(missing)}")
     with jax.enable_x64(True):
-        pair_pt, met = _fit_recoil(four_jet_events(events), config.detector)
+        pair_pt, met = _fit_recoil(recoil_sample(events), config.detector)
         leptons = replace(config.detector.leptons, **_fit_leptons(events, config))
-        detector = Detector(
-            _fit_jets(events, config), leptons, _tag_rates(events, config), pair_pt, met
-        )
+        jets, tags = _fit_jets(events, config), _tag_rates(events, config)
+        detector = Detector(jets, leptons, tags, pair_pt, met, _fit_stray(events, config, jets))
     return replace(config, detector=detector)
 
 
@@ -117,7 +148,7 @@ def _maximise(fn: Callable[..., Array], start: Any, data: Any, weight: Any, what
             "Give more simulation, or fewer detector.jets.eta_edges or selection.leptons"
         )
     # Padding with entries of no weight lets samples of similar size share one compilation.
-    spare = (0, 2 ** len(weight).bit_length() - len(weight))
+    spare = (0, max(2 ** len(weight).bit_length(), 8192) - len(weight))
     data = jax.tree.map(lambda a: np.pad(a, spare, "edge") if np.ndim(a) else a, data)
     best = _descend(fn, jnp.asarray(start, float), data, np.pad(weight / weight.mean(), spare))
     if not np.isfinite(best).all():
@@ -156,6 +187,32 @@ def _fit_jets(events: Events, config: Config) -> Jets:
     edges = config.detector.jets.eta_edges
     light, b = (tuple(fit(is_b, i) for i in range(len(edges) + 1)) for is_b in (False, True))
     return Jets(edges, light, b)
+
+
+def _stray_log_density(x: Array, data: tuple[Array, float]) -> Array:
+    (log_pt, log_cut), width = data, jnp.exp(x[1])
+    return -0.5 * ((log_pt - x[0]) / width) ** 2 - x[1] - log_ndtr((x[0] - log_cut) / width)
+
+
+def _fit_stray(events: Events, config: Config, jets: Jets) -> Stray:
+    """From four-jet events with both b jets matched: there an unmatched jet stands in for a light one."""
+    assert events.jet_role is not None
+    both = (events.jet_role > LIGHT).sum(axis=1) == 2
+    events = events[both & (np.isfinite(events.jet_pt).sum(axis=1) == 4)]
+    pick = (events.jet_role == NO_ROLE) & np.isfinite(events.jet_pt)
+    if pick.sum() < MIN_ENTRIES:
+        return Stray()
+    weight, log_cut = events.weight[pick.nonzero()[0]], np.log(config.selection.jet_pt)
+    data = np.log(events.jet_pt[pick]), log_cut
+    x = _maximise(_stray_log_density, [log_cut, -0.5], data, weight, "unmatched jets")
+    # The fraction holds before the pT cut, so each kind of jet is divided by its chance to pass.
+    strays, matched = weight.sum() / ndtr((x[0] - log_cut) / jnp.exp(x[1])), 0.0
+    for region, row in enumerate(np.array(jets.light)):
+        sample = jet_sample(events, config, False, region)
+        matched += (
+            sample.weight / np.maximum(jet_survival(row, sample.threshold, sample.parton), 0.05)
+        ).sum()
+    return Stray(*_rounded([strays / (strays + matched), *jnp.exp(x)]))
 
 
 def _lepton_log_density(x: Array, data: tuple[Sample, Array, Array]) -> Array:
@@ -213,7 +270,9 @@ def _fit_recoil(events: Events, detector: Detector) -> tuple[PairPt, Met]:
     def fit(radius: Any, centre: Any, components: int) -> dict[str, Any]:
         typical = np.abs(radius - centre).sum() / max(len(radius), 1) + 0.1
         start = [np.log(typical * np.geomspace(0.3, 2.5, components)), np.zeros(components)]
-        x = _maximise(_rice_log_density, start, (radius, centre), events.weight, "four-jet events")
+        x = _maximise(
+            _rice_log_density, start, (radius, centre), events.weight, "fully matched events"
+        )
         order, widths = np.argsort(x[0]), np.sqrt(np.exp(2 * x[0]) + 0.01)
         return {"widths": _rounded(widths[order]), "weights": _rounded(jax.nn.softmax(x[1])[order])}
 

@@ -1,5 +1,6 @@
 """The detector's numbers as arrays, so that densities can be differentiated by them."""
 
+from dataclasses import astuple
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ class DetectorParameters(NamedTuple):
     tags: Any  # (light or b,)
     pair_pt: Mixture
     met: Mixture
+    stray: Any  # fraction, median pT, logarithmic width
 
 
 def detector_parameters(detector: Detector) -> DetectorParameters:
@@ -36,4 +38,5 @@ def detector_parameters(detector: Detector) -> DetectorParameters:
         tags=np.array([detector.tags.light, detector.tags.b]),
         pair_pt=mixture(detector.pair_pt),
         met=mixture(detector.met),
+        stray=np.array(astuple(detector.stray)),
     )

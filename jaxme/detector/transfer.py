@@ -55,6 +55,17 @@ def draw_jet(row: Array, parton: Any, u: Array) -> Array:
     return jnp.where(in_tail, tail_mean + tail_width * z, mean + width * z)
 
 
+def stray_density(stray: Array, measured: Any, abs_eta: Any) -> Array:
+    """The density of a stray jet's energy at k = 1, per GeV."""
+    z = jnp.log(measured / (stray[1] * jnp.cosh(abs_eta))) / stray[2]
+    return jnp.exp(-0.5 * z**2) / (_ROOT_TWO_PI * stray[2] * measured)
+
+
+def draw_stray_pt(stray: Array, u: Array) -> Array:
+    """A stray jet's pT at k = 1 for each uniform number."""
+    return stray[1] * jnp.exp(stray[2] * ndtri(jnp.clip(u, 1e-7, 1 - 1e-7)))
+
+
 def lepton_resolution(terms: Array, curved: Any, energy: Any, sin_theta: Any) -> Array:
     """The relative width, in curvature where ``curved`` and otherwise in energy."""
     first = jnp.where(curved, (energy * sin_theta) ** 2, 1 / energy)

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 import tomllib
 import typing
 from collections.abc import Mapping
@@ -20,6 +21,7 @@ from jaxme.settings import Config
 
 FORMAT_VERSION = 1
 PRESETS = ("tevatron", "lhc")
+_INNER_LIST = re.compile(r"\[\n([-+\d.e,\s]+)\]")
 _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
 
 
@@ -42,7 +44,13 @@ def load_config(source: "str | PathLike[str] | Config" = "tevatron", **sections:
 def save_config(config: Config, path: "str | PathLike[str]") -> None:
     """Write every setting, so that the file does not depend on a preset."""
     with replacing(path) as temporary:
-        temporary.write_text(tomli_w.dumps(config_to_dict(config)), encoding="utf-8")
+        temporary.write_text(
+            _INNER_LIST.sub(_one_line, tomli_w.dumps(config_to_dict(config))), "utf-8"
+        )
+
+
+def _one_line(numbers: re.Match[str]) -> str:
+    return "[" + " ".join(numbers[1].split()).rstrip(",") + "]"
 
 
 def config_to_dict(config: Config) -> dict[str, Any]:

@@ -100,8 +100,9 @@ def gluon_production(p: Products, mt: Any) -> Array:
     a_energy, b_energy = p.aa + p.ab, p.bb + p.ab  # times sqrt(s), as is the momentum
     momentum2 = jnp.maximum(p.ab**2 - p.aa * p.bb, 1e-6 * p.aa * p.bb)
     inverse = 1 / jnp.sqrt(momentum2)
-    beta2, root_s = momentum2 / (a_energy * b_energy), jnp.sqrt(s)
-    cosine = -p.az * root_s * inverse
+    # The bounds only undo float32 rounding, for tops that are almost massless or at rest.
+    beta2, root_s = jnp.minimum(momentum2 / (a_energy * b_energy), 1 - 1e-5), jnp.sqrt(s)
+    cosine = jnp.clip(-p.az * root_s * inverse, -1, 1)
     sine2 = 1 - cosine**2
 
     def split(with_a: Array, with_b: Array, with_z: Array) -> tuple[Array, Array, Array]:
@@ -122,7 +123,7 @@ def gluon_production(p: Products, mt: Any) -> Array:
         -(1 - 2 * cosine**2 * sine2 * beta2 - quartic) * l_k * d_k
         + ((2 * beta2 - 1 - quartic) * normal + 2 * beta2 * sine2 * l_r * d_r) * a_mass * b_mass
         + 2
-        * jnp.sqrt(jnp.maximum(1 - beta2, 1e-12))
+        * jnp.sqrt(1 - beta2)
         * beta2
         * cosine
         * sine2

@@ -35,6 +35,23 @@ class Jets:
 
 
 @dataclass(frozen=True)
+class Stray:
+    """Light jets of a top pair that are really radiation, standing in for a quark that was lost.
+
+    With probability ``fraction`` the jet's pT ignores the quark's, and is log-normal instead.
+    """
+
+    fraction: float = 0.0
+    median_pt: float = 25.0
+    log_width: float = 0.7
+
+    def __post_init__(self) -> None:
+        within(self, "detector.stray", 0, 0.9, "fraction")
+        within(self, "detector.stray", 1, 1000, "median_pt")
+        within(self, "detector.stray", 0.05, 3, "log_width")
+
+
+@dataclass(frozen=True)
 class Leptons:
     """Gaussian resolutions, each a pair (a, b) of terms added in quadrature.
 
@@ -109,6 +126,7 @@ class Detector:
     tags: Tags = Tags()
     pair_pt: PairPt = PairPt()
     met: Met = Met()
+    stray: Stray = Stray()
 
     def __post_init__(self) -> None:
         fine = self.pair_pt.enabled or not self.met.constrain

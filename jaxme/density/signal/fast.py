@@ -28,6 +28,8 @@ _MARGIN = 0.75
 _NEGLIGIBLE = 0.1
 #: A round is run for a slot that would otherwise need this many times the blocks of the round.
 _WORTH = 2
+#: A slot that needs this many times its blocks adapts again, up to this many fresh starts in all.
+_RELEARN, _GENERATIONS = 8, 12
 
 
 def fast_density(model: Model, slots: Slots, events: int, assignments: bool) -> SignalDensity:
@@ -63,10 +65,14 @@ def _integrate(tally: Tally, precision: float, limit: int) -> np.ndarray:
     tally.restart(np.where(tally.reach() > _NEGLIGIBLE * precision, planned, 0))
     while True:
         unmet = tally.event_variance() > precision**2
-        wanted = np.minimum(_plan(tally, _MARGIN * precision, limit), 2 * tally.blocks)
-        wanted = np.where(unmet[owner], wanted, 0)
+        planned = np.where(unmet[owner], _plan(tally, _MARGIN * precision, limit), 0)
+        wanted = np.minimum(planned, 2 * tally.blocks)
         if (wanted <= tally.blocks).all():
             return ~unmet
+        # A slot that is far from its goal has found a region that its proposals neglect.
+        relearn = (planned >= _RELEARN * tally.blocks) & (tally.generation < _GENERATIONS)
+        tally.adapt(relearn)
+        tally.restart(np.where(relearn, wanted, 0))
         tally.extend(wanted)
 
 

@@ -10,9 +10,9 @@ from jax import Array
 from jaxme.density.model import Model
 from jaxme.density.queue import current_platform
 from jaxme.density.signal.parton_level import prepare
-from jaxme.density.signal.production import DIMENSION, IS_B, draw_partons, measure_partons
+from jaxme.density.signal.production import DIMENSION, IS_B, draw_partons, is_stray, measure_partons
 from jaxme.detector.acceptance import missing_momentum, passes_kinematics
-from jaxme.detector.events import B_HAD, B_LEP, CHANNELS, LIGHT, Events, concatenate
+from jaxme.detector.events import B_HAD, B_LEP, CHANNELS, LIGHT, NO_ROLE, Events, concatenate
 from jaxme.detector.tagging import passes_tags
 from jaxme.errors import InputError
 from jaxme.qmc.fusion import compiler_options, pin
@@ -39,6 +39,7 @@ def _trials(shared: Any, channel: Array, u: Array) -> tuple[Array, dict[str, Any
         "cos": event.cos_phi,
         "sin": event.sin_phi,
         "tag": tagged,
+        "stray": list(is_stray(model, u)),
         "true": [partons[i].e for i in (0, 2, 3, 4, 5)],
         "met": missing_momentum(event, kjes),
         "pair": pair,
@@ -59,6 +60,7 @@ def _as_events(columns: dict[str, Any], lepton_id: np.ndarray, keep: np.ndarray)
     def jets(array: np.ndarray) -> np.ndarray:
         return np.take_along_axis(array[:, -4:], order, axis=1)
 
+    stray = jets(np.pad(c["stray"] > 0, ((0, 0), (2, 0))))
     return Events(
         event=np.zeros(len(phi), np.int64),
         weight=np.ones(len(phi)),
@@ -73,8 +75,8 @@ def _as_events(columns: dict[str, Any], lepton_id: np.ndarray, keep: np.ndarray)
         jet_phi=jets(phi),
         jet_mass=np.zeros(order.shape),
         jet_btag=jets(c["tag"]) > 0,
-        jet_role=np.array([B_LEP, B_HAD, LIGHT, LIGHT], np.int8)[order],
-        jet_parton_energy=jets(c["true"]),
+        jet_role=np.where(stray, NO_ROLE, np.array([B_LEP, B_HAD, LIGHT, LIGHT], np.int8)[order]),
+        jet_parton_energy=np.where(stray, np.nan, jets(c["true"])),
         lepton_parton_energy=c["true"][:, 0],
         pair_pt=np.hypot(*c["pair"].T),
     )

@@ -76,7 +76,8 @@ def integrand(
     lepton_energy, lepton_weight = lepton_factor(model, slot, x["lepton"])
     lepton = along(lepton_energy, slot.lepton_direction)
     b_lep = along(slot.jet_energy[B_LEP] * jnp.exp(x["b_lep"]), slot.jet_direction[B_LEP])
-    volume *= w_jacobian * top_jacobian * lepton_weight * b_lep.e**2 / 2
+    volume *= lepton_weight * b_lep.e**2 / 2
+    hadronic, leptonic = quarks.jacobian * (w_jacobian * top_jacobian), 1.0
     rest = add(lepton, b_lep, quarks.first, quarks.second, quarks.b)
     if model.config.detector.pair_pt.enabled:
         (w_lep, w_jacobian), (top_lep, top_jacobian) = (
@@ -91,17 +92,20 @@ def integrand(
         recoil = mixture_density(
             model.detector.pair_pt, (qx + slot.extra[0]) ** 2 + (qy + slot.extra[1]) ** 2
         )
-        volume *= w_jacobian * top_jacobian
+        leptonic = w_jacobian * top_jacobian
     else:
         qx, qy, recoil = -slot.extra[0], -slot.extra[1], 1.0
         neutrino = on_line(lepton, b_lep, (qx - rest.x, qy - rest.y), w_pole, top_pole, x["angle"])
     partons = Partons(lepton, neutrino.momentum, b_lep, quarks.b, quarks.first, quarks.second)
     s = Virtualities(neutrino.s_w, neutrino.s_top, s_w, s_top)
-    jacobian = quarks.jacobian * neutrino.jacobian * pin(volume)
-    mu = parton_weight(model, hypotheses, mass_index, partons, s)
-    mu = jnp.where(
-        jacobian > 0, mu * jacobian * recoil * met_factor(model, hypotheses, slot, qx, qy), 0
+    # Far off shell the Jacobians' own product would overflow float32, so mu meets them one by one.
+    mu = (
+        parton_weight(model, hypotheses, mass_index, partons, s)
+        * hadronic
+        * (neutrino.jacobian * leptonic)
     )
+    mu *= recoil * met_factor(model, hypotheses, slot, qx, qy) * pin(volume)
+    mu = jnp.where((quarks.jacobian > 0) & (neutrino.jacobian > 0), mu, 0)
     shared = jet_factor(model, slot, B_LEP, b_lep.e, kjes)
     for jet, quark in ((FIRST, quarks.first), (SECOND, quarks.second)):
         shared *= jet_factor(model, slot, jet, quark.e, kjes)

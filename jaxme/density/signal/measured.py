@@ -9,13 +9,20 @@ from jaxme.density.model import Model
 from jaxme.density.signal.parton_level import Hypotheses
 from jaxme.density.signal.slots import B_HAD, B_LEP, Slot
 from jaxme.detector.recoil import cut_efficiency, mixture_density
-from jaxme.detector.transfer import lepton_density, lepton_resolution
+from jaxme.detector.transfer import lepton_density, lepton_resolution, stray_density
+from jaxme.qmc.fusion import pin
 
 
 def jet_factor(model: Model, slot: Slot, jet: int, parton: Array, kjes: Array) -> Array:
     """The transfer function of the jet in role ``jet``."""
     is_b = jet in (B_LEP, B_HAD)
-    return model.jet_transfer(slot.jet_energy[jet], parton, slot.jet_abs_eta[jet], is_b, kjes)
+    measured, abs_eta, stray = slot.jet_energy[jet], slot.jet_abs_eta[jet], model.detector.stray
+    density = model.jet_transfer(measured, parton, abs_eta, is_b, kjes)
+    if is_b or model.config.detector.stray.fraction == 0:
+        return density
+    return (1 - stray[0]) * density + pin(
+        stray[0] * stray_density(stray, measured / kjes, abs_eta) / kjes
+    )
 
 
 def lepton_factor(model: Model, slot: Slot, pull: Array) -> tuple[Array, Array]:

@@ -74,13 +74,14 @@ def parton_weight(
         model, hypotheses.luminosity, mass_index, fraction * forward, fraction * backward
     )
     if model.matrix_element_fn is None:
-        total = sum(flux[name] * PRODUCTION[name](p, mt) for name in physics.processes)
         strong = 4 * math.pi * alpha_s(physics, scale_of(model, mt))
         width = pin(top_width(physics, mt))
-        total *= strong**2 * physics.g_weak**8 * dot(b_lep, neutrino)
+        # The small factors come first, so that no partial product overflows float32.
+        total = strong**2 * physics.g_weak**8 * dot(b_lep, neutrino)
         for w, top in ((s.w_had, s.top_had), (s.w_lep, s.top_lep)):
             total *= _LIFT * propagator(w, physics.w_mass, physics.w_width)
             total *= _LIFT * propagator(top, mt, width)
+        total *= sum(flux[name] * PRODUCTION[name](p, mt) for name in physics.processes)
     else:
         orders = (partons, partons._replace(down=second, up=first))
         squares = [model.matrix_element_fn(order, mt) for order in orders]

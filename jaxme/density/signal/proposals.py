@@ -81,8 +81,10 @@ def first_proposals(model: Model, slots: Slot, masses: np.ndarray) -> np.ndarray
             proposals[:, i] = _resonance(x, poles[name.split("_")[0]], hints[name])
         elif name == "lepton":
             proposals[:, i] = np.exp(-0.5 * x**2) + 0.06 * _bell(x / 1.5)
-        elif name != "angle":
-            proposals[:, i] = _bell((x - 0.1) / 0.28 if name == "b_lep" else x / 0.13)
+        elif name == "b_lep":
+            proposals[:, i] = _bell((x - 0.1) / 0.28)
+        elif name == "balance":
+            proposals[:, i] = _bell(x / 0.13) + 0.5 * model.detector.stray[0] * _bell(x / 0.6)
     return _normalised(proposals)
 
 
