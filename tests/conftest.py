@@ -4,10 +4,13 @@ from pathlib import Path
 
 import pytest
 
+from jaxme.run.environment import configure_process
+
 # One cache for the whole run, shared with subprocesses, and never the user's own.
 if "JAXME_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxme-tests-")
     os.environ["JAXME_CACHE"] = _cache.name
+configure_process()
 
 
 @pytest.fixture(scope="session")

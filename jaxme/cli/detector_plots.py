@@ -9,7 +9,7 @@ from scipy.stats import norm, rice
 
 from jaxme.cli.plots import save_figure
 from jaxme.detector.events import CHANNELS, Events
-from jaxme.detector.fit import jet_sample, lepton_sample, measured_pair_pt, recoil_sample
+from jaxme.detector.training import jet_sample, lepton_sample, measured_pair_pt, recoil_sample
 from jaxme.detector.transfer import jet_density, jet_survival, lepton_resolution
 from jaxme.settings import Config
 
@@ -58,7 +58,8 @@ def plot_detector(events: Events, config: Config, path: Path) -> None:
             )
             density = jet_density(row, parton + x, parton) / jet_survival(row, cut, parton)
             curve = np.where(parton + x > cut, density, 0).mean(axis=0)
-            title = f"{'b' if is_b else 'light'} jets, {borders[region]:g} < |η| < {borders[region + 1]:g}"
+            low, high = borders[region : region + 2]
+            title = f"{'b' if is_b else 'light'} jets, {low:g} < |η| < {high:g}"
             _compare(
                 panels[is_b, region],
                 sample.measured - sample.parton,

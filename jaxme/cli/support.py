@@ -53,7 +53,8 @@ def workers(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
     from jaxme.density.queue import current_platform
 
     with ExitStack() as stack:
-        client, bars = None, []
+        client = None
+        bars: list[Any] = []
         if options["scheduler"]:
             if options["jobs"]:
                 raise InputError(

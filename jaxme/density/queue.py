@@ -34,7 +34,7 @@ def current_platform() -> str:
 
 
 def drain(block_fn: Callable[..., Any], lanes: int, shared: Any, items: Any, count: Any) -> Any:
-    """``block_fn(shared, item)`` for the first ``count`` items. Later results are not meaningful."""
+    """``block_fn(shared, item)`` for the first ``count`` items. Later results mean nothing."""
     each = partial(block_fn, shared)
     if lanes > 1:
         each, items = (
@@ -74,7 +74,8 @@ def run_blocks(
     platform = current_platform()
     layout, call = layout_for(platform), _DRAINS["cpu" if platform == "cpu" else "other"]
     rows, ends = jax.tree.map(lambda a: cast(a, dtype), rows), np.cumsum(stop - start)
-    total, pending = int(ends[-1]) if len(ends) else 0, []
+    total = int(ends[-1]) if len(ends) else 0
+    pending: list[tuple[np.ndarray, Any]] = []
 
     def collect() -> tuple[np.ndarray, Any]:
         owners, results = pending.pop(0)
@@ -94,6 +95,6 @@ def run_blocks(
 
 
 def accumulate(totals: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
-    """``totals[rows] += values``, one by one, so that a row's sum does not depend on the batching."""
+    """``totals[rows] += values``, one by one, so that no sum depends on the batching."""
     for row, value in zip(rows.tolist(), values, strict=True):
         totals[row] += value

@@ -72,7 +72,7 @@ class Weights:
         return (np.abs(self.lepton_id) == 13).astype(np.int32)
 
     def log_probabilities(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """ln P_sig and ln P_bkg, each normalised over the selected events of the event's channel."""
+        """ln P_sig and ln P_bkg, each normalised over the selected events of its channel."""
         with np.errstate(divide="ignore", invalid="ignore"):
             signal = self.log_signal - np.log(self.normalisation.signal)[self.channel]
             if self.log_background is None or self.normalisation.background is None:

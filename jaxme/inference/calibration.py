@@ -25,6 +25,7 @@ class Response(NamedTuple):
     slopes: np.ndarray
     covariance: np.ndarray  # (6, 6) over offset and slopes of m_t, then those of k
     pull_width: np.ndarray  # once the response is undone; the errors are multiplied by it
+    spread: np.ndarray  # of the calibrated pseudo-experiments: the expected statistical error
     signal_fraction: float  # the mean fitted one
     # One row for each calibration point, before calibration:
     truth: np.ndarray
@@ -92,6 +93,7 @@ def fit_response(ensembles: Mapping[tuple[float, float], Ensemble]) -> Response:
         slopes=planes[:, 1:],
         covariance=covariance,
         pull_width=np.ones(2),
+        spread=np.zeros(2),
         signal_fraction=float(np.mean([run.signal_fraction for run in runs])),
         truth=truth,
         fitted=fitted,
@@ -99,10 +101,10 @@ def fit_response(ensembles: Mapping[tuple[float, float], Ensemble]) -> Response:
         point_pull_width=np.array([run.pull_width for run in runs]),
         point_pull_width_error=np.array([run.pull_width_error for run in runs]),
     )
-    widths = [calibrated_ensemble(response, run).pull_width for run in runs]
-    return response._replace(
-        pull_width=np.average(widths, axis=0, weights=1 / same_mass.sum(axis=1))
-    )
+    undone = [calibrated_ensemble(response, run) for run in runs]
+    widths = [(run.pull_width, run.estimates.std(axis=0, ddof=1)) for run in undone]
+    pull_width, spread = np.average(widths, axis=0, weights=1 / same_mass.sum(axis=1))
+    return response._replace(pull_width=pull_width, spread=spread)
 
 
 def channel_ensembles(
@@ -147,7 +149,8 @@ def calibrate(
         "experiments": experiments,
         "fluctuate": fluctuate,
     }
-    channels, warnings = {}, []
+    channels: dict[str, Response] = {}
+    warnings = []
     for channel in config.selection.leptons:
         ensembles = {}
         for truth, run in channel_ensembles(signal, background, channel, seed, **options):

@@ -18,8 +18,8 @@ def check_calibration(calibration: Calibration, config: Config) -> None:
     """Refuse a calibration that was made for another model."""
     if keys := model_differences(calibration.config, config):
         raise InputError(
-            f"the calibration was made for another configuration: they differ in {', '.join(keys)}. "
-            "Make one for this configuration with 'jaxme calibrate'"
+            "the calibration was made for another configuration: they differ in "
+            f"{', '.join(keys)}. Make one for this configuration with 'jaxme calibrate'"
         )
     if len(config.grid.kjes_values) < 3:
         raise InputError("a calibrated fit needs at least 3 values in grid.kjes")
@@ -48,7 +48,7 @@ def combine(
         ]
     covariance = np.linalg.inv(sum(precisions))
     shares = [covariance @ precision for precision in precisions]
-    mean = sum(share @ value for share, value in zip(shares, values, strict=True))
+    mean: Any = sum(share @ value for share, value in zip(shares, values, strict=True))
     systematic: Any = sum(
         share @ own @ share.T for share, own in zip(shares, systematics, strict=True)
     )
@@ -82,7 +82,8 @@ def _range_warnings(response: Response, fit: Result, value: np.ndarray) -> list[
     ):
         if not known.min() - 2 * error <= x <= known.max() + 2 * error:
             found.append(
-                f"{name} = {x:.4g} is outside the calibrated range, {known.min():g} to {known.max():g}"
+                f"{name} = {x:.4g} is outside the calibrated range, "
+                f"{known.min():g} to {known.max():g}"
             )
     if (
         abs(fit.signal_fraction - response.signal_fraction)

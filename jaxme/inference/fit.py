@@ -55,7 +55,8 @@ class _Sample:
             yield from self.kept
             return
         self.used, self.sums, self.flagged = 0, np.zeros(2), Counter()
-        kept, size = [], 0
+        kept: list[tuple[Terms, Any]] = []
+        size = 0
         for batch in self.batches_fn():
             for start in range(0, len(batch), _BATCH):
                 if (item := self._prepare(batch[start : start + _BATCH])) is not None:
@@ -90,7 +91,8 @@ class _Sample:
 
     def warnings(self) -> list[str]:
         found = [
-            f"{count} event(s) with status '{status}' were {'used' if used else 'left out of the fit'}"
+            f"{count} event(s) with status '{status}' were "
+            f"{'used' if used else 'left out of the fit'}"
             f" (the first is event {self.examples[used, status]})"
             for (used, status), count in self.flagged.items()
         ]
@@ -158,8 +160,8 @@ def fit_batches(
     ):
         if height > EDGE and ends[0] < ends[1]:
             warnings.append(
-                f"the likelihood reaches the edge of the grid in {name} ({height:.0%} of its peak), "
-                f"so the mean and error are truncated; widen or move grid.{key}"
+                f"the likelihood reaches the edge of the grid in {name} ({height:.0%} of its "
+                f"peak), so the mean and error are truncated; widen or move grid.{key}"
             )
     return Result(
         **moments(posterior.mean, posterior.covariance),
@@ -173,7 +175,7 @@ def fit_batches(
 
 @jax.jit
 def _fraction_moments(splines: Any, posterior: Any, fraction: Any, variance: Any) -> Any:
-    """The mean f over the likelihood, and its variance: at fixed (m_t, k), plus from their spread."""
+    """The mean f over the likelihood, and its variance: at fixed (m_t, k), plus through them."""
     fine, own = (
         jnp.clip(refine(splines, a, posterior.mt, posterior.kjes), 0, 1)
         for a in (fraction, variance)

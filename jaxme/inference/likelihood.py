@@ -13,7 +13,7 @@ _LEAST_SHARE = 1e-15
 
 
 class Terms(NamedTuple):
-    """Per event and grid point: each density's share of their sum, and the logarithm of that sum."""
+    """Per event and grid point: each density's share of their sum, and ln of that sum."""
 
     signal: Any
     background: Any
@@ -31,9 +31,8 @@ def make_terms(log_signal: np.ndarray, log_background: np.ndarray | None) -> Ter
         return Terms(None, None, log_signal - top)
     signal, background = np.exp(log_signal - top), np.exp(other[:, None] - top)
     total = signal + background
-    return Terms(
-        *(np.maximum(p / total, _LEAST_SHARE) for p in (signal, background)), np.log(total)
-    )
+    signal, background = (np.maximum(p / total, _LEAST_SHARE) for p in (signal, background))
+    return Terms(signal, background, np.log(total))
 
 
 def log_likelihood(fraction: Array, signal: Array, background: Array, weight: Array) -> Array:

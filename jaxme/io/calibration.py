@@ -22,6 +22,7 @@ _SHAPES = {
     "slopes": (2, 2),
     "covariance": (6, 6),
     "pull_width": (2,),
+    "spread": (2,),
     "signal_fraction": (),
 }
 

@@ -34,7 +34,7 @@ def _expand(source: Any) -> list[Path]:
     paths = []
     for item in [source] if isinstance(source, str | PathLike) else source:
         found = [] if Path(item).exists() else sorted(glob.glob(str(item)))
-        paths += [Path(name) for name in found or [item]]
+        paths += [Path(name) for name in found or [str(item)]]
     if not paths:
         raise InputError("no weight file was given")
     return paths
@@ -83,7 +83,8 @@ def _missing_shards(run: list[tuple[Path, Header]]) -> str:
         index, total = _shard(file)
         if total != count:
             raise InputError(
-                f"{run[0][0]} and {file[0]} repeat the same events, cut into {count} and {total} shard(s)"
+                f"{run[0][0]} and {file[0]} repeat the same events, "
+                f"cut into {count} and {total} shard(s)"
             )
         if index in seen:
             part = f"shard {index}/{count} of the same events" if count > 1 else "the same events"

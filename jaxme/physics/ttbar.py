@@ -55,7 +55,7 @@ def products(a: FourVector, b: FourVector, lepton: FourVector, analyser: FourVec
     inverse = 1 / jnp.sqrt((pair.e - pair.z) * (pair.e + pair.z))
     along = [(p.e * pair.z - p.z * pair.e) * inverse for p in (a, lepton, analyser)]
     pairs = ((a, a), (b, b), (a, b), (a, lepton), (b, lepton), (a, analyser), (b, analyser))
-    return Products(*(dot(p, q) for p, q in pairs), dot(lepton, analyser), *along)
+    return Products._make([*(dot(p, q) for p, q in pairs), dot(lepton, analyser), *along])
 
 
 def either_order(b_had: FourVector, first: FourVector, second: FourVector) -> FourVector:

@@ -13,10 +13,6 @@ class Axis(NamedTuple):
     spread: np.ndarray  # (points, nodes): values at the nodes to values at the points
     last_terms: np.ndarray  # (2, nodes): to the two highest Chebyshev coefficients; 0 if exact
 
-    @property
-    def exact(self) -> bool:
-        return not self.last_terms.any()
-
 
 def make_axis(points: tuple[float, ...], count: int) -> Axis:
     """``count`` Chebyshev-Lobatto nodes over ``points``, or the points themselves if no more."""

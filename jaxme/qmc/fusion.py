@@ -20,14 +20,14 @@ def pin(values: T) -> T:
 
 
 def compiler_options(platform: str) -> dict[str, Any]:
-    """Options for ``jax.jit``: on a CPU, keep the pins through fusion and use the widest vectors."""
+    """Options for ``jax.jit``: on a CPU, keep the pins through fusion and use wide vectors."""
     if platform != "cpu":
         return {}
     return {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
 
 
 def look_up(table: Any, index: Array, *offsets: int) -> tuple[Array, ...]:
-    """``table[index + offset]`` for each offset, in loops of their own. Indices must be in range."""
+    """``table[index + offset]`` for each offset, in loops of their own. It checks no range."""
     table, index = jnp.asarray(table), pin(index)
     length = len(table) - max(offsets)
     parts = (table[offset : offset + length].at[index] for offset in offsets)

@@ -45,7 +45,7 @@ def _directions(dimension: int) -> np.ndarray:
     ]
 
 
-def _digits(dimension: int, size: int, block: Any) -> Array:
+def _digits(dimension: int, size: int, block: Any) -> Any:
     """Bit-reversed points ``block * size`` to ``(block + 1) * size``, shape (dimension, size)."""
     directions, low = _directions(dimension), size.bit_length() - 1
     table = np.zeros((dimension, 1), np.uint32)

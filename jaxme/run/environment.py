@@ -25,7 +25,7 @@ def cache_folder() -> Path:
 
 
 def _processor() -> str:
-    """Compiled code is tied to the CPU's features, and a home folder may serve many kinds of node."""
+    """Compiled code is tied to the CPU's features, and a home folder may serve many nodes."""
     features = platform.node()
     with suppress(OSError):
         found = re.search(r"(?m)^(flags|Features).*", Path("/proc/cpuinfo").read_text())

@@ -29,8 +29,9 @@ class Store:
         if record.exists() and (earlier := record.read_text()) != text:
             if not overwrite:
                 raise InputError(
-                    f"{self.folder} holds an unfinished run with different {_changes(earlier, text)}. "
-                    "Repeat that run's command to finish it, or pass --overwrite to discard it"
+                    f"{self.folder} holds an unfinished run with different "
+                    f"{_changes(earlier, text)}. Repeat that run's command to finish it, "
+                    "or pass --overwrite to discard it"
                 )
             self.remove()
         self.folder.mkdir(exist_ok=True)

@@ -71,7 +71,8 @@ def _bounded(
     room_fn: Callable[[], int],
 ) -> Iterator[tuple[int, Columns]]:
     """Results as they finish, with at most ``room_fn()`` chunks handed out at a time."""
-    chunks, running = iter(chunks), set()
+    chunks = iter(chunks)
+    running: set[Any] = set()
     while True:
         running |= {submit_fn(*chunk) for chunk in islice(chunks, max(room_fn() - len(running), 0))}
         if not running:

@@ -24,7 +24,7 @@ from jaxme.density.signal.tally import Tally
 _ROUNDS = (2, 4, 16, 64)
 #: The plan aims at this fraction of the precision, so that few events need a second look.
 _MARGIN = 0.75
-#: An assignment keeps its pilot value if that, plus three errors, is below this times the precision.
+#: An assignment keeps its pilot value if that, plus three errors, is below this x precision.
 _NEGLIGIBLE = 0.1
 #: A round is run for a slot that would otherwise need this many times the blocks of the round.
 _WORTH = 2

@@ -31,8 +31,6 @@ def _trials(shared: Any, channel: Array, u: Array) -> tuple[Array, dict[str, Any
     tagged = [u[DIMENSION + i] < model.detector.tags[int(is_b)] for i, is_b in enumerate(IS_B)]
     jet_pt = [kjes * pt for pt in event.pt[1:]]
     passed = passes_kinematics(cuts, event, channel, kjes) & passes_tags(cuts, tagged, jet_pt)
-    # A curvature smeared to nearly zero gives an energy that no reader would accept.
-    passed &= event.pt[0] * jnp.cosh(event.eta[0]) < model.config.collider.energy / 2
     columns = {
         "pt": [event.pt[0], *jet_pt],
         "eta": event.eta,

@@ -8,19 +8,20 @@ from jax import Array
 from jaxme.density.model import Model
 from jaxme.density.signal.hadronic import along, solve_hadronic
 from jaxme.density.signal.measured import jet_factor, lepton_factor, met_factor
-from jaxme.density.signal.neutrino import on_ellipse, on_line
+from jaxme.density.signal.neutrino import Neutrino, on_ellipse, on_line
 from jaxme.density.signal.parton_level import Hypotheses, Virtualities, parton_weight
 from jaxme.density.signal.slots import B_HAD, B_LEP, FIRST, SECOND, Slot
 from jaxme.detector.recoil import mixture_density
 from jaxme.physics.couplings import top_width
 from jaxme.physics.ttbar import Partons
-from jaxme.physics.vectors import add
+from jaxme.physics.vectors import FourVector, add
 from jaxme.qmc.fusion import pin
 
 #: The variables, the most important first, since early Sobol dimensions are the most even.
 #: A resonance's variable is asinh((s - M^2) / (M Gamma)); ``b_lep`` and ``balance`` are logarithms
 #: of the b's energy and of sqrt(E1 / E2), relative to the measured ones.
 VARIABLES = ("angle", "b_lep", "balance", "top_had", "w_had", "lepton", "w_lep", "top_lep")
+Pole = tuple[Any, Any]  # M^2 and M Gamma
 
 
 def active_variables(model: Model) -> tuple[str, ...]:
@@ -42,6 +43,42 @@ def _pair_target(model: Model, slot: Slot) -> tuple[Any, Any, Any]:
     return centre[0], centre[1], jnp.minimum(core, blur)
 
 
+def _virtuality(y: Array, pole: Pole) -> tuple[Array, Array]:
+    """s = M^2 + M Gamma sinh(y), and ds/dy."""
+    rise = jnp.exp(y)
+    return pole[0] + pole[1] / 2 * (rise - 1 / rise), pole[1] / 2 * (rise + 1 / rise)
+
+
+def _neutrino(
+    model: Model,
+    slot: Slot,
+    x: dict[str, Array],
+    poles: tuple[Pole, Pole],
+    lepton: FourVector,
+    b: FourVector,
+    rest: FourVector,
+) -> tuple[Neutrino, Any, Any, Any]:
+    """The neutrino, the pair's pT (x, y) and its prior, given the sum ``rest`` of all else."""
+    if not model.config.detector.pair_pt.enabled:
+        qx, qy = -slot.extra[0], -slot.extra[1]
+        return (
+            on_line(lepton, b, (qx - rest.x, qy - rest.y), poles[0], poles[1], x["angle"]),
+            qx,
+            qy,
+            1.0,
+        )
+    s_w, w_slope = _virtuality(x["w_lep"], poles[0])
+    s_top, top_slope = _virtuality(x["top_lep"], poles[1])
+    aim_x, aim_y, tolerance = _pair_target(model, slot)
+    target = aim_x - rest.x, aim_y - rest.y
+    neutrino = pin(on_ellipse(slot, lepton, b, s_w, s_top, target, tolerance, x["angle"]))
+    qx, qy = pin((rest.x + neutrino.momentum.x, rest.y + neutrino.momentum.y))
+    prior = mixture_density(
+        model.detector.pair_pt, (qx + slot.extra[0]) ** 2 + (qy + slot.extra[1]) ** 2
+    )
+    return neutrino._replace(jacobian=neutrino.jacobian * (w_slope * top_slope)), qx, qy, prior
+
+
 def integrand(
     model: Model, hypotheses: Hypotheses, slot: Slot, points: Array, volume: Array
 ) -> Array:
@@ -51,65 +88,34 @@ def integrand(
     probability, is the slot's density. The lepton, the light quarks and the leptonic b are the
     same at every mass, so three of the four jets' transfer functions are shared.
     """
-    physics = model.config.physics
-    x = {
-        "lepton": jnp.zeros_like(volume),
-        **dict(zip(active_variables(model), points, strict=True)),
-    }
-    mass_index = jnp.arange(len(hypotheses.mt))[:, None]
-    mt, kjes = hypotheses.mt[:, None], hypotheses.kjes[:, None]
-    middle = hypotheses.mt.mean()
-    w_pole = (physics.w_mass**2, physics.w_mass * physics.w_width)
-    top_pole = (mt**2, middle * top_width(physics, middle))
+    physics, middle, kjes = model.config.physics, hypotheses.mt.mean(), hypotheses.kjes[:, None]
+    x = dict(zip(active_variables(model), points, strict=True))
+    w_pole = physics.w_mass**2, physics.w_mass * physics.w_width
+    top_pole = hypotheses.mt[:, None] ** 2, middle * top_width(physics, middle)
 
-    def virtuality(name: str, pole: tuple[Any, Any]) -> tuple[Array, Array]:
-        rise = jnp.exp(x[name])
-        return pole[0] + pole[1] / 2 * (rise - 1 / rise), pole[1] / 2 * (rise + 1 / rise)
-
-    (s_w, w_jacobian), (s_top, top_jacobian) = (
-        virtuality("w_had", w_pole),
-        virtuality("top_had", top_pole),
-    )
+    s_w, w_slope = _virtuality(x["w_had"], w_pole)
+    s_top, top_slope = _virtuality(x["top_had"], top_pole)
     ratio = jnp.exp(x["balance"]) * jnp.sqrt(slot.jet_energy[FIRST] / slot.jet_energy[SECOND])
     s_w, s_top, ratio = pin((s_w, s_top, ratio))
     quarks = solve_hadronic(slot, s_w, s_top, ratio)
-    lepton_energy, lepton_weight = lepton_factor(model, slot, x["lepton"])
+    lepton_energy, lepton_weight = lepton_factor(model, slot, x.get("lepton", 0 * ratio))
     lepton = along(lepton_energy, slot.lepton_direction)
     b_lep = along(slot.jet_energy[B_LEP] * jnp.exp(x["b_lep"]), slot.jet_direction[B_LEP])
     volume *= lepton_weight * b_lep.e**2 / 2
-    hadronic, leptonic = quarks.jacobian * (w_jacobian * top_jacobian), 1.0
     rest = add(lepton, b_lep, quarks.first, quarks.second, quarks.b)
-    if model.config.detector.pair_pt.enabled:
-        (w_lep, w_jacobian), (top_lep, top_jacobian) = (
-            virtuality("w_lep", w_pole),
-            virtuality("top_lep", top_pole),
-        )
-        aim_x, aim_y, tolerance = _pair_target(model, slot)
-        target = (aim_x - rest.x, aim_y - rest.y)
-        neutrino = on_ellipse(slot, lepton, b_lep, w_lep, top_lep, target, tolerance, x["angle"])
-        neutrino = pin(neutrino)
-        qx, qy = pin((rest.x + neutrino.momentum.x, rest.y + neutrino.momentum.y))
-        recoil = mixture_density(
-            model.detector.pair_pt, (qx + slot.extra[0]) ** 2 + (qy + slot.extra[1]) ** 2
-        )
-        leptonic = w_jacobian * top_jacobian
-    else:
-        qx, qy, recoil = -slot.extra[0], -slot.extra[1], 1.0
-        neutrino = on_line(lepton, b_lep, (qx - rest.x, qy - rest.y), w_pole, top_pole, x["angle"])
+    neutrino, qx, qy, prior = _neutrino(model, slot, x, (w_pole, top_pole), lepton, b_lep, rest)
+
     partons = Partons(lepton, neutrino.momentum, b_lep, quarks.b, quarks.first, quarks.second)
     s = Virtualities(neutrino.s_w, neutrino.s_top, s_w, s_top)
+    mu = parton_weight(model, hypotheses, jnp.arange(len(hypotheses.mt))[:, None], partons, s)
     # Far off shell the Jacobians' own product would overflow float32, so mu meets them one by one.
-    mu = (
-        parton_weight(model, hypotheses, mass_index, partons, s)
-        * hadronic
-        * (neutrino.jacobian * leptonic)
-    )
-    mu *= recoil * met_factor(model, hypotheses, slot, qx, qy) * pin(volume)
+    mu = mu * (quarks.jacobian * (w_slope * top_slope)) * neutrino.jacobian
+    mu *= prior * met_factor(model, hypotheses, slot, qx, qy) * pin(volume)
     mu = jnp.where((quarks.jacobian > 0) & (neutrino.jacobian > 0), mu, 0)
+
     shared = jet_factor(model, slot, B_LEP, b_lep.e, kjes)
     for jet, quark in ((FIRST, quarks.first), (SECOND, quarks.second)):
         shared *= jet_factor(model, slot, jet, quark.e, kjes)
     mu, shared = pin((mu, shared))
-    return (
-        mu[:, None] * jet_factor(model, slot, B_HAD, quarks.b.e[:, None], kjes[None]) * shared[None]
-    )
+    b_had = jet_factor(model, slot, B_HAD, quarks.b.e[:, None], kjes[None])
+    return mu[:, None] * b_had * shared[None]

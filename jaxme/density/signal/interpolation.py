@@ -25,7 +25,7 @@ class Interpolated(NamedTuple):
 
 
 def choose_axes(grid: Grid, level: int) -> tuple[Axis, Axis]:
-    """Nodes for the grid. Each ``level`` doubles their density, up to the grid points themselves."""
+    """Nodes for the grid. Each ``level`` doubles their density, up to the grid itself."""
     axes = []
     for values, reach in ((grid.mt_values, 0.15), (grid.kjes_values, 0.105)):
         intervals = 2 + math.ceil(2 * math.log(values[-1] / values[0]) / reach)

@@ -36,7 +36,7 @@ class Task(NamedTuple):
 def draw(maps: Array, u: Array) -> tuple[Array, Array]:
     """Points of shape (variables, points), and one over their density."""
     points, slopes = zip(*(apply_map(*pair) for pair in zip(maps, u, strict=True)), strict=True)
-    return pin((jnp.stack(points), math.prod(slopes)))
+    return pin((jnp.stack(points), math.prod(slopes[1:], start=slopes[0])))
 
 
 def fast_block(
@@ -50,7 +50,7 @@ def fast_block(
     points, volume = draw(task.maps, u)
     values = pin(integrand(model, hypotheses, task.slot, points, volume))
     sums = values.reshape(*values.shape[:2], REPLICAS, REPLICA_POINTS).sum(axis=-1)
-    # At most five nodes per axis steer the adaptation; the sum is unrolled, since XLA reduces slowly.
+    # At most five nodes per axis steer the adaptation. Unrolled, since XLA reduces slowly.
     nodes = product(*(range(0, n, max(1, (n + 2) // 4)) for n in values.shape[:2]))
     weight = pin(jnp.sqrt(sum((values[node] * task.emphasis[node]) ** 2 for node in nodes)))
     low, high = task.maps[:, :1], task.maps[:, -1:]

@@ -43,7 +43,7 @@ def lepton_factor(model: Model, slot: Slot, pull: Array) -> tuple[Array, Array]:
 
 
 def met_factor(model: Model, hypotheses: Hypotheses, slot: Slot, qx: Any, qy: Any) -> Any:
-    """The missing momentum's factor for a pair of transverse momentum q; see ``detector.recoil``."""
+    """The missing momentum's factor for a pair whose pT is q; see ``detector.recoil``."""
     x, y = qx - slot.visible[0], qy - slot.visible[1]
     if model.config.detector.met.constrain:
         return mixture_density(model.detector.met, (x - slot.met[0]) ** 2 + (y - slot.met[1]) ** 2)

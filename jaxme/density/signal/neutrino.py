@@ -40,7 +40,7 @@ def _root(a: Complex) -> tuple[Complex, Array]:
 
 
 def _unit_circle(u: Array) -> Complex:
-    """exp(2 pi i (u - 1/2)), by a short series squared three times; sin and cos do not vectorise."""
+    """exp(2 pi i (u - 1/2)), by a series squared three times; sin and cos do not vectorise."""
     x = (u - 0.5) * (math.pi / 4)
     sine = x * (1 - x**2 / 6 * (1 - x**2 / 20 * (1 - x**2 / 42 * (1 - x**2 / 72))))
     w = (jnp.sqrt(1 - sine**2), sine)
@@ -128,7 +128,7 @@ def on_line(
     complex root of one Breit-Wigner denominator, and the weight allows for all four.
     """
     size = jnp.sqrt(pt[0] ** 2 + pt[1] ** 2 + 1e-6)
-    channels = []
+    channels: list[tuple[Array, ...]] = []
     for partner, pole in ((lepton, w_pole), (add(lepton, b), top_pole)):
         plus, minus = partner.e + partner.z, partner.e - partner.z
         transverse_mass = jnp.sqrt(plus * minus)
@@ -141,12 +141,12 @@ def on_line(
         channels.append((least, jnp.abs(root[0]), jnp.abs(root[1]), lean, stretch))
     quarter = jnp.floor(4 * u)
     _, centre, width, lean, stretch = (
-        jnp.where(quarter < 2, *pair) for pair in zip(*channels, strict=True)
+        jnp.where(quarter < 2, of_w, of_top) for of_w, of_top in zip(*channels, strict=True)
     )
     spread = jnp.tan(math.pi * (1 - 1e-6) * (4 * u - quarter - 0.5))
     t = jnp.where(quarter % 2 == 0, -centre, centre) + width * spread
     half = lean * jnp.exp(jnp.clip(jnp.arcsinh(t / (2 * stretch)), -5, 5))
-    density, squares = 0, []
+    density, squares = jnp.zeros_like(half), []
     for least, centre, width, lean, stretch in channels:
         up, down = half / lean, lean / half
         t = stretch * (up - down)

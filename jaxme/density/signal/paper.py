@@ -39,7 +39,7 @@ def _block(shared: Any, task: _Task, u: Array) -> tuple[Array, Array, Array]:
     cell = (u[0] * _RHO_BINS).astype(jnp.int32)
     low, high = look_up(task.rho_edges, cell, 0, 1)
     u = pin(u.at[0].set(low + (u[0] * _RHO_BINS - cell) * (high - low)))
-    values = paper_integrand(*shared, task.slot, task.mass_index, task.kjes, u)
+    values = paper_integrand(shared[0], shared[1], task.slot, task.mass_index, task.kjes, u)
     values = pin(values * (high - low) * _RHO_BINS)
     by_rho = jnp.zeros(_RHO_BINS).at[cell].add(values[len(values) // 2] ** 2)
     return values.reshape(-1, _REPLICAS, _REPLICA_POINTS).sum(-1), (values**2).sum(-1), by_rho
@@ -83,8 +83,8 @@ def _one_pass(
         for row, parts in run_blocks(block_fn, shared, task, blocks, goal, float):
             for total, part in zip((sums, squares, by_rho), parts, strict=True):
                 accumulate(total, row, part)
-        for row in np.flatnonzero(active):
-            edges[row] = _rebin(edges[row], by_rho[row])
+        for i in np.flatnonzero(active):
+            edges[i] = _rebin(edges[i], by_rho[i])
         blocks, points = goal, goal[:, None] * _BLOCK
         mean = sums.sum(axis=-1) / points
         replicated = (sums * _REPLICAS / points[..., None]).var(axis=-1, ddof=1) / _REPLICAS

@@ -62,7 +62,7 @@ def paper_integrand(
     mu = parton_weight(model, hypotheses, mass_index, partons, s) * neutrino.jacobian * volume
     mu, b_energy = pin((jnp.where(exists, mu, 0), jnp.where(exists, b_lep.e, 50.0)))
     k = kjes[:, None]
-    values = sum(mu[i] * jet_factor(model, slot, B_LEP, b_energy[i], k) for i in range(4))
+    values: Any = sum(mu[i] * jet_factor(model, slot, B_LEP, b_energy[i], k) for i in range(4))
     for jet, quark in ((B_HAD, quarks.b), (FIRST, quarks.first), (SECOND, quarks.second)):
         values *= jet_factor(model, slot, jet, quark.e, k)
     return values

@@ -65,7 +65,10 @@ def draw_partons(
     """
     physics, energy = model.config.physics, model.config.collider.energy
     mt = hypotheses.mt[mass_index]
-    shapes = [(physics.w_mass, physics.w_width), (mt, top_width(physics, mt))] * 2
+    shapes: list[tuple[Any, Any]] = [
+        (physics.w_mass, physics.w_width),
+        (mt, top_width(physics, mt)),
+    ] * 2
     drawn, jacobians = zip(*(_resonance(*shapes[i], u[14 + i]) for i in range(4)), strict=True)
     allowed = (drawn[0] > 1) & (drawn[1] > drawn[0]) & (drawn[2] > 1) & (drawn[3] > drawn[2])
     allowed &= jnp.sqrt(jnp.abs(drawn[1])) + jnp.sqrt(jnp.abs(drawn[3])) < energy

@@ -36,7 +36,7 @@ def cell_edges(model: Model, masses: np.ndarray) -> np.ndarray:
     """Even cells that span each variable's range, shape (variables, CELLS + 1)."""
     poles, most = _poles(model, masses), model.config.collider.energy**2
     limits = {"angle": (0, 1), "b_lep": (-3, 2.5), "balance": (-2.5, 2.5), "lepton": (-7, 9)}
-    # A top's virtuality shifts with the hypothesis, so its range starts low enough for the heaviest.
+    # A top's virtuality shifts with the hypothesis, so start low enough for the heaviest.
     for kind, least in (("w", 1.0), ("top", poles["top"][0] - masses.max() ** 2)):
         ends = np.arcsinh((np.array([least, most]) - poles[kind][0]) / poles[kind][1])
         limits[f"{kind}_had"] = limits[f"{kind}_lep"] = tuple(ends)

@@ -1,4 +1,4 @@
-"""The paper's leptonic side: the b's energy and the neutrino's pz from two masses. Needs float64."""
+"""The paper's leptonic side: the b's energy and the neutrino's pz from two masses, in float64."""
 
 import jax.numpy as jnp
 from jax import Array

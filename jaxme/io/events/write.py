@@ -1,7 +1,6 @@
 """The event table as CSV or Parquet."""
 
 import os
-import uuid
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ import pyarrow.parquet
 
 from jaxme.detector.events import ROLE_NAMES, Events
 from jaxme.errors import InputError
+from jaxme.io.files import replacing
 
 FORMAT_VERSION = 1
 _PER_EVENT = (
@@ -35,22 +35,12 @@ def write_events(events: Events, path: str | os.PathLike[str]) -> None:
     if suffix not in (".csv", ".parquet", ".pq"):
         raise InputError(f"{path}: the name of an event table must end in .csv or .parquet")
     table = event_table(events)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            if suffix == ".csv":
-                file.write((",".join(table.column_names) + "\n").encode())
-                pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=False))
-            else:
-                pyarrow.parquet.write_table(table, file, write_page_checksum=True)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror or error}") from error
-    finally:
-        if partial.exists():
-            partial.unlink()
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        if suffix == ".csv":
+            file.write((",".join(table.column_names) + "\n").encode())
+            pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=False))
+        else:
+            pyarrow.parquet.write_table(table, file, write_page_checksum=True)
 
 
 def event_table(events: Events) -> pa.Table:

@@ -1,0 +1,127 @@
+"""How right are the integrals, and does their noise reach the fit?
+
+errors   quoted against true errors at 1%, and assignments that were not refined
+seeds    the scatter of the fit over integration seeds at the default precision
+choices  the fit's shift with float64, denser interpolation nodes and the parton pT floor
+"""
+
+from unittest import mock
+
+import numpy as np
+import physics_common as common
+
+import jaxme
+from jaxme.api import make_model
+from jaxme.density.signal import fast, interpolation
+from jaxme.density.signal.density import signal_density
+from jaxme.detector.events import concatenate
+
+
+def _density(events, **integration):
+    model = make_model(common.signal_only(**integration))
+    parts = [
+        signal_density(model, events[i : i + 64], assignments=True)
+        for i in range(0, len(events), 64)
+    ]
+    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def errors(options):
+    events = common.first_events(options.sample, 4 if options.quick else 256)
+    precision, long = (0.05, 0.02) if options.quick else (0.01, 0.003)
+    run, truth = _density(events, precision=precision), _density(events, precision=long, seed=999)
+    logs, misses = (
+        a.reshape(len(events), -1) for a in (truth.log_density, run.log_density - truth.log_density)
+    )
+    at_peak = misses[np.arange(len(events)), logs.argmax(axis=1)]
+    pulls = np.abs(at_peak) / np.hypot(run.error, truth.error)
+    relevant = logs > logs.max(axis=1, keepdims=True) - np.log(100)
+    ours, theirs = (
+        np.exp(r.log_assignments - truth.log_density[:, None]).reshape(len(events), 12, -1)
+        for r in (run, truth)
+    )
+    # Every assignment that was left at its pilot value is among these.
+    minor = (ours * relevant[:, None]).max(axis=2) < 0.2 * precision
+    lost = (np.abs(((ours - theirs) * minor[..., None]).sum(axis=1)) * relevant).max(axis=1)
+    return {
+        "events": len(events),
+        "reached_precision": np.mean(run.status == "ok"),
+        "quoted_within_precision": np.mean(run.error <= precision),
+        "median_quoted_error": np.median(run.error),
+        "rms_true_error": at_peak.std(),
+        "within_quoted": np.mean(pulls < 1),
+        "beyond_5_quoted": np.mean(pulls > 5),
+        "bias": [at_peak.mean(), at_peak.std() / np.sqrt(len(events))],
+        "rms_over_relevant_grid": np.sqrt(np.mean(misses[relevant] ** 2)),
+        "largest_over_relevant_grid": np.abs(misses[relevant]).max(),
+        "minor_assignments_per_event": minor.sum(axis=1).mean(),
+        "largest_change_from_minor_over_quoted": (lost / run.error).max(),
+        "events_with_that_above_1": int((lost > run.error).sum()),
+    }
+
+
+def _mixture(options):
+    """1,000 top pairs and then 300 W + jets: the first 1,000 and the last 1,000 are both fitted."""
+    counts = (10, 3) if options.quick else (1000, 300)
+    parts = [
+        common.first_events(options.sample, counts[0]),
+        common.first_events(options.background, counts[1], background=True),
+    ]
+    return concatenate(parts), len(parts[0]), len(parts[1])
+
+
+def _fits(mixture, **sections):
+    """(m_t, k) and their errors, for top pairs with no background term, and the mixture."""
+    events, tops, others = mixture
+    weights = jaxme.compute_weights(events, jaxme.load_config(**sections))
+    fits = [jaxme.fit(weights[:tops], background=False), jaxme.fit(weights[others:])]
+    return np.array([[(fit.mt, fit.kjes), (fit.mt_error, fit.kjes_error)] for fit in fits])
+
+
+def _named(rows):
+    return dict(zip(("signal_only", "mixture"), rows, strict=True))
+
+
+def seeds(options):
+    mixture = _mixture(options)
+    fits = np.array(
+        [_fits(mixture, integration={"seed": seed}) for seed in range(2 if options.quick else 8)]
+    )
+    fine = _fits(mixture, integration={"seed": 999, "precision": 0.01})
+    return {
+        "statistical_error": _named(fine[:, 1]),
+        "scatter_over_error": _named(fits[:, :, 0].std(axis=0, ddof=1) / fine[:, 1]),
+        "mean_shift_over_error": _named((fits[:, :, 0].mean(axis=0) - fine[:, 0]) / fine[:, 1]),
+    }
+
+
+def choices(options):
+    mixture = _mixture(options)
+    usual = _fits(mixture)[:, 0]
+    with mock.patch.object(
+        fast, "choose_axes", lambda grid, level: interpolation.choose_axes(grid, level + 1)
+    ):
+        variants = {"twice the nodes": _fits(mixture)}
+    if not options.quick:
+        variants["float64"] = _fits(mixture, integration={"dtype": "float64"})
+        for floor in (5, 15):
+            variants[f"parton pT floor {floor}"] = _fits(
+                mixture, background={"parton_pt_min": floor}
+            )
+    return {name: _named(fits[:, 0] - usual) for name, fits in variants.items()}
+
+
+def main(argv=None):
+    parts, parser = {"errors": errors, "seeds": seeds, "choices": choices}, common.parser(__doc__)
+    parser.add_argument("--sample", help="showered top pairs; the shipped ones by default")
+    parser.add_argument("--background", help="showered W + jets; likewise")
+    parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
+    options = parser.parse_args(argv)
+    return {
+        name: common.record(options.output, f"accuracy_{name}", parts[name](options))
+        for name in options.parts
+    }
+
+
+if __name__ == "__main__":
+    common.run(main)

@@ -1,0 +1,46 @@
+"""Time jaxme on this machine. Each part prints its numbers and saves them as it ends.
+
+    methods    the paper's three algorithms, vegas and the fast method, at equal true error
+    madweight  the job on which MadWeight was timed
+    default    signal and background at the default precision, and their compilation
+    kernel     the signal kernel against this core's arithmetic
+    pseudo     pseudo-experiments against a NumPy and SciPy loop
+    scale      time and peak memory of `jaxme weights` at two sizes
+    workers    two workers against one, and the cost of scheduling a chunk with Dask
+
+The events are the shipped showered ones unless --sample names a file. For honest compilation
+times the persistent cache is not used, except by `scale` and `workers`.
+"""
+
+import os
+
+os.environ.setdefault("PJRT_NPROC", "1")  # before JAX starts: one thread, as in the command line
+
+import physics_common as common
+from benchmarks import methods, processes, throughput
+
+PARTS = {
+    "methods": methods.compare,
+    "madweight": throughput.madweight,
+    "default": throughput.default,
+    "kernel": throughput.kernel,
+    "pseudo": throughput.pseudo,
+    "scale": processes.scale,
+    "workers": processes.workers,
+}
+
+
+def main(argv=None):
+    parser = common.parser(__doc__)
+    parser.add_argument("--sample", help="showered top-pair events")
+    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
+    parser.add_argument("--events", type=int, default=20, help="how many for `methods`")
+    options = parser.parse_args(argv)
+    return {
+        name: common.record(options.output, f"benchmark_{name}", PARTS[name](options))
+        for name in options.parts
+    }
+
+
+if __name__ == "__main__":
+    main()

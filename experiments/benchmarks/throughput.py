@@ -1,0 +1,187 @@
+"""Times within one process, once compiled."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import physics_common as common
+from scipy.integrate import simpson
+from scipy.interpolate import RectBivariateSpline
+from scipy.optimize import minimize_scalar
+
+import jaxme
+from jaxme.api import make_model
+from jaxme.density.background import background_density
+from jaxme.density.queue import run_blocks
+from jaxme.density.signal.density import signal_density
+from jaxme.density.signal.interpolation import choose_axes
+from jaxme.density.signal.kernel import BLOCK_POINTS, Task, fast_block
+from jaxme.density.signal.slots import make_slots
+from jaxme.density.signal.tally import Tally
+from jaxme.density.views import make_views
+from jaxme.inference.ensemble import draw_experiments
+from jaxme.qmc.fusion import compiler_options
+
+
+def _compiled_time(fn, events):
+    """fn(events), its CPU seconds per event, and those of its first compilation."""
+    first, second = (common.cpu_time(lambda: fn(events[:1]))[1] for _ in range(2))
+    result, seconds = common.cpu_time(lambda: fn(events))
+    return result, {"seconds_per_event": seconds / len(events), "compilation": first - second}
+
+
+def madweight_ratios(events, log_density, masses):
+    """Our densities over MadWeight's weights, shape (events, 4), less the common constant."""
+    table = np.genfromtxt(
+        common.HERE.parent / "tests/data/madweight_weights.csv", delimiter=",", names=True
+    )
+    # MadWeight's weights are per dp dtheta dphi.
+    sines = 1 / (np.cosh(events.lepton_eta) * np.cosh(events.jet_eta).prod(axis=1))
+    ours = np.exp(
+        log_density[:, np.searchsorted(masses, table["mt"][:4]), log_density.shape[2] // 2]
+    )
+    ratios = ours * sines[:, None] / table["weight"].reshape(-1, 4)
+    return ratios / np.exp(np.log(ratios).mean())
+
+
+def madweight(options):
+    model = make_model(common.HERE / "madweight.toml")
+    events = jaxme.read_events(
+        common.HERE.parent / "tests/data/madweight_events.csv", model.config
+    )[0]
+    first = common.cpu_time(lambda: signal_density(model, events))[1]
+    result, seconds = common.cpu_time(lambda: signal_density(model, events))
+    ratios = madweight_ratios(events, result.log_density, model.config.grid.mt_values)
+    return {
+        "seconds_per_event": seconds / len(events),
+        "compilation": first - seconds,
+        "largest_quoted_error": result.error.max(),
+        "largest_deviation": np.abs(ratios - 1).max(),
+        "ratios": ratios.round(3),
+    }
+
+
+def default(options):
+    model, events = (
+        make_model("tevatron"),
+        common.first_events(options.sample, 8 if options.quick else 320),
+    )
+
+    def in_chunks(fn):
+        return lambda events: [fn(events[i : i + 64]) for i in range(0, len(events), 64)]
+
+    if not options.quick:
+        jax.clear_caches()
+    runs, signal = _compiled_time(in_chunks(lambda part: signal_density(model, part)), events)
+    _, background = _compiled_time(
+        in_chunks(lambda part: background_density(model, make_views(part, model.config))), events
+    )
+    points = np.concatenate([run.points for run in runs]).mean()
+    return {
+        "events": len(events),
+        "signal": {**signal, "points_per_event": points},
+        "background": background,
+    }
+
+
+def kernel(options):
+    """Operations per second in the signal kernel, and in a loop of pure multiply-adds."""
+    model, events = make_model("tevatron"), common.first_events(options.sample, 16)
+    mass, scale = choose_axes(model.config.grid, 0)
+    slots = make_slots(model, make_views(events, model.config))
+    tally, size = Tally(model, slots, len(events), mass.nodes, scale.nodes), len(slots.owner)
+    task = Task(slots.data, tally.maps, slots.key, np.ones(tally.sums.shape[:3]) * 1e-6)
+
+    def drain(blocks):
+        return sum(
+            len(rows)
+            for rows, _ in run_blocks(
+                fast_block,
+                tally.shared,
+                task,
+                np.zeros(size, int),
+                np.full(size, blocks),
+                "float32",
+            )
+        )
+
+    drain(1)
+    blocks, seconds = common.cpu_time(lambda: drain(1 if options.quick else 64))
+    item = jax.tree.map(lambda array: jnp.asarray(array[0]), task), np.uint32(0)
+    cost = jax.jit(fast_block).lower(tally.shared, item).cost_analysis()
+    operations = (cost["flops"] + cost["transcendentals"]) / BLOCK_POINTS
+
+    def multiply_add(x):
+        def sweep(_, x):
+            chains = [x * (1 - 0.01 * i) for i in range(8)]
+            for _ in range(24):
+                chains = [chain * x + 0.25 for chain in chains]
+            return sum(chains) / 16
+
+        return jax.lax.fori_loop(0, 2000, sweep, x)
+
+    loop, x = (
+        jax.jit(multiply_add, compiler_options=compiler_options("cpu")),
+        np.full(4096, 0.3, np.float32),
+    )
+    loop(x).block_until_ready()
+    peak = 2000 * 4096 * 8 * 24 * 2 / common.cpu_time(lambda: loop(x).block_until_ready())[1]
+    per_point = seconds / blocks / BLOCK_POINTS
+    return {
+        "nanoseconds_per_point": per_point * 1e9,
+        "operations_per_point": operations,
+        "transcendentals_per_point": cost["transcendentals"] / BLOCK_POINTS,
+        "kernel_gflops": operations / per_point / 1e9,
+        "multiply_add_gflops": peak / 1e9,
+    }
+
+
+def plain_fit(signal, background, mt, kjes):
+    """One experiment with NumPy and SciPy: mean m_t and k from P_sig (events, m, k) and P_bkg."""
+    surface = np.zeros(signal.shape[1:])
+    for i, j in np.ndindex(surface.shape):
+        difference, rest = signal[:, i, j] - background[:, j], background[:, j].copy()
+        best = minimize_scalar(
+            lambda f, d=difference, b=rest: -np.log(f * d + b).sum(),
+            bounds=(0, 1),
+            method="bounded",
+            options={"xatol": 1e-4},
+        )
+        surface[i, j] = -best.fun
+    fine = [np.linspace(axis[0], axis[-1], 241) for axis in (mt, kjes)]
+    height = np.exp(RectBivariateSpline(mt, kjes, surface - surface.max())(*fine))
+    projections = simpson(height, axis=1), simpson(height, axis=0)
+    return [simpson(x * p) / simpson(p) for x, p in zip(fine, projections, strict=True)]
+
+
+def pseudo(options):
+    count, size, plain_count = (4, 100, 1) if options.quick else (1000, 1000, 20)
+    pools = [
+        jaxme.compute_weights(
+            common.first_events(path, 16 if options.quick else number, background=is_background)
+        )
+        for path, number, is_background in ((options.sample, 350, False), (None, 150, True))
+    ]
+
+    def ours():
+        return jaxme.pseudo_experiments(*pools, size=size, signal_fraction=0.7, experiments=count)
+
+    first, (ensemble, seconds) = common.cpu_time(ours)[1], common.cpu_time(ours)
+    rows, _ = draw_experiments([pool.weight for pool in pools], [0.7, 0.3], size, count, False, 0)
+    signal, background = (
+        np.exp(np.concatenate(logs))
+        for logs in zip(*(pool.log_probabilities() for pool in pools), strict=True)
+    )
+    plain, plain_seconds = common.cpu_time(
+        lambda: [
+            plain_fit(signal[r], background[r], pools[0].mt, pools[0].kjes)
+            for r in rows[:plain_count]
+        ]
+    )
+    return {
+        "seconds": seconds,
+        "compilation": first - seconds,
+        "plain_seconds_scaled": plain_seconds * count / plain_count,
+        "plain_experiments_run": plain_count,
+        "gain": plain_seconds * count / plain_count / seconds,
+        "largest_difference": np.abs(ensemble.estimates[:plain_count] - plain).max(axis=0),
+    }

@@ -1,0 +1,61 @@
+"""What the physics studies share: their options, their events and their output."""
+
+import argparse
+import json
+import time
+from importlib import resources
+from pathlib import Path
+
+import jaxme
+from jaxme.run.environment import configure_process
+
+HERE = Path(__file__).resolve().parent
+#: In the shipped events, identifiers from here up are W + jets.
+FIRST_BACKGROUND_ID = 1000
+
+
+def parser(description):
+    result = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    result.add_argument(
+        "--quick", action="store_true", help="a tiny run, only to see that it works"
+    )
+    result.add_argument("--output", type=Path, default=Path("results"), metavar="DIR")
+    return result
+
+
+def run(main):
+    """Run a study as a script, set up as the command line is."""
+    configure_process()
+    try:
+        main()
+    except jaxme.InputError as error:
+        raise SystemExit(f"error: {error}") from None
+
+
+def first_events(path, count, *, background=False):
+    """The first selected events of a file, or of the shipped showered events of that process."""
+    if path is not None:
+        return jaxme.read_events(path, max_events=count)[0]
+    events = jaxme.read_events(str(resources.files("jaxme") / "data" / "demo.parquet"))[0]
+    return events[(events.event >= FIRST_BACKGROUND_ID) == background][:count]
+
+
+def signal_only(**integration):
+    return jaxme.load_config(background={"enabled": False}, integration=integration)
+
+
+def cpu_time(fn):
+    """The result of fn(), and the CPU seconds of all this process's threads."""
+    start = time.process_time()
+    return fn(), time.process_time() - start
+
+
+def record(folder, name, numbers):
+    """Print the numbers and write them to NAME.json."""
+    folder.mkdir(parents=True, exist_ok=True)
+    text = json.dumps(numbers, indent=1, default=lambda value: value.tolist())
+    (folder / f"{name}.json").write_text(text + "\n")
+    print(f"{name}: {text}", flush=True)
+    return numbers

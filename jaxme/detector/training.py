@@ -1,0 +1,86 @@
+"""The parts of a simulated sample from which each piece of the detector is learned."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxme.detector.events import LIGHT, NO_ROLE, Events
+from jaxme.errors import InputError
+from jaxme.settings import Config
+
+MIN_ENTRIES = 100
+
+
+class Sample(NamedTuple):
+    """Matched objects: measured and true energy, the energy at the pT cut, and event weights."""
+
+    measured: np.ndarray
+    parton: np.ndarray
+    threshold: np.ndarray
+    weight: np.ndarray
+
+
+def axis_correction(events: Events, config: Config) -> float:
+    """The factor on the light quarks' energies that gives the W its mass along the *jets'* axes.
+
+    The density puts each parton exactly on its jet's axis. A shower draws the W's two jets towards
+    each other, so the true energies on those axes give too light a W, and k would come out low by
+    as much. The transfer functions are therefore learned against the corrected energies.
+    """
+    assert events.jet_role is not None and events.jet_parton_energy is not None
+    light = (events.jet_role == LIGHT) & (events.jet_parton_energy > 0)
+    pick = light & (light.sum(axis=1) == 2)[:, None]
+    if pick.sum() < 2 * MIN_ENTRIES:
+        raise InputError(
+            f"only {pick.sum() // 2} selected events have both light jets matched; at least "
+            f"{MIN_ENTRIES} are needed. Give more simulation"
+        )
+    energy, eta, phi = (
+        a[pick].reshape(-1, 2) for a in (events.jet_parton_energy, events.jet_eta, events.jet_phi)
+    )
+    opening = np.cosh(eta[:, 0] - eta[:, 1]) - np.cos(phi[:, 0] - phi[:, 1])
+    return config.physics.w_mass / float(
+        np.median(np.sqrt(2 * (energy / np.cosh(eta)).prod(axis=1) * opening))
+    )
+
+
+def jet_sample(events: Events, config: Config, is_b: bool, region: int) -> Sample:
+    """The truth-matched jets of one flavour and |eta| region."""
+    assert events.jet_role is not None and events.jet_parton_energy is not None
+    flavour = (events.jet_role != NO_ROLE) & ((events.jet_role != LIGHT) == is_b)
+    regions = np.digitize(np.abs(events.jet_eta), config.detector.jets.eta_edges)
+    pick = flavour & (regions == region) & (events.jet_parton_energy > 0)
+    stretch = np.cosh(events.jet_eta[pick])
+    weight = np.broadcast_to(events.weight[:, None], pick.shape)[pick]
+    cut = config.selection.jet_pt * stretch
+    parton = events.jet_parton_energy[pick] * (1 if is_b else axis_correction(events, config))
+    return Sample(events.jet_pt[pick] * stretch, parton, cut, weight)
+
+
+def lepton_sample(events: Events, config: Config, channel: int) -> Sample:
+    """The leptons of one channel whose true energy is known."""
+    assert events.lepton_parton_energy is not None
+    pick = (events.channel == channel) & (events.lepton_parton_energy > 0)
+    stretch = np.cosh(events.lepton_eta[pick])
+    measured, cut = events.lepton_pt[pick] * stretch, config.selection.lepton_pt * stretch
+    return Sample(measured, events.lepton_parton_energy[pick], cut, events.weight[pick])
+
+
+def measured_pair_pt(events: Events) -> np.ndarray:
+    """The size of missing momentum + lepton + jets, for events with four jets."""
+    total = events.met_pt * np.exp(1j * events.met_phi)
+    total += events.lepton_pt * np.exp(1j * events.lepton_phi)
+    return np.abs(total + (events.jet_pt * np.exp(1j * events.jet_phi))[:, :4].sum(axis=1))
+
+
+def recoil_sample(events: Events) -> Events:
+    """The events on which the recoil is learned: four jets, all from the top decays.
+
+    Any other jet carries much of the pair's recoil itself. The model adds extra jets explicitly,
+    and an event with radiation among its four jets is as well balanced as one without.
+    """
+    assert events.pair_pt is not None and events.jet_role is not None
+    four = (np.isfinite(events.jet_pt).sum(axis=1) == 4) & (events.jet_role[:, :4] != NO_ROLE).all(
+        axis=1
+    )
+    return events[four & (events.pair_pt >= 0)]

@@ -1,0 +1,52 @@
+"""The quick mode of every physics study."""
+
+import accuracy
+import before_after
+import benchmark
+import closure
+import numpy as np
+import pytest
+import response
+import template_fit
+
+
+@pytest.fixture
+def quick(tmp_path):
+    return ["--quick", "--output", str(tmp_path)]
+
+
+def test_closure(quick):
+    (case,) = closure.main(quick)
+    assert np.abs(case["deviations"]).max() < 3
+    assert (np.abs(case["pull_width"] - 1) < 3 * case["pull_width_error"]).all()
+
+
+def test_response(quick, tmp_path):
+    numbers = response.main(quick)
+    assert all(abs(case["miss"]) < 3.5 * case["error"] for case in numbers["left_out"].values())
+    assert (tmp_path / "response.png").exists()
+
+
+def test_before_and_after(quick):
+    assert abs(before_after.main(quick)["difference_quantiles"][1]) < 0.3
+
+
+def test_template_fit(quick):
+    numbers = template_fit.main(quick)
+    assert 0.5 < numbers["matrix_element"][0] < 1.5 and 0.5 < numbers["template"][0] < 3
+
+
+def test_accuracy(quick):
+    numbers = accuracy.main([*quick, "--parts", "errors", "seeds"])
+    assert numbers["errors"]["rms_true_error"] < 0.1
+    assert numbers["seeds"]["scatter_over_error"]["mixture"].max() < 0.5
+
+
+def test_benchmark(quick):
+    """Only its accuracy is checked here, never its times."""
+    numbers = benchmark.main([*quick, "--parts", "methods", "default", "kernel", "pseudo"])
+    assert (
+        numbers["methods"]["fast"]["true_error"] < 0.15
+        and numbers["methods"]["vegas"]["true_error"] < 0.3
+    )
+    assert numbers["pseudo"]["largest_difference"][0] < 0.05

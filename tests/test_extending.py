@@ -1,0 +1,74 @@
+"""The worked examples of docs/extending.md, run as they stand."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from support import DEMO, ROOT, no_background
+
+import jaxme
+
+TRANSFER, MATRIX_ELEMENT, GRADIENT = re.findall(
+    r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.S
+)
+
+
+def run(example):
+    names = {}
+    exec(example.replace('"events.parquet"', repr(str(DEMO))), names)
+    return names
+
+
+def test_own_transfer_function():
+    """The example's Gaussian can also be configured, which must give the same probabilities."""
+    weights = run(TRANSFER)["weights"]
+    rows = [[0, -0.08, 5, 0.1, 0, 0, 0, 0, 5, 0.1]] * 4
+    expected = jaxme.compute_weights(
+        DEMO, no_background(detector={"jets": {"light": rows, "b": rows}}), max_events=len(weights)
+    )
+    assert np.median(np.abs(weights.log_signal - expected.log_signal)) < 0.02
+    np.testing.assert_allclose(
+        weights.normalisation.signal, expected.normalisation.signal, rtol=0.02
+    )
+
+
+def test_own_matrix_element():
+    """Without spin correlations each event's density changes, but little of its mass dependence."""
+    weights = run(MATRIX_ELEMENT)["weights"]
+    usual = jaxme.compute_weights(DEMO, no_background(), max_events=len(weights))
+    change = weights.log_probabilities()[0] - usual.log_probabilities()[0]
+    assert 0.03 < change[:, 12, 10].std() < 1 and abs(change.mean()) < 0.3
+    assert np.median(change.std(axis=(1, 2))) < 0.1
+
+
+@jax.jit
+def value_and_gradient(fn, point):
+    return jax.value_and_grad(lambda point: fn(*point))(point)
+
+
+def test_gradients_match_finite_differences():
+    with jax.enable_x64(True):
+        names = run(GRADIENT)
+        fn, detector = names["density"], names["detector"]
+        point = (np.float64(172.5), np.float64(1.0), detector)
+        value = jax.jit(lambda point: fn(*point))
+        leaves, tree = jax.tree.flatten(point)
+        slopes = jax.tree.leaves(names["gradient"])
+        for i, leaf in enumerate(leaves):
+            step = 1e-6 * leaf * np.random.default_rng(i).normal(size=np.shape(leaf))
+            up, down = (
+                value(tree.unflatten([*leaves[:i], leaf + s * step, *leaves[i + 1 :]]))
+                for s in (1, -1)
+            )
+            assert (slopes[i] * step).sum() == pytest.approx((up - down) / 2, rel=2e-3, abs=1e-11)
+        stored = jaxme.compute_weights(names["events"][0], no_background()).log_signal[0]
+        assert value(point) == pytest.approx(stored[12:14, 10].mean(), abs=0.08)
+
+
+def test_gradients_are_finite_on_every_shipped_event():
+    point = (172.5, 1.0, jaxme.detector_parameters())
+    events = jaxme.read_events(DEMO)[0]
+    for i in range(len(events)):
+        found = value_and_gradient(jaxme.signal_density_fn(events[i], points=12288), point)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found)), i
