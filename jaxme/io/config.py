@@ -21,6 +21,7 @@ from jaxme.settings import Config
 
 FORMAT_VERSION = 1
 PRESETS = ("tevatron", "lhc")
+_NO_BASE = "none"
 _INNER_LIST = re.compile(r"\[\n([-+\d.e,\s]+)\]")
 _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
 
@@ -44,9 +45,8 @@ def load_config(source: "str | PathLike[str] | Config" = "tevatron", **sections:
 def save_config(config: Config, path: "str | PathLike[str]") -> None:
     """Write every setting, so that the file does not depend on a preset."""
     with replacing(path) as temporary:
-        temporary.write_text(
-            _INNER_LIST.sub(_one_line, tomli_w.dumps(config_to_dict(config))), "utf-8"
-        )
+        text = tomli_w.dumps({"base": _NO_BASE, **config_to_dict(config)})
+        temporary.write_text(_INNER_LIST.sub(_one_line, text), "utf-8")
 
 
 def _one_line(numbers: re.Match[str]) -> str:
@@ -82,13 +82,13 @@ def _read(source: "str | PathLike[str]") -> dict[str, Any]:
         ) from None
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from None
-    if (base := table.pop("base", PRESETS[0])) not in PRESETS:
+    if (base := table.pop("base", PRESETS[0])) not in (*PRESETS, _NO_BASE):
         raise InputError(f"{path}: base = {base!r} is not a preset ({', '.join(PRESETS)})")
     physics = table.get("physics")
     pdf = physics.get("pdf") if isinstance(physics, dict) else None
     if isinstance(pdf, str) and "/" in pdf and (path.parent / pdf).exists():
         table["physics"]["pdf"] = str(path.parent.absolute() / pdf)
-    return _merge(_read(base), table)
+    return table if base == _NO_BASE else _merge(_read(base), table)
 
 
 def _merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ FORMATS = DATA / "formats"
 
 def assert_contains(loaded, stored):
     if isinstance(stored, dict):
-        for key in stored.keys() - {"jaxme_version", "format_version"}:
+        for key in stored.keys() - {"jaxme_version", "format_version", "base"}:
             assert_contains(loaded[key], stored[key])
     else:
         assert json.loads(json.dumps(loaded)) == stored
