@@ -61,7 +61,9 @@ def test_gradients_match_finite_differences():
                 value(tree.unflatten([*leaves[:i], leaf + s * step, *leaves[i + 1 :]]))
                 for s in (1, -1)
             )
-            assert (slopes[i] * step).sum() == pytest.approx((up - down) / 2, rel=2e-3, abs=1e-11)
+            assert (slopes[i] * step).sum() == pytest.approx(
+                float(up - down) / 2, rel=2e-3, abs=1e-11
+            )
         stored = jaxme.compute_weights(names["events"][0], no_background()).log_signal[0]
         assert value(point) == pytest.approx(stored[12:14, 10].mean(), abs=0.08)
 

@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-from functools import partial
 
 import jax
 import numpy as np
@@ -47,7 +46,7 @@ def sharded_matches_the_queue():
     spread = jax.device_put(
         items, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("items"))
     )
-    sums = jax.jit(jax.vmap(partial(kernel.fast_block, jax.device_get(shared))))(spread)[0]
+    sums = jax.jit(jax.vmap(kernel.fast_block, (None, 0)))(jax.device_get(shared), spread)[0]
     assert len(sums.sharding.device_set) == 4
     # The layout that an accelerator gets: several items side by side.
     queue.layout_for = lambda platform: queue.Layout(16, 8)

@@ -60,7 +60,7 @@ def test_the_fit_recovers_the_generating_model(tmp_path):
             transfer.jet_survival(np.array(getattr(d.jets, name)[0]), cut, parton)
             for d in (true, found)
         ]
-        assert chances[1] == pytest.approx(chances[0], abs=tolerance)
+        assert chances[1] == pytest.approx(float(chances[0]), abs=tolerance)
     assert found.tags.b == pytest.approx(true.tags.b, abs=0.014)
     assert found.tags.light == pytest.approx(true.tags.light, abs=0.006)
     assert found.leptons.muon[0] == pytest.approx(true.leptons.muon[0], rel=0.06)
