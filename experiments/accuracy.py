@@ -27,9 +27,12 @@ def _density(events, **integration):
 
 
 def errors(options):
-    events = common.first_events(options.sample, 4 if options.quick else 256)
-    precision, long = (0.05, 0.02) if options.quick else (0.01, 0.003)
-    run, truth = _density(events, precision=precision), _density(events, precision=long, seed=999)
+    events = common.first_events(options.sample, 4 if options.quick else 200)
+    precision, long = (0.05, 0.02) if options.quick else (0.01, 0.004)
+    run, truth = (
+        _density(events, precision=precision),
+        _density(events, precision=long, seed=999, max_points=2**21),
+    )
     logs, misses = (
         a.reshape(len(events), -1) for a in (truth.log_density, run.log_density - truth.log_density)
     )

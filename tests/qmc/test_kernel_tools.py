@@ -2,9 +2,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.stats import qmc
 
+from jaxme.density.signal.interpolation import choose_axes
 from jaxme.qmc import owen
 from jaxme.qmc.chebyshev import contract, make_axis
 from jaxme.qmc.maps import apply_map, centres, make_map
+from jaxme.settings.integration import Grid
 
 
 def test_unscrambled_digits_are_scipys_points():
@@ -30,6 +32,18 @@ def test_a_map_and_its_jacobian_integrate_a_gaussian(x64):
     )
     assert (np.diff(x) > 0).all()
     np.testing.assert_allclose((np.exp(-0.5 * x**2) * slope).mean(), np.sqrt(2 * np.pi), rtol=1e-6)
+
+
+def test_the_default_nodes_leave_no_slope_that_would_move_a_fit():
+    """One event's ln P is a peak of 10 GeV over a floor. Its information is 1 / (20 GeV)^2."""
+    grid = Grid()
+    axis, peaks = choose_axes(grid, 0)[0], np.random.default_rng(0).normal(172, 10, (2000, 1))
+
+    def mean_log(masses):
+        return np.log(np.exp(-0.5 * ((masses - peaks) / 10) ** 2) + 0.1).mean(axis=0)
+
+    residual = axis.spread @ mean_log(axis.nodes) - mean_log(np.array(grid.mt_values))
+    assert len(axis.nodes) >= 8 and np.abs(np.diff(residual)).max() * 20**2 < 0.02
 
 
 def test_chebyshev_axis_is_exact_for_polynomials():

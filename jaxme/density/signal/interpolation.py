@@ -14,6 +14,9 @@ RELEVANT = 0.01
 # Each slot's logarithm is interpolated on top of this share of the event's total. Otherwise a
 # negligible slot, whose nodes are noise over many decades, could overshoot between them.
 _PEDESTAL = 0.003
+# In ln m_t and ln k; the default grid gets 8 by 6 nodes. A residual that is common to all events
+# matters long before one event's does: 0.1% from five masses moves a fit by 0.16 GeV.
+_SPACINGS = (0.03, 0.07)
 
 
 class Interpolated(NamedTuple):
@@ -24,11 +27,13 @@ class Interpolated(NamedTuple):
     interpolation_error: np.ndarray  # largest over the relevant grid points
 
 
-def choose_axes(grid: Grid, level: int) -> tuple[Axis, Axis]:
+def choose_axes(
+    grid: Grid, level: int, spacings: tuple[float, float] = _SPACINGS
+) -> tuple[Axis, Axis]:
     """Nodes for the grid. Each ``level`` doubles their density, up to the grid itself."""
     axes = []
-    for values, reach in ((grid.mt_values, 0.15), (grid.kjes_values, 0.105)):
-        intervals = 2 + math.ceil(2 * math.log(values[-1] / values[0]) / reach)
+    for values, spacing in zip((grid.mt_values, grid.kjes_values), spacings, strict=True):
+        intervals = 2 + math.ceil(math.log(values[-1] / values[0]) / spacing)
         axes.append(make_axis(values, intervals * 2**level + 1))
     return axes[0], axes[1]
 

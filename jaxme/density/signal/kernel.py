@@ -50,8 +50,10 @@ def fast_block(
     points, volume = draw(task.maps, u)
     values = pin(integrand(model, hypotheses, task.slot, points, volume))
     sums = values.reshape(*values.shape[:2], REPLICAS, REPLICA_POINTS).sum(axis=-1)
-    # At most five nodes per axis steer the adaptation. Unrolled, since XLA reduces slowly.
-    nodes = product(*(range(0, n, max(1, (n + 2) // 4)) for n in values.shape[:2]))
+    # At most four nodes per axis steer the adaptation. Unrolled, since XLA reduces slowly.
+    nodes = product(
+        *(np.linspace(0, n - 1, min(n, 4)).round().astype(int) for n in values.shape[:2])
+    )
     weight = pin(jnp.sqrt(sum((values[node] * task.emphasis[node]) ** 2 for node in nodes)))
     low, high = task.maps[:, :1], task.maps[:, -1:]
     cell = jnp.clip((points - low) * (CELLS / (high - low)), 0, CELLS - 1).astype(jnp.int32)

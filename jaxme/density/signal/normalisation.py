@@ -19,6 +19,7 @@ from jaxme.qmc.fusion import pin
 from jaxme.qmc.owen import mix, owen_points
 
 _REPLICAS, _BLOCK = 8, 1024
+_SPACINGS = (0.075, 0.0525)  # sigma_obs is far smoother in the mass than an event's density
 
 
 def _block(shared: Any, item: tuple[tuple[Array, Array], Array]) -> tuple[Array, Array]:
@@ -57,7 +58,7 @@ def cross_sections(
 
 def signal_normalisation(model: Model, points: int = 2**21) -> tuple[np.ndarray, float]:
     """sigma_obs in pb with shape (channels, masses, scales), and its largest relative error."""
-    mass, scale = choose_axes(model.config.grid, 0)
+    mass, scale = choose_axes(model.config.grid, 0, _SPACINGS)
     _, replicas = cross_sections(model, mass.nodes, scale.nodes, points)
     mean = replicas.mean(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
