@@ -5,7 +5,7 @@ loop whose length is a value, so one compiled program serves any mix of events.
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +33,16 @@ def current_platform() -> str:
     return next(iter(jax.device_put(np.int32(0)).devices())).platform
 
 
+@cache
+def _jitted(kernel: Callable[..., Any], static: tuple[str, ...], platform: str) -> Any:
+    return jax.jit(kernel, static_argnames=static, compiler_options=compiler_options(platform))
+
+
+def compiled(kernel: Callable[..., Any], *static: str) -> Any:
+    """``jax.jit`` with the options for the current platform."""
+    return _jitted(kernel, static, current_platform())
+
+
 def drain(block_fn: Callable[..., Any], lanes: int, shared: Any, items: Any, count: Any) -> Any:
     """``block_fn(shared, item)`` for the first ``count`` items. Later results mean nothing."""
     each = partial(block_fn, shared)
@@ -53,12 +63,6 @@ def drain(block_fn: Callable[..., Any], lanes: int, shared: Any, items: Any, cou
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), results) if lanes > 1 else results
 
 
-_DRAINS = {
-    platform: jax.jit(drain, static_argnums=(0, 1), compiler_options=compiler_options(platform))
-    for platform in ("cpu", "other")
-}
-
-
 def run_blocks(
     block_fn: Callable[..., Any],
     shared: Any,
@@ -71,8 +75,7 @@ def run_blocks(
 
     Yields (row numbers, results) in order. The next call is under way while one is handed out.
     """
-    platform = current_platform()
-    layout, call = layout_for(platform), _DRAINS["cpu" if platform == "cpu" else "other"]
+    layout, call = layout_for(current_platform()), compiled(drain, "block_fn", "lanes")
     rows, ends = jax.tree.map(lambda a: cast(a, dtype), rows), np.cumsum(stop - start)
     total = int(ends[-1]) if len(ends) else 0
     pending: list[tuple[np.ndarray, Any]] = []

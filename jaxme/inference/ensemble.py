@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.sparse import csr_array
 
-from jaxme.density.queue import current_platform
+from jaxme.density.queue import compiled, current_platform
 from jaxme.density.weights import Weights
 from jaxme.errors import InputError
 from jaxme.inference.fit import EDGE, check_masses, usable_terms
@@ -63,7 +63,7 @@ class Ensemble:
 
 
 def fit_one(
-    splines: Any, pool: Terms, start: Array, rows: Array, weight: Array
+    splines: Any, pool: Terms, rows: Array, weight: Array, start: Array
 ) -> tuple[Array, ...]:
     """The full fit of the events ``rows`` of the pool."""
     terms, fraction = jax.tree.map(lambda array: array[rows], pool), jnp.ones_like(start)
@@ -76,15 +76,34 @@ def fit_one(
     return posterior.mean, posterior.covariance, posterior_mean(posterior, fine), at_edge
 
 
-@partial(jax.jit, static_argnames="lanes")
-def _fit_all(splines: Any, pool: Terms, start: Array, draws: Any, lanes: int) -> tuple[Array, ...]:
+def _fit_all(splines: Any, pool: Terms, draws: Any, lanes: int) -> tuple[Array, ...]:
     def fit_fn(draw: Any) -> tuple[Array, ...]:
-        return fit_one(splines, pool, start, *draw)
+        return fit_one(splines, pool, *draw)
 
     return jax.lax.map(fit_fn, draws, batch_size=lanes if lanes > 1 else None)
 
 
 _profile = jax.jit(maximise_fraction)
+
+
+def _first_guesses(
+    pool: Terms, start: np.ndarray, rows: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """Each experiment's fractions, from the series of ln L about the pool's own maximum.
+
+    The series' coefficients are sums over events, so all experiments cost one sparse product a
+    term. The search that follows then usually ends at its first step.
+    """
+    if pool.signal is None:
+        return np.ones((len(rows), *start.shape), np.float32)
+    ends = np.arange(len(rows) + 1) * rows.shape[1]
+    counts = csr_array((weight.ravel(), rows.ravel(), ends), (len(rows), len(pool.signal)))
+    score = (pool.signal - pool.background) / (start * pool.signal + (1 - start) * pool.background)
+    score = score.reshape(len(score), -1)
+    first, second, third = (counts @ term for term in (score, score * score, score * score * score))
+    step = first / np.maximum(second, 1e-6)
+    step += step**2 * third / np.maximum(second, 1e-6)
+    return np.clip(start + step.reshape(-1, *start.shape), 1e-3, 1 - 1e-3).astype(np.float32)
 
 
 def make_pool(signal: Weights, background: Weights | None) -> tuple[Terms, list[np.ndarray], int]:
@@ -147,12 +166,8 @@ def pseudo_experiments(
     With ``fluctuate``, the numbers of signal and background events are each Poisson distributed.
     """
     require(10 <= size <= 10**5, "size", size, "between 10 and 100000")
-    require(
-        2 <= experiments <= 10**8 // size,
-        "experiments",
-        experiments,
-        f"between 2 and {10**8 // size}",
-    )
+    most = 10**8 // max(size, signal.log_signal[:1].size)
+    require(2 <= experiments <= most, "experiments", experiments, f"between 2 and {most}")
     require(0 < signal_fraction <= 1, "signal_fraction", signal_fraction, "above 0 and at most 1")
     if (background is None) != (signal_fraction == 1):
         raise InputError("give background weights exactly when signal_fraction is below 1")
@@ -174,7 +189,10 @@ def pseudo_experiments(
                 _profile(padded, np.pad(mixed * size, spare), start).fraction, 0.01, 0.99
             )
         lanes = 1 if current_platform() == "cpu" else 64
-        found = jax.device_get(_fit_all(splines, padded, start, draws, lanes=lanes))
+        guesses = _first_guesses(pool, np.asarray(start), *draws)
+        found = jax.device_get(
+            compiled(_fit_all, "lanes")(splines, padded, (*draws, guesses), lanes)
+        )
     estimates, covariances, fraction = (np.asarray(array, float) for array in found[:3])
     share, width_error = _pool_errors(
         signal, pool, mixed, start, estimates.mean(axis=0), covariances.mean(axis=0)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxme.qmc.fusion import pin
+
 MAX_STEPS = 60
 # A share is never quite zero, so that ln L and its slopes stay finite at f = 0 and f = 1.
 _LEAST_SHARE = 1e-15
@@ -35,38 +37,40 @@ def make_terms(log_signal: np.ndarray, log_background: np.ndarray | None) -> Ter
     return Terms(signal, background, np.log(total))
 
 
-def log_likelihood(fraction: Array, signal: Array, background: Array, weight: Array) -> Array:
-    """The part of ln L at one grid point that depends on f. The arrays run over events."""
-    return weight @ jnp.log(fraction * signal + (1 - fraction) * background)
+def log_probability(fraction: Array, signal: Array, background: Array) -> Array:
+    """The part of one event's ln P that depends on f, at every grid point."""
+    return jnp.log(fraction * signal + (1 - fraction) * background)
 
 
-def _derivatives(fraction: Array, *events: Array) -> tuple[Array, Array]:
+def _derivatives(fraction: Array, signal: Array, background: Array) -> tuple[Array, Array]:
     def slope(f: Array) -> Array:
-        return jax.jvp(lambda f: log_likelihood(f, *events), (f,), (jnp.ones_like(f),))[1]
+        return jax.jvp(lambda f: log_probability(f, signal, background), (f,), (jnp.ones_like(f),))[
+            1
+        ]
 
     return jax.jvp(slope, (fraction,), (jnp.ones_like(fraction),))
 
 
-def _over_grid(fn: Any, fraction: Array, terms: Terms, weight: Array) -> Any:
-    flat = (array.reshape(len(weight), -1) for array in (terms.signal, terms.background))
-    with jax.default_matmul_precision("highest"):
-        found = jax.vmap(fn, in_axes=(0, 1, 1, None))(fraction.ravel(), *flat, weight)
-    return jax.tree.map(lambda array: array.reshape(fraction.shape), found)
+def _total(weight: Array, values: Array) -> Array:
+    return jnp.matmul(weight, pin(values), precision="highest")
 
 
 def derivatives(fraction: Array, terms: Terms, weight: Array) -> tuple[Array, Array]:
     """d ln L / df and d^2 ln L / df^2 on the grid, by automatic differentiation."""
-    return _over_grid(_derivatives, fraction, terms, weight)
+    flat = (array.reshape(len(weight), -1) for array in (terms.signal, terms.background))
+    slope, curvature = jax.vmap(_derivatives, (None, 0, 0))(fraction.ravel(), *flat)
+    return _total(weight, slope).reshape(fraction.shape), _total(weight, curvature).reshape(
+        fraction.shape
+    )
 
 
 def surface(fraction: Array, terms: Terms, weight: Array) -> Array:
     """ln L on the grid at the given fractions."""
-    total = jnp.tensordot(weight, terms.log_sum, 1, precision="highest")
-    return (
-        total
-        if terms.signal is None
-        else total + _over_grid(log_likelihood, fraction, terms, weight)
-    )
+    values = terms.log_sum.reshape(len(weight), -1)
+    if terms.signal is not None:
+        flat = (array.reshape(values.shape) for array in (terms.signal, terms.background))
+        values += jax.vmap(log_probability, (None, 0, 0))(fraction.ravel(), *flat)
+    return _total(weight, values).reshape(fraction.shape)
 
 
 class Search(NamedTuple):
@@ -87,11 +91,11 @@ def start_search(fraction: Array) -> Search:
 
 def advance(search: Search, slope: Array, curvature: Array) -> Search:
     """One step, given the derivatives at ``search.fraction``."""
-    f, tolerance = search.fraction, 1e-10 if slope.dtype == jnp.float64 else 1e-4
+    f, tolerance = search.fraction, 1e-10 if slope.dtype == jnp.float64 else 1e-3
     low, high = jnp.where(slope > 0, f, search.low), jnp.where(slope > 0, search.high, f)
     # slope^2 / curvature is twice the ln L that is still to gain.
     close = slope**2 <= -tolerance * curvature
-    done = search.done | close | (low == 1) | (high == 0) | (high - low < tolerance / 100)
+    done = search.done | close | (low == 1) | (high == 0) | (high - low < tolerance / 1000)
     newton = jnp.clip(f - slope / jnp.minimum(curvature, -1e-30), 0, 1)
     # From an end, where one event can make ln L steep, Newton's steps would only creep.
     trusted = (newton > low) & (newton < high) & (f > 0) & (f < 1)

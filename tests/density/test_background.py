@@ -20,7 +20,6 @@ from jaxme.density.background.density import integrate_batch
 from jaxme.density.background.generator import REPEATED_SHARE, unit_weight
 from jaxme.density.background.partons import (
     Partons,
-    compiled,
     exact,
     resample,
     rough,
@@ -31,6 +30,7 @@ from jaxme.density.background.phase_space import DIMENSION, production_point
 from jaxme.density.background.proposal import absorb
 from jaxme.density.background.simulation import SCALES, above_threshold, train_maps
 from jaxme.density.model import build_model, cast
+from jaxme.density.queue import compiled
 from jaxme.density.views import Views, make_views
 from jaxme.detector.recoil import background_factor
 from jaxme.detector.transfer import draw_jet, jet_survival

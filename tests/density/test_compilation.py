@@ -26,10 +26,10 @@ def arguments():
 
 def test_new_events_seeds_and_precisions_do_not_recompile():
     signal_density(make_model(no_background()), showered()[:1])
-    before = queue._DRAINS["cpu"]._cache_size()
+    before = queue.compiled(queue.drain, "block_fn", "lanes")._cache_size()
     for count, integration in ((5, {"seed": 7}), (30, {"precision": 0.05})):
         signal_density(make_model(no_background(integration=integration)), showered()[1:count])
-    assert queue._DRAINS["cpu"]._cache_size() == before
+    assert queue.compiled(queue.drain, "block_fn", "lanes")._cache_size() == before
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

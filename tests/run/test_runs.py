@@ -5,17 +5,23 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import time
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from support import COMMAND, DEMO, cli, no_background
+from support import DEMO, cli, no_background
 
 import jaxme
 from jaxme.run import resume
 from jaxme.run.resume import claim
 
+# A test run in the background inherits an ignored SIGINT.
+INTERRUPTIBLE = (
+    "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+    "from jaxme.cli.main import main; main()"
+)
 COUNT = 200
 WEIGHTS = ["weights", str(DEMO), "--max-events", str(COUNT)]
 
@@ -104,11 +110,10 @@ def test_a_cluster_that_loses_a_worker(whole, tmp_path):
 def test_killed_and_interrupted_runs_resume(whole, tmp_path):
     output = tmp_path / "w.parquet"
     for chunks, (how, status) in enumerate(((signal.SIGKILL, -9), (signal.SIGINT, 130)), 1):
-        command = [*COMMAND, *WEIGHTS, "--jobs", "1", "-o", output]
+        command = [sys.executable, "-c", INTERRUPTIBLE, *WEIGHTS, "--jobs", "1", "-o", output]
         with subprocess.Popen(
             command,
             stderr=subprocess.DEVNULL,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         ) as process:
             while (
                 process.poll() is None and len(list(tmp_path.glob("*.partial/*.parquet"))) < chunks

@@ -14,7 +14,6 @@ from jax import Array
 
 from jaxme.density.background.partons import (
     b_jets,
-    compiled,
     exact,
     resample,
     rough,
@@ -23,6 +22,7 @@ from jaxme.density.background.partons import (
 )
 from jaxme.density.background.proposal import PROPOSAL_DIMENSION, propose
 from jaxme.density.model import Model, cast
+from jaxme.density.queue import compiled, current_platform
 from jaxme.density.views import Views
 from jaxme.detector.recoil import background_factor
 from jaxme.physics.wjets.sampled import SAMPLED_DIMENSION
@@ -84,7 +84,7 @@ def _integrate(
     model: Model, views: Views, rows: np.ndarray, rounds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """``integrate_batch`` for each (row, number of the round), in batches of one shape."""
-    dtype, side_by_side = model.config.integration.dtype, jax.default_backend() != "cpu"
+    dtype, side_by_side = model.config.integration.dtype, current_platform() != "cpu"
     kjes, size = np.array(model.config.grid.kjes_values, dtype), 128 if side_by_side else 4
     results = [(np.zeros((0, len(kjes))), np.zeros((0, 3)))]
     with jax.enable_x64(dtype == "float64"):

@@ -4,8 +4,6 @@ d sigma = ``to_picobarn`` x ``exact`` x (the W's propagator) x delta^2(pT) x pro
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -21,7 +19,7 @@ from jaxme.physics.vectors import FourVector, dot
 from jaxme.physics.wjets.circuit import take_rows
 from jaxme.physics.wjets.process import coupling_factor
 from jaxme.physics.wjets.sampled import GLUON_INDEX, sampled_square
-from jaxme.qmc.fusion import compiler_options, pin
+from jaxme.qmc.fusion import pin
 
 _KNOTS = 2048
 _X_MAX = 0.995
@@ -35,12 +33,6 @@ class Partons(NamedTuple):
     leptons: FourVector  # of arrays (2, point): the charged lepton and the neutrino
     w_mass_squared: Array
     positive: Array  # whether the lepton's charge is
-
-
-@cache
-def compiled(kernel: Callable[..., Any], *static: str) -> Callable[..., Any]:
-    options = compiler_options(jax.default_backend())
-    return jax.jit(kernel, static_argnames=static, compiler_options=options)
 
 
 def massless(x: Array, y: Array, eta: Array) -> FourVector:

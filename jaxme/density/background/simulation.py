@@ -16,7 +16,6 @@ from scipy.ndimage import gaussian_filter1d
 from jaxme.density.background.partons import (
     Partons,
     b_jets,
-    compiled,
     exact,
     jet_separations,
     particle,
@@ -28,6 +27,7 @@ from jaxme.density.background.partons import (
 )
 from jaxme.density.background.phase_space import DIMENSION, MAPPED, production_point
 from jaxme.density.model import Model
+from jaxme.density.queue import compiled
 from jaxme.density.smearing import SMEARING_DIMENSION, smear
 from jaxme.detector.acceptance import Smeared, passes_kinematics
 from jaxme.detector.events import CHANNELS

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxme.density.model import Model
-from jaxme.density.queue import current_platform
+from jaxme.density.queue import compiled
 from jaxme.density.signal.parton_level import prepare
 from jaxme.density.signal.production import DIMENSION, IS_B, draw_partons, is_stray, measure_partons
 from jaxme.detector.acceptance import missing_momentum, passes_kinematics
 from jaxme.detector.events import B_HAD, B_LEP, CHANNELS, LIGHT, NO_ROLE, Events, concatenate
 from jaxme.detector.tagging import passes_tags
 from jaxme.errors import InputError
-from jaxme.qmc.fusion import compiler_options, pin
+from jaxme.qmc.fusion import pin
 
 _BATCH = 2**14
 #: Trials allowed per event asked for, beyond a fixed allowance, before giving up.
@@ -43,12 +43,6 @@ def _trials(shared: Any, channel: Array, u: Array) -> tuple[Array, dict[str, Any
         "pair": pair,
     }
     return jnp.where(passed, weight * event.weight, 0), columns
-
-
-_compiled = {
-    platform: jax.jit(_trials, compiler_options=compiler_options(platform))
-    for platform in ("cpu", "other")
-}
 
 
 def _as_events(columns: dict[str, Any], lepton_id: np.ndarray, keep: np.ndarray) -> Events:
@@ -88,7 +82,7 @@ def generate_signal(model: Model, count: int, mt: float, kjes: float, seed: int)
     """
     rng = np.random.default_rng([seed, 6])
     channels = [CHANNELS.index(name) for name in model.config.selection.leptons]
-    trials_fn = _compiled["cpu" if current_platform() == "cpu" else "other"]
+    trials_fn = compiled(_trials)
     parts, scores, ceiling = [], np.zeros(0), 0.0
     with jax.enable_x64(False):
         shared = prepare(model, [mt], [kjes], np.float32)
