@@ -90,7 +90,7 @@ def seeds(options):
     fits = np.array(
         [_fits(mixture, integration={"seed": seed}) for seed in range(2 if options.quick else 8)]
     )
-    fine = _fits(mixture, integration={"seed": 999, "precision": 0.01})
+    fine = _fits(mixture, integration={"seed": 999, "precision": 0.01, "max_points": 2**21})
     return {
         "statistical_error": _named(fine[:, 1]),
         "scatter_over_error": _named(fits[:, :, 0].std(axis=0, ddof=1) / fine[:, 1]),

@@ -34,7 +34,7 @@ def main(argv=None):
     parser = common.parser(__doc__)
     parser.add_argument("--sample", help="showered top-pair events")
     parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
-    parser.add_argument("--events", type=int, default=20, help="how many for `methods`")
+    parser.add_argument("--events", type=int, default=16, help="how many for `methods`")
     options = parser.parse_args(argv)
     return {
         name: common.record(options.output, f"benchmark_{name}", PARTS[name](options))

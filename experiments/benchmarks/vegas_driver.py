@@ -14,11 +14,10 @@ from jaxme.qmc.fusion import compiler_options
 
 #: Tried in turn; the benchmark reports the fastest at equal true error.
 SETTINGS = (
-    {"neval": 4096, "alpha": 0.5, "beta": 0.75},
     {"neval": 16384, "alpha": 0.5, "beta": 0.75},
     {"neval": 16384, "alpha": 0.2, "beta": 0.0},
 )
-_BLOCK = 512
+_BLOCK = 2048
 
 
 def _evaluate(shared, slot, u):
@@ -83,10 +82,15 @@ def integrate(model, events, settings, precision, max_points):
 
 
 def _refine(driver, fn, neval, precision, max_points):
-    results = []
+    """Runs of growing size, averaged by size, until the precision or the limit is reached."""
+    total, variance, points = 0.0, 0.0, 0
     while True:
-        results.append(driver(fn, nitn=1, neval=neval, adapt=False)[0])
-        mean = np.mean([r.mean for r in results])
-        error = np.linalg.norm([r.sdev for r in results]) / len(results)
-        if error < precision * mean or len(results) * neval >= max_points:
-            return mean
+        size = min(max(neval, points // 2), 2**18)
+        result = driver(fn, nitn=1, neval=size, adapt=False)[0]
+        total, variance, points = (
+            total + size * result.mean,
+            variance + (size * result.sdev) ** 2,
+            points + size,
+        )
+        if np.sqrt(variance) < precision * total or points >= max_points:
+            return total / points

@@ -82,6 +82,8 @@ def _read(source: "str | PathLike[str]") -> dict[str, Any]:
         ) from None
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from None
+    if not table:
+        raise InputError(f"{path} holds no setting; for the defaults, give the preset {PRESETS[0]}")
     if (base := table.pop("base", PRESETS[0])) not in (*PRESETS, _NO_BASE):
         raise InputError(f"{path}: base = {base!r} is not a preset ({', '.join(PRESETS)})")
     physics = table.get("physics")

@@ -36,6 +36,7 @@ def test_a_partial_file_changes_its_base(encoding, tmp_path):
         ("base = 'fcc'", "not a preset"),
         ("format_version = 2", "newer jaxme"),
         ("[grid", "not valid TOML"),
+        ("", "holds no setting"),
     ],
 )
 def test_mistakes_are_named(text, message, tmp_path):
