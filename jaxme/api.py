@@ -7,13 +7,12 @@ from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxme.density.mixture import generate_mixture
 from jaxme.density.model import Model, build_model
 from jaxme.density.signal.differentiable import log_density_fn
-from jaxme.density.weights import Weights, without_background
-from jaxme.detector import fit as detector_fit
+from jaxme.density.weights import Weights, repeat_warnings, without_background
 from jaxme.detector import parameters
 from jaxme.detector.cutflow import CutFlow
 from jaxme.detector.events import CHANNELS, Events
@@ -27,7 +26,8 @@ from jaxme.io.calibration import load_calibration
 from jaxme.io.config import load_config
 from jaxme.io.lhapdf import read_pdf
 from jaxme.io.weight_sets import open_weights
-from jaxme.run.weights import ProgressFn, weights_in_memory, weights_to_file
+from jaxme.run.devices import on_device, with_float64
+from jaxme.run.weights import ProgressFn, Workers, weights_in_memory, weights_to_file
 from jaxme.run.workers import Job
 from jaxme.settings import Config
 from jaxme.settings.checks import require
@@ -65,7 +65,7 @@ def read_events(
 
 def _selected(source: Any, config: Config, **options: Any) -> Events:
     """Read and select for a function that returns no cut flow, so must report in another way."""
-    events, flow = read_events(source, config, **options)
+    events, flow = readers.read_events(source, config, **options)
     for text in flow.warnings:
         logging.getLogger("jaxme").warning(text)
     return events
@@ -91,8 +91,10 @@ def compute_weights(
     to a Dask ``client``. ``progress_fn(done, total)`` is called as events finish.
     """
     job = Job(make_model(config, transfer_fn, matrix_element_fn), assignments, device)
-    events = _selected(source, job.model.config, scale_jets=scale_jets, max_events=max_events)
-    return weights_in_memory(job, events, jobs=jobs, client=client, progress_fn=progress_fn)
+    events = _selected(
+        source, job.model.config, scale_jets=scale_jets, max_events=max_events, to_integrate=True
+    )
+    return weights_in_memory(job, events, Workers(jobs, client, progress_fn))
 
 
 def write_weights(
@@ -117,14 +119,15 @@ def write_weights(
     ``shard = (I, N)`` takes the I-th of N equal parts of the selected events.
     """
     job = Job(make_model(config, transfer_fn, matrix_element_fn), assignments, device)
-    events, flow = read_events(
-        source, job.model.config, scale_jets=scale_jets, max_events=max_events
+    events, flow = readers.read_events(
+        source, job.model.config, scale_jets=scale_jets, max_events=max_events, to_integrate=True
     )
     items = source if isinstance(source, list | tuple) else [source]
     inputs = [str(item) if isinstance(item, str | PathLike) else "(in memory)" for item in items]
     provenance = {"inputs": inputs, "scale_jets": float(scale_jets), "warnings": flow.warnings}
-    workers = {"jobs": jobs, "client": client, "progress_fn": progress_fn}
-    weights_to_file(job, events, Path(output), provenance, shard, overwrite, **workers)
+    workers = Workers(jobs, client, progress_fn)
+    for text in weights_to_file(job, events, Path(output), provenance, shard, overwrite, workers):
+        flow.note(text)
     return flow
 
 
@@ -149,10 +152,12 @@ def fit(
     kjes_prior: tuple[float, float] | None = None,
     background: bool = True,
     max_events: int | None = None,
+    device: str | None = None,
 ) -> Result:
     """Fit ``Weights``, or stream weight files given as a path, a glob or a list of them.
 
     ``kjes_prior`` is a Gaussian's (mean, width). ``background=False`` ignores a stored background.
+    The fit runs on ``device``, but in float64, so on the CPU in place of a TPU.
     """
     files = None if isinstance(weights, Weights) else open_weights(weights)
     require(max_events is None or max_events > 0, "max_events", max_events, "positive")
@@ -167,15 +172,42 @@ def fit(
                 return
 
     loaded = check_fit(next(batches()).config, calibration, fixed_kjes, kjes_prior)
-    if loaded is None:
-        result = fit_batches(batches, fixed_kjes=fixed_kjes, kjes_prior=kjes_prior)
-    else:
-        present = [i for i in range(len(CHANNELS)) if any(map(len, batches(i)))]
-        if not present:
-            raise InputError("there are no events to fit")
-        fits = {CHANNELS[i]: fit_batches(partial(batches, i)) for i in present}
-        result = combine(fits, loaded, fixed_kjes, kjes_prior)
-    return replace(result, warnings=(*(files.warnings if files else ()), *result.warnings))
+    with on_device(with_float64(device)):
+        if loaded is None:
+            result = fit_batches(batches, fixed_kjes=fixed_kjes, kjes_prior=kjes_prior)
+        else:
+            present = [i for i in range(len(CHANNELS)) if any(map(len, batches(i)))]
+            if not present:
+                raise InputError("there are no events to fit")
+            fits = {CHANNELS[i]: fit_batches(partial(batches, i)) for i in present}
+            result = combine(fits, loaded, fixed_kjes, kjes_prior)
+    return _warned(result, [*(files.warnings if files else ()), *repeat_warnings(batches())])
+
+
+def _warned(result: Result, earlier: list[str]) -> Result:
+    """The result with the warnings of earlier steps before its own, each once."""
+    return replace(result, warnings=tuple(dict.fromkeys([*earlier, *result.warnings])))
+
+
+class Measurement(NamedTuple):
+    """A result, with what the command line also shows."""
+
+    result: Result
+    weights: Weights
+    cut_flow: CutFlow
+
+
+def run_measurement(
+    job: Job, source: Any, reading: dict[str, Any], fitting: dict[str, Any], workers: Workers
+) -> Measurement:
+    """Select, integrate and fit, with these keywords for ``read_events`` and for ``fit``."""
+    config = job.model.config
+    fitting = fitting | {"calibration": check_fit(config, **fitting)}
+    events, flow = readers.read_events(source, config, **reading, to_integrate=True)
+    logging.getLogger("jaxme").info("selected %d of %d events", flow.selected, flow.read)
+    weights = weights_in_memory(job, events, workers)
+    result = fit(weights, **fitting, device=workers.own_device(job.device))
+    return Measurement(_warned(result, flow.warnings), weights, flow)
 
 
 def measure(
@@ -196,13 +228,9 @@ def measure(
 ) -> Result:
     """Select, integrate and fit: ``compute_weights`` and then ``fit``."""
     job = Job(make_model(config, transfer_fn, matrix_element_fn), device=device)
-    loaded = check_fit(job.model.config, calibration, fixed_kjes, kjes_prior)
-    events, flow = read_events(
-        source, job.model.config, scale_jets=scale_jets, max_events=max_events
-    )
-    weights = weights_in_memory(job, events, jobs=jobs, client=client, progress_fn=progress_fn)
-    result = fit(weights, calibration=loaded, fixed_kjes=fixed_kjes, kjes_prior=kjes_prior)
-    return replace(result, warnings=(*flow.warnings, *result.warnings))
+    reading = {"scale_jets": scale_jets, "max_events": max_events}
+    fitting = {"calibration": calibration, "fixed_kjes": fixed_kjes, "kjes_prior": kjes_prior}
+    return run_measurement(job, source, reading, fitting, Workers(jobs, client, progress_fn)).result
 
 
 def generate(
@@ -224,8 +252,12 @@ def generate(
 
 def fit_detector(source: Any, config: ConfigSource = "tevatron") -> Config:
     """``config`` with a detector learned from simulated events that have the truth columns."""
+    from jaxme.detector import fit as detector_fit  # Nothing else waits for optax to be imported.
+
     config = load_config(config)
-    return detector_fit.fit_detector(_selected(source, config), config)
+    events = _selected(source, config)
+    with on_device(with_float64(None)):
+        return detector_fit.fit_detector(events, config)
 
 
 def detector_parameters(config: ConfigSource = "tevatron") -> parameters.DetectorParameters:

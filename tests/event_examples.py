@@ -1,6 +1,7 @@
 """Small event tables for the tests of the readers and the selection."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -62,3 +63,29 @@ def assert_same(events, expected, tolerance=0.0, skip=()):
             np.testing.assert_allclose(found, wanted, tolerance, tolerance, err_msg=name)
         else:
             np.testing.assert_array_equal(found, wanted, err_msg=name, strict=True)
+
+
+CASES = Path(__file__).parent / "data" / "cases"
+
+
+def warned(flow, *words):
+    """Whether one warning has all these words."""
+    return any(all(word in text for word in words) for text in flow.warnings)
+
+
+def branches(name):
+    """The one tree of a file in ``CASES``, as a dict of awkward arrays."""
+    import uproot
+
+    with uproot.open(CASES / name) as file:
+        (tree,) = file.values()
+        return {key: tree[key].array() for key in tree.keys() if not key.startswith("n")}  # noqa: SIM118
+
+
+def write_root(path, trees, rntuple=False):
+    import uproot
+
+    with uproot.recreate(path) as file:
+        for name, tree in trees.items():
+            (file.mkrntuple if rntuple else file.mktree)(name, tree)
+    return path

@@ -1,13 +1,19 @@
 """The commands and recipes of the guides, run as they stand but on fewer events."""
 
 import json
+import os
 import re
 import shlex
+import signal
+import sys
+import time
+from contextlib import suppress
 
 import pytest
 from click.testing import CliRunner
 from support import ROOT
 
+import jaxme
 from jaxme.cli.main import cli
 
 SMALLER = {
@@ -38,13 +44,56 @@ def test_your_own_analysis(tmp_path, monkeypatch):
     assert {"detector.png", "calibration.png"} <= {path.name for path in tmp_path.iterdir()}
 
 
-@pytest.mark.parametrize("system", ["HTCondor", "SLURM"])
-def test_cluster_recipes_make_single_threaded_workers(system):
-    import dask_jobqueue.htcondor
-    import dask_jobqueue.slurm
+#: Stands in for sbatch and condor_submit: starts the job here, and prints its process as its id.
+SUBMIT = """#!{python}
+import re, shlex, subprocess, sys
+script = open(sys.argv[-1]).read()
+if arguments := re.search(r'(?m)^Arguments = "(.*)"', script):
+    script = shlex.split(arguments[1].replace('""', '"'))[1]
+quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+job = subprocess.Popen(["bash", "-c", script], start_new_session=True, **quiet).pid
+print(job, file=open("{jobs}", "a"))
+print(f"1 job(s) submitted to cluster {{job}}.0" if arguments else f"Submitted batch job {{job}}")
+"""
 
-    job = getattr(getattr(dask_jobqueue, system.lower()), f"{system}Job")
+
+@pytest.mark.parametrize("system", ["HTCondor", "SLURM"])
+def test_cluster_recipes_start_workers_and_replace_them(system, tmp_path, monkeypatch):
+    import dask
+    import dask_jobqueue  # noqa: F401  (it sets its defaults, which the scheduler options then join)
+
+    jobs = tmp_path / "jobs"
+    jobs.touch()
+    submit = SUBMIT.format(python=sys.executable, jobs=jobs)
+    commands = dict.fromkeys(("sbatch", "condor_submit"), submit)
+    commands |= dict.fromkeys(("scancel", "condor_rm"), "#!/bin/sh\n")
+    for name, text in commands.items():
+        (tmp_path / name).write_text(text)
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.chdir(tmp_path)
+    seen = {}
+
+    def outlive_a_worker(*_, client):
+        deadline = time.monotonic() + 180
+        while len(seen) < 2 and time.monotonic() < deadline:
+            with suppress(OSError):
+                threads = client.nthreads()
+                found = client.run(os.getenv, "PJRT_NPROC", on_error="ignore")
+                seen.update({name: (threads[name], found[name]) for name in threads.keys() & found})
+            time.sleep(0.2)
+
+    monkeypatch.setattr(jaxme, "write_weights", outlive_a_worker)
     (recipe,) = (block for block in blocks("clusters.md", "python") if f"{system}Cluster(" in block)
-    call = re.search(rf"{system}Cluster\((.*?\n)\)", recipe, re.S)[1]
-    script = job("tcp://127.0.0.1:8786", name="test", **eval(f"dict({call})")).job_script()
-    assert "PJRT_NPROC=1" in script and "--nthreads 1" in script
+    for large, small in (("_jobs=200", "_jobs=1"), ('"110m"', '"4s"'), ('"5m"', '"1s"')):
+        assert large in recipe
+        recipe = recipe.replace(large, small)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    try:
+        with dask.config.set({f"jobqueue.{system.lower()}.scheduler-options": loopback}):
+            exec(recipe, {})
+    finally:
+        for job in jobs.read_text().split():
+            with suppress(ProcessLookupError):
+                os.killpg(int(job), signal.SIGKILL)
+    assert list(seen.values()) == [(1, "1"), (1, "1")] and len(jobs.read_text().split()) >= 2

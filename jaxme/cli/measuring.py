@@ -1,7 +1,6 @@
 """The commands that integrate and fit."""
 
 import re
-from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -28,20 +27,17 @@ def _show(
 
 def _measure(sources: Any, options: dict[str, Any]) -> None:
     from jaxme import api
-    from jaxme.run.weights import weights_in_memory
+    from jaxme.run.weights import Workers
     from jaxme.run.workers import Job
 
-    model, plot = api.make_model(support.configuration(options)), support.plot_path(options)
-    constraints = {key: options[key] for key in ("fixed_kjes", "kjes_prior")}
-    calibration = api.check_fit(model.config, options["calibration"], **constraints)
+    model = api.make_model(support.configuration(options))
+    plot = support.plot_path(options)
+    reading = {key: options[key] for key in ("scale_jets", "max_events")}
+    fitting = {key: options[key] for key in ("calibration", "fixed_kjes", "kjes_prior")}
     with support.workers(options) as workers:
-        reading = {key: options[key] for key in ("scale_jets", "max_events")}
-        events, flow = api.read_events(sources, model.config, **reading)
-        click.echo(f"selected {flow.selected} of {flow.read} events", err=True)
-        weights = weights_in_memory(Job(model, device=workers.pop("device")), events, **workers)
-    result = api.fit(weights, calibration=calibration, **constraints)
-    result = replace(result, warnings=(*flow.warnings, *result.warnings))
-    _show(options, result, plot, weights, cut_flow=flow.as_dict())
+        job = Job(model, device=workers.pop("device"))
+        found = api.run_measurement(job, sources, reading, fitting, Workers(**workers))
+    _show(options, found.result, plot, found.weights, cut_flow=found.cut_flow.as_dict())
 
 
 @click.command()
@@ -112,6 +108,7 @@ def weights(sources: tuple[str, ...], output: Path, shard: str, **options: Any) 
 @opt.fitting
 @opt.no_background
 @opt.max_events
+@opt.device
 @opt.plot("jaxme_fit.png")
 @opt.as_json
 def fit(files: tuple[str, ...], **options: Any) -> None:
@@ -120,9 +117,9 @@ def fit(files: tuple[str, ...], **options: Any) -> None:
     from jaxme.io.weight_sets import open_weights
 
     plot = support.plot_path(options)
-    passed = {
-        key: options[key] for key in ("calibration", "fixed_kjes", "kjes_prior", "max_events")
-    }
+    support.limit_devices(options)
+    keys = ("calibration", "fixed_kjes", "kjes_prior", "max_events", "device")
+    passed = {key: options[key] for key in keys}
     result = api.fit(files, background=not options["no_background"], **passed)
     # The first batch, a few thousand events, is enough for the plot of the ratio.
     first = next(open_weights(files).batches())[: options["max_events"]]

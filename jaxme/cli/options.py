@@ -49,6 +49,9 @@ max_events = click.option(
     "--max-events", type=click.IntRange(1), metavar="N", help="Take the first N selected events."
 )
 no_background = click.option("--no-background", is_flag=True, help="Leave out the W + jets term.")
+device = click.option(
+    "--device", metavar="DEVICE", help="cpu, gpu or tpu, or one of several, as in gpu:1."
+)
 sources = click.argument("sources", nargs=-1, required=True, metavar="EVENTS...")
 reading = _group(
     config,
@@ -73,11 +76,9 @@ integrating = _group(
         "--jobs",
         type=click.IntRange(1, 1024),
         metavar="N",
-        help="Worker processes.  [default: the cores, up to 8]",
+        help="Worker processes.  [default: the cores allotted, up to 8]",
     ),
-    click.option(
-        "--device", metavar="DEVICE", help="cpu, gpu or tpu, or one of several, as in gpu:1."
-    ),
+    device,
     click.option(
         "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
     ),

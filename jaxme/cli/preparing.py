@@ -75,6 +75,7 @@ def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None
     from jaxme.detector.fit import fit_detector
     from jaxme.io.config import config_to_dict, save_config
     from jaxme.io.events import read_events
+    from jaxme.run.devices import on_device, with_float64
 
     support.check_output(output, *sources)
     config, plot = (
@@ -84,7 +85,8 @@ def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None
     reading = {key: options[key] for key in ("scale_jets", "max_events")}
     events, flow = read_events(list(sources), config, **reading)
     click.echo(f"fitting {len(events)} selected events", err=True)
-    fitted = fit_detector(events, config)
+    with on_device(with_float64(None)):
+        fitted = fit_detector(events, config)
     save_config(fitted, output)
     if plot is not None:
         plot_detector(events, fitted, plot)
@@ -142,13 +144,17 @@ def calibrate(signal: Any, background: Any, output: Path, **options: Any) -> Non
     from jaxme.density.weights import without_background
     from jaxme.inference.calibration import calibrate
     from jaxme.io.calibration import calibration_to_dict, save_calibration
-    from jaxme.io.weight_sets import read_weights
+    from jaxme.io.weight_sets import open_weights
+    from jaxme.io.weights import join_weights
 
     def load(entries: list[tuple[str, Any]]) -> dict[Any, Any]:
         files = defaultdict(list)
         for pattern, truth in entries:
             files[truth].append(pattern)
-        pools = {truth: read_weights(patterns) for truth, patterns in files.items()}
+        pools = {
+            truth: join_weights(open_weights(patterns).batches())
+            for truth, patterns in files.items()
+        }
         return (
             {k: without_background(v) for k, v in pools.items()}
             if options["no_background"]

@@ -11,7 +11,7 @@ import click
 from tqdm import tqdm
 
 from jaxme.errors import InputError, import_extra
-from jaxme.run.environment import available_cores, on_device
+from jaxme.run.cores import available_cores
 from jaxme.settings import Config
 
 _DEFAULT_JOBS = 8
@@ -32,7 +32,8 @@ def check_output(path: Path, *inputs: str) -> None:
     """Refuse, before any work is done, a file that cannot be written or that is an input."""
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
-    named = (name for pattern in inputs for name in (pattern, *glob.glob(pattern)))
+    patterns = [*inputs, *(name.rpartition(":")[0] for name in inputs if ":" in name)]
+    named = (name for pattern in patterns for name in (pattern, *glob.glob(pattern)))
     if path.exists() and any(Path(name).exists() and path.samefile(name) for name in named):
         raise InputError(f"{path} is also an input; choose another name for the output")
 
@@ -47,11 +48,20 @@ def plot_path(options: dict[str, Any], default: Path | None = None) -> Path | No
     return path
 
 
+def limit_devices(options: dict[str, Any]) -> None:
+    """Leave the accelerators unopened if this process is to compute on none."""
+    from jaxme.run.devices import keep_to_cpu
+
+    if options.get("scheduler") or (options["device"] or "").startswith("cpu"):
+        keep_to_cpu()
+
+
 @contextmanager
 def workers(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """The ``jobs``, ``client``, ``device`` and ``progress_fn`` arguments of a run."""
-    from jaxme.density.queue import current_platform
+    from jaxme.run.devices import platform_of
 
+    limit_devices(options)
     with ExitStack() as stack:
         client = None
         bars: list[Any] = []
@@ -67,8 +77,8 @@ def workers(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
                 raise InputError(
                     f"no Dask scheduler answers at {options['scheduler']}: {error}"
                 ) from None
-        with on_device(None if client else options["device"]):
-            cores = min(available_cores(), _DEFAULT_JOBS) if current_platform() == "cpu" else 1
+        on_cores = client is None and platform_of(options["device"]) == "cpu"
+        cores = min(available_cores(), _DEFAULT_JOBS) if on_cores else 1
 
         def progress_fn(done: int, total: int) -> None:
             if not bars:

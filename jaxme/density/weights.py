@@ -1,6 +1,7 @@
 """Weights: both densities of each event, with the normalisations that make them probabilities."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,11 +13,20 @@ from jaxme.density.signal.density import signal_density
 from jaxme.density.signal.result import NOT_FINITE, OK, sum_rows
 from jaxme.density.views import make_views
 from jaxme.detector.events import Events
+from jaxme.detector.repeats import (
+    ID_NAMES,
+    event_ids,
+    fingerprints,
+    hash_rows,
+    repeat_warning,
+    repeated,
+)
 from jaxme.errors import InputError
 from jaxme.settings import Config
 from jaxme.settings.checks import require
 
 NO_BACKGROUND_DENSITY = "zero background density"
+_PROBES = 6
 Columns = dict[str, np.ndarray]
 
 
@@ -32,7 +42,8 @@ class Weights:
     """One row per selected event. The logarithms are of densities *before* division by sigma_obs.
 
     ``log_signal`` has shape (events, masses, scales) and ``log_background`` (events, scales).
-    The errors are relative. ``log_assignments`` is filled only on request.
+    The errors are relative. ``log_assignments`` is filled only on request. ``fingerprint`` is a
+    hash of the event's momenta, by which repeated events are found.
     """
 
     config: Config
@@ -46,6 +57,9 @@ class Weights:
     log_background: np.ndarray | None = None
     background_error: np.ndarray | None = None
     log_assignments: np.ndarray | None = None
+    run: np.ndarray | None = None
+    luminosity_block: np.ndarray | None = None
+    fingerprint: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.event)
@@ -106,6 +120,47 @@ def without_background(weights: Weights) -> Weights:
     """The weights as a run with the background switched off would have given them."""
     config = replace(weights.config, background=replace(weights.config.background, enabled=False))
     return replace(weights, config=config, log_background=None, background_error=None)
+
+
+def labels_of(events: Events) -> Columns:
+    """The optional columns of ``Weights`` that tell events apart."""
+    labels = {
+        "run": events.run,
+        "luminosity_block": events.luminosity_block,
+        "fingerprint": fingerprints(events),
+    }
+    return {name: array for name, array in labels.items() if array is not None}
+
+
+def repeat_warnings(batches: Iterable[Weights]) -> list[str]:
+    """A warning if any event is there twice.
+
+    Weights without fingerprints give themselves away by densities that agree bit for bit.
+    """
+    keys: list[np.ndarray] = []
+    ids: list[Columns] = []
+    for batch in batches:
+        keys.append(_repeat_keys(batch))
+        ids.append({name: a for name, a in columns_of(batch).items() if name in ID_NAMES})
+    joined = np.concatenate(keys)
+    again = np.any([repeated(column) & (column != 0) for column in joined.T], axis=0)
+    if not again.any():
+        return []
+    ends = np.cumsum([len(part) for part in keys])
+    number = int(np.searchsorted(ends, again.argmax(), side="right"))
+    row = int(again.argmax() - ends[number] + len(keys[number]))
+    return [repeat_warning(again, event_ids(ids[number], row))]
+
+
+def _repeat_keys(weights: Weights) -> np.ndarray:
+    """(events, 2): the fingerprint and a hash of a few densities, each 0 where it is unknown."""
+    flat = weights.log_signal.reshape(len(weights), math.prod(weights.log_signal.shape[1:]))
+    probes = flat[:, np.linspace(0, flat.shape[1] - 1, _PROBES).astype(int)].astype(np.float32)
+    errors = weights.signal_error.astype(np.float32)
+    hashed = hash_rows(column.view(np.uint32) for column in (*probes.T.copy(), errors))
+    density = np.where(np.isfinite(probes).all(axis=1), hashed, 0)
+    content = np.zeros_like(density) if weights.fingerprint is None else weights.fingerprint
+    return np.column_stack([content, density])
 
 
 def weigh(model: Model, events: Events, assignments: bool = False) -> Columns:

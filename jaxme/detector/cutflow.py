@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxme.detector.raw import RawEvents
+from jaxme.detector.repeats import event_ids, event_label
+
 LISTED_IN_WARNINGS = 10
 LISTED_IN_ALL = 1000
 
@@ -13,7 +16,8 @@ LISTED_IN_ALL = 1000
 class CutFlow:
     """Unweighted counts after each cut. ``str`` gives the table.
 
-    ``invalid`` lists the first 1,000 invalid events, each with its source, id and reason.
+    ``invalid`` lists the first 1,000 invalid events, each with its source, id and reason, and its
+    run and luminosity block where the source has them.
     """
 
     remaining: dict[str, int]
@@ -34,22 +38,21 @@ class CutFlow:
     def warnings(self) -> list[str]:
         """What the readers assumed, and the first invalid events."""
         listed = [
-            "{source}: event {event} was left out: {reason}".format(**entry)
+            f"{entry['source']}: {event_label(entry)} was left out: {entry['reason']}"
             for entry in self.invalid[:LISTED_IN_WARNINGS]
         ]
         if more := self.invalid_count - len(listed):
             listed.append(f"{more} more invalid events were left out")
         return self.notes + listed
 
-    def add(self, source: str, ids: np.ndarray, passed: np.ndarray, defect: np.ndarray) -> None:
-        """Count events, given how many cuts each passed and why it is invalid, if it is."""
+    def add(self, source: str, raw: RawEvents, passed: np.ndarray, defect: np.ndarray) -> None:
+        """Count the first events of ``raw``, given the cuts each passed and any defect it has."""
         self.read += len(passed)
         for step, name in enumerate(self.remaining):
             self.remaining[name] += int((passed > step).sum())
         rows = np.flatnonzero(passed == 0)[: LISTED_IN_ALL - len(self.invalid)]
         self.invalid += [
-            {"source": source, "event": event, "reason": reason}
-            for event, reason in zip(ids[rows].tolist(), defect[rows], strict=True)
+            {"source": source, **event_ids(vars(raw), row), "reason": defect[row]} for row in rows
         ]
 
     def note(self, message: str) -> None:

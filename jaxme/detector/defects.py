@@ -1,4 +1,8 @@
-"""Values that no real event has. Each check looks at one event alone."""
+"""Values that no real event has. Each check looks at one event alone.
+
+Only a value that the analysis uses can make an event invalid. A jet's mass never does, and nor
+does anything about an object that is outside the cuts.
+"""
 
 from collections.abc import Iterator
 
@@ -7,48 +11,54 @@ import numpy as np
 from jaxme.detector.raw import Objects, RawEvents, distance, total
 
 SAME_DIRECTION = 1e-4
-# Single precision leaves a massless jet with a mass up to this share of its energy below zero.
-MASS_ROUNDING = 2e-3
 MAX_ETA = 50.0
 MAX_PHI = 2 * np.pi + 0.01
 
+#: A reason, and the events or objects that it applies to.
 Check = tuple[str, np.ndarray]
 
 
-def value_defects(raw: RawEvents) -> Iterator[Check]:
-    """Reasons to distrust the stored numbers, each with the events it applies to."""
+def event_defects(raw: RawEvents) -> Iterator[Check]:
+    """Reasons to distrust the numbers that an event has one of."""
     yield "the weight is not a finite number", ~np.isfinite(raw.weight)
     yield "the missing momentum is not a finite number", ~np.isfinite(raw.met_pt + raw.met_phi)
     yield "the missing momentum is negative", raw.met_pt < 0
     yield "the missing momentum's phi is beyond 2 pi", np.abs(raw.met_phi) > MAX_PHI
-    yield from _object_defects("a lepton", raw.leptons)
-    unknown = raw.leptons.present & ~np.isin(np.abs(raw.lepton_id), (11, 13))
-    yield "the lepton id is not 11, -11, 13 or -13", unknown.any(axis=1)
-    yield from _object_defects("a jet", raw.jets)
-    floor = -MASS_ROUNDING * raw.jets.pt * np.cosh(raw.jets.eta)
-    for reason, wrong in (
-        ("a jet's mass is not a finite number", ~np.isfinite(raw.jet_mass)),
-        ("a jet's mass is negative", raw.jet_mass < floor),
-        ("a jet's tag is not 0 or 1", ~np.isin(raw.jet_btag, (0, 1))),
-    ):
-        yield reason, (wrong & raw.jets.present).any(axis=1)
 
 
-def _object_defects(name: str, objects: Objects) -> Iterator[Check]:
-    for reason, wrong in (
+def momentum_defects(name: str, objects: Objects) -> list[Check]:
+    """Reasons to distrust an object's momentum, as (events, slots)."""
+    checks = (
         ("pT is not a finite number", ~np.isfinite(objects.pt)),
+        ("pT is zero or negative", objects.pt <= 0),
         ("eta is not a finite number", ~np.isfinite(objects.eta)),
         ("phi is not a finite number", ~np.isfinite(objects.phi)),
-        ("pT is zero or negative", objects.pt <= 0),
         (f"|eta| is above {MAX_ETA:g}", np.abs(objects.eta) > MAX_ETA),
         ("phi is beyond 2 pi", np.abs(objects.phi) > MAX_PHI),
-    ):
-        yield f"{name}'s {reason}", (wrong & objects.present).any(axis=1)
+    )
+    return [(f"{name}'s {reason}", wrong) for reason, wrong in checks]
+
+
+def set_aside(
+    objects: Objects, checks: list[Check], pt_cut: float, eta_cut: float, needed: int
+) -> tuple[np.ndarray, list[Check]]:
+    """The faulty objects that fail the cuts whatever their faults hide, and the events' defects.
+
+    Such an object does its event no harm. It is blamed only if fewer than ``needed`` objects are
+    inside the cuts, when the event is lost anyway and the fault is the likely cause.
+    """
+    size = np.abs(objects.eta)
+    outside = (objects.pt <= pt_cut) | ((size >= eta_cut) & (size <= MAX_ETA))
+    faulty = objects.present & np.any([wrong for _, wrong in checks], axis=0)
+    enough = (objects.present & ~outside).sum(axis=1, keepdims=True) >= needed
+    harmless = faulty & outside & enough
+    blamed = faulty & ~harmless
+    return harmless, [(reason, (wrong & blamed).any(axis=1)) for reason, wrong in checks]
 
 
 def visible_energy(raw: RawEvents, leptons: np.ndarray, jets: np.ndarray) -> np.ndarray:
-    """The energy of the chosen leptons and jets, plus the missing momentum."""
-    jet_energy = np.hypot(raw.jets.pt * np.cosh(raw.jets.eta), raw.jet_mass)
+    """The summed momenta of the chosen leptons and jets, plus the missing momentum."""
+    jet_energy = raw.jets.pt * np.cosh(raw.jets.eta)
     lepton_energy = raw.leptons.pt * np.cosh(raw.leptons.eta)
     return total(jet_energy, jets) + total(lepton_energy, leptons) + raw.met_pt
 

@@ -16,7 +16,8 @@ class Events:
     """Events with one lepton each, in GeV and radians.
 
     Jet arrays have shape (events, jets), in falling pT. An absent jet holds NaN, a false tag
-    and ``NO_ROLE``. The last four fields are simulation truth, and None where a source has none.
+    and ``NO_ROLE``. The fields from ``jet_role`` to ``pair_pt`` are simulation truth. They, the run
+    and the luminosity block are None where a source has none.
     """
 
     event: np.ndarray
@@ -36,6 +37,8 @@ class Events:
     jet_parton_energy: np.ndarray | None = None
     lepton_parton_energy: np.ndarray | None = None
     pair_pt: np.ndarray | None = None
+    run: np.ndarray | None = None
+    luminosity_block: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.event)
@@ -52,7 +55,7 @@ class Events:
 
 
 def concatenate(parts: Sequence[Events]) -> Events:
-    """Join events in order. A truth field survives only if every part has it."""
+    """Join events in order. An optional field survives only if every part has it."""
     width = max(part.jet_pt.shape[1] for part in parts)
 
     def widen(array: np.ndarray) -> np.ndarray:

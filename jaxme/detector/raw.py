@@ -38,6 +38,8 @@ class RawEvents:
     jet_parton_energy: np.ndarray | None = None
     lepton_parton_energy: np.ndarray | None = None
     pair_pt: np.ndarray | None = None
+    run: np.ndarray | None = None
+    luminosity_block: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -65,6 +67,8 @@ def as_raw(events: Events) -> RawEvents:
         jet_parton_energy=events.jet_parton_energy,
         lepton_parton_energy=events.lepton_parton_energy,
         pair_pt=events.pair_pt,
+        run=events.run,
+        luminosity_block=events.luminosity_block,
     )
 
 

@@ -10,7 +10,11 @@ from jaxme.detector.raw import Objects, RawEvents, distance, rescale_jets, wrap
 from jaxme.settings.selection import Selection
 
 # A jet this close to the lepton in direction and in ln pT is a copy of it.
-COPY_RADIUS, COPY_PT = 0.01, 0.1
+COPY_RADIUS = 0.01
+COPY_PT = 0.1
+# A massless jet whose eta is rounded to three decimals gets a mass of up to this share of its
+# momentum, on either side of zero.
+MASS_ROUNDING = 0.035
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,9 @@ class Outcome:
     defect: np.ndarray  # why the event is invalid, or ""
     lepton_jets: np.ndarray  # how many jets were removed as being the lepton
     lepton_gap: np.ndarray  # Delta R from the lepton to the nearest remaining jet
+    ignored: np.ndarray  # how many faulty objects outside the cuts were passed over
+    odd_masses: np.ndarray  # how many kept jets have no mass, or one too negative for rounding
+    odd_tags: np.ndarray  # (events, input's slots): tags in use that are numbers, but not 0 or 1
 
 
 def cut_names(cuts: Selection) -> tuple[str, ...]:
@@ -56,7 +63,7 @@ def select(
     ``energy`` is the collider's. Without a ``lepton_jet_radius`` only a copy of the lepton is
     removed. A second lepton of either flavour vetoes the event, so the channels never overlap.
     """
-    checks = list(defects.value_defects(raw))
+    raw, checks, ignored = _without_harmless_faults(raw, cuts, scale_jets)
     leptons = _accepted_leptons(raw, cuts)
     single = leptons.sum(axis=1) == 1
     slot = leptons.argmax(axis=1)[:, None]
@@ -76,9 +83,15 @@ def select(
     kept = raw.jets.present & (raw.jets.pt > cuts.jet_pt) & (np.abs(raw.jets.eta) < cuts.jet_eta)
     lepton_gap = gaps.min(axis=1, where=kept, initial=np.inf)
     too_much = defects.visible_energy(raw, leptons, kept) > energy
-    raw = _sort_jets(raw, kept)
+    order = _falling_pt(raw.jets, kept)
+    wrong_tags = _tags_in_use(order, kept, cuts) & ~np.isin(raw.jet_btag, (0, 1))
+    odd_tags = wrong_tags & np.isfinite(raw.jet_btag)
+    least_mass = -MASS_ROUNDING * raw.jets.pt * np.cosh(raw.jets.eta)
+    odd_masses = kept & ~(np.isfinite(raw.jet_mass) & (raw.jet_mass >= least_mass))
+    raw = _sort_jets(raw, kept, order)
     jet_gap = defects.closest_pair(raw.jets)
     checks += [
+        ("a jet's tag is not 0 or 1", wrong_tags.any(axis=1)),
         ("two jets point in one direction", jet_gap < defects.SAME_DIRECTION),
         ("a jet and the lepton point in one direction", lepton_gap < defects.SAME_DIRECTION),
         (f"it has more energy than the collider (collider.energy = {energy:g})", too_much),
@@ -89,7 +102,40 @@ def select(
     steps += _jet_cuts(raw, cuts, np.minimum(jet_gap, lepton_gap))
     passed = np.logical_and.accumulate(steps, axis=0)
     events = _events(raw, [x[:, 0] for x in (code, pt, eta, phi)], passed[-1])
-    return Outcome(events, passed.sum(axis=0), defect, same.sum(axis=1), lepton_gap)
+    return Outcome(
+        events=events,
+        cuts_passed=passed.sum(axis=0),
+        defect=defect,
+        lepton_jets=same.sum(axis=1),
+        lepton_gap=lepton_gap,
+        ignored=np.where(passed[-1], ignored, 0),
+        odd_masses=np.where(passed[-1], odd_masses.sum(axis=1), 0),
+        odd_tags=odd_tags,
+    )
+
+
+def _without_harmless_faults(
+    raw: RawEvents, cuts: Selection, scale_jets: float
+) -> tuple[RawEvents, list[defects.Check], np.ndarray]:
+    """The events less their faulty objects outside the cuts, their defects, and those objects."""
+    lepton_checks = defects.momentum_defects("a lepton", raw.leptons)
+    unknown = ~np.isin(np.abs(raw.lepton_id), (11, 13))
+    lepton_checks.append(("the lepton id is not 11, -11, 13 or -13", unknown))
+    lepton_eta = max(cuts.electron_eta, cuts.muon_eta)
+    idle_leptons, lepton_defects = defects.set_aside(
+        raw.leptons, lepton_checks, cuts.lepton_pt, lepton_eta, needed=1
+    )
+    jet_checks = defects.momentum_defects("a jet", raw.jets)
+    idle_jets, jet_defects = defects.set_aside(
+        raw.jets, jet_checks, cuts.jet_pt / scale_jets, cuts.jet_eta, needed=4
+    )
+    cleaned = replace(
+        raw,
+        leptons=replace(raw.leptons, present=raw.leptons.present & ~idle_leptons),
+        jets=replace(raw.jets, present=raw.jets.present & ~idle_jets),
+    )
+    checks = [*defects.event_defects(raw), *lepton_defects, *jet_defects]
+    return cleaned, checks, idle_leptons.sum(axis=1) + idle_jets.sum(axis=1)
 
 
 def _accepted_leptons(raw: RawEvents, cuts: Selection) -> np.ndarray:
@@ -98,11 +144,24 @@ def _accepted_leptons(raw: RawEvents, cuts: Selection) -> np.ndarray:
     return leptons.present & (leptons.pt > cuts.lepton_pt) & (np.abs(leptons.eta) < limit)
 
 
-def _sort_jets(raw: RawEvents, kept: np.ndarray) -> RawEvents:
-    """Only the kept jets, in falling pT, in at least four slots. Eta breaks ties."""
+def _falling_pt(jets: Objects, kept: np.ndarray) -> np.ndarray:
+    """Each event's slots, with the kept jets first and in falling pT. Eta breaks ties."""
+    return np.lexsort((jets.eta, np.where(kept, -jets.pt, np.inf)), axis=1)
+
+
+def _tags_in_use(order: np.ndarray, kept: np.ndarray, cuts: Selection) -> np.ndarray:
+    """The jets whose tags the cuts and the densities read."""
+    if cuts.extra_jets == "sum":
+        return kept
+    rank = np.argsort(order, axis=1)
+    return kept & (rank < 4)
+
+
+def _sort_jets(raw: RawEvents, kept: np.ndarray, order: np.ndarray) -> RawEvents:
+    """Only the kept jets, in ``order``, in at least four slots."""
     counts = kept.sum(axis=1)
     width = max(4, counts.max(initial=0))
-    order = np.lexsort((raw.jets.eta, np.where(kept, -raw.jets.pt, np.inf)), axis=1)[:, :width]
+    order = order[:, :width]
     order = np.pad(order, ((0, 0), (0, width - order.shape[1])))
     present = np.arange(width) < counts[:, None]
 
@@ -147,6 +206,7 @@ def _events(raw: RawEvents, lepton: list[np.ndarray], rows: np.ndarray) -> Event
         return None if values is None else take(values, dtype)
 
     code, pt, eta, phi = lepton
+    mass = take(raw.jet_mass)
     return Events(
         event=raw.event[rows],
         weight=take(raw.weight),
@@ -159,10 +219,12 @@ def _events(raw: RawEvents, lepton: list[np.ndarray], rows: np.ndarray) -> Event
         jet_pt=take(raw.jets.pt),
         jet_eta=take(raw.jets.eta),
         jet_phi=wrap(take(raw.jets.phi)),
-        jet_mass=np.maximum(take(raw.jet_mass), 0),
-        jet_btag=take(raw.jet_btag, bool),
+        jet_mass=np.where(np.isfinite(mass), np.maximum(mass, 0), np.nan),
+        jet_btag=take(raw.jet_btag) == 1,
         jet_role=truth(raw.jet_role, np.int8),
         jet_parton_energy=truth(raw.jet_parton_energy),
         lepton_parton_energy=truth(raw.lepton_parton_energy),
         pair_pt=truth(raw.pair_pt),
+        run=None if raw.run is None else raw.run[rows],
+        luminosity_block=None if raw.luminosity_block is None else raw.luminosity_block[rows],
     )

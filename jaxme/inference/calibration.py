@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxme.density.weights import Weights
+from jaxme.density.weights import Weights, repeat_warnings
 from jaxme.detector.events import CHANNELS
 from jaxme.errors import InputError
 from jaxme.inference.ensemble import Ensemble, pseudo_experiments
@@ -150,7 +150,11 @@ def calibrate(
         "fluctuate": fluctuate,
     }
     channels: dict[str, Response] = {}
-    warnings = []
+    pools = {f"the weights for (m_t, k) = {truth}": pool for truth, pool in signal.items()}
+    pools |= {f"the background weights for k = {k}": pool for k, pool in background.items()}
+    warnings = [
+        f"{name}: {text}" for name, pool in pools.items() for text in repeat_warnings([pool])
+    ]
     for channel in config.selection.leptons:
         ensembles = {}
         for truth, run in channel_ensembles(signal, background, channel, seed, **options):

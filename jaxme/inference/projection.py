@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.interpolate import CubicSpline
 
 FINE_POINTS = 97
 _ZOOMS = 3
@@ -38,6 +37,8 @@ class Posterior(NamedTuple):
 
 def make_spline(knots: np.ndarray) -> Spline:
     """The not-a-knot spline through any values at ``knots``; a constant for a single knot."""
+    from scipy.interpolate import CubicSpline  # slow to import, and only a fit needs it
+
     if len(knots) == 1:
         return Spline(np.repeat(knots, 2), np.array([0.0, 0, 0, 1]).reshape(4, 1, 1))
     return Spline(knots, CubicSpline(knots, np.eye(len(knots))).c)

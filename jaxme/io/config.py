@@ -17,6 +17,7 @@ import tomli_w
 
 from jaxme.errors import InputError
 from jaxme.io.files import check_version, replacing
+from jaxme.io.pdf_search import beside
 from jaxme.settings import Config
 
 FORMAT_VERSION = 1
@@ -88,8 +89,8 @@ def _read(source: "str | PathLike[str]") -> dict[str, Any]:
         raise InputError(f"{path}: base = {base!r} is not a preset ({', '.join(PRESETS)})")
     physics = table.get("physics")
     pdf = physics.get("pdf") if isinstance(physics, dict) else None
-    if isinstance(pdf, str) and "/" in pdf and (path.parent / pdf).exists():
-        table["physics"]["pdf"] = str(path.parent.absolute() / pdf)
+    if isinstance(pdf, str):
+        table["physics"]["pdf"] = beside(pdf, path.parent)
     return table if base == _NO_BASE else _merge(_read(base), table)
 
 

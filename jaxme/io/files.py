@@ -1,5 +1,6 @@
 """What every stored format shares: atomic writing and a version check."""
 
+import errno
 import os
 import uuid
 from collections.abc import Iterator
@@ -20,12 +21,28 @@ def replacing(path: "str | os.PathLike[str]") -> Iterator[Path]:
         with temporary.open("rb+") as handle:
             os.fsync(handle.fileno())
         temporary.replace(target)
+        _sync_folder(target.parent)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
         raise InputError(f"cannot write {target}: {reason}") from error
     finally:
         if temporary.exists():
             temporary.unlink()
+
+
+def _sync_folder(folder: Path) -> None:
+    """Put a rename on disk. Until then a crash can undo it, yet keep a deletion that came later."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # Windows opens no folder, and a drop folder cannot be read
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF):
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def check_version(found: object, known: int, what: str) -> None:

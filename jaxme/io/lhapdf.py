@@ -1,70 +1,104 @@
 """Read LHAPDF6 grids, with no LHAPDF installation."""
 
-import gzip
-import os
+import math
 import re
-from importlib import resources
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 
 import numpy as np
 
 from jaxme.errors import InputError
+from jaxme.io.pdf_search import find_member
+from jaxme.io.text import plain_numbers, read_text
 from jaxme.physics.pdf import FLAVOURS, PdfGrid
 
-_FLOORS = {"0": -np.inf, "1": 0.0, "2": 1e-10}
+#: Of a member's text once unpacked, and of its numbers. Common sets take 1 MB and 100,000.
+MAX_BYTES = 2**26
+MAX_VALUES = 3_000_000
+_MAX_SUBGRIDS = 100
+_MAX_KNOTS = 10_000
+_PROTON = "2212"
+_FLOORS = {"0": -np.inf, "1": 0.0, "2": 1e-10, "false": -np.inf, "true": 0.0}
+_SEPARATOR = re.compile(r"(?m)^[^\S\n]*+---[^\S\n]*+$")
+_DATA_LINE = re.compile(r"(?m)^[^\S\n]*+([^#\s].*)")
+_NUMBER = re.compile(r"(?i)\s*([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|inf|nan))")
 
-
-def find_member(name: str) -> Path:
-    """The member file for 'CTEQ6L1', a file, a set's folder, or 'Set' or 'Set/3' on the path."""
-    if name.upper() == "CTEQ6L1":
-        return Path(str(resources.files("jaxme") / "data" / "CTEQ6L1_0000.dat.gz"))
-    path = Path(name).expanduser()
-    if path.is_file():
-        return path
-    member = 0
-    if path.name.isdigit() and not path.is_dir():
-        path, member = path.parent, int(path.name)
-    roots = [root for root in os.environ.get("LHAPDF_DATA_PATH", "").split(os.pathsep) if root]
-    for folder in (path, *(Path(root) / path for root in roots)):
-        if (candidate := folder / f"{folder.name}_{member:04d}.dat").is_file():
-            return candidate
-    raise InputError(
-        f"physics.pdf = {name!r} was not found. Give 'CTEQ6L1', the path of an LHAPDF6 set, or the "
-        f"name of a set in LHAPDF_DATA_PATH (now: {os.pathsep.join(roots) or 'not set'})"
-    )
+Subgrid = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def read_pdf(name: str) -> PdfGrid:
     """Read one member of an LHAPDF6 set; see ``find_member`` for the names it takes."""
     path = find_member(name)
+    header, *blocks = _SEPARATOR.split(read_text(path, MAX_BYTES), _MAX_SUBGRIDS + 1)
+    info = path.with_name(path.name.rsplit("_", 1)[0] + ".info")
+    metadata = [header, read_text(info, MAX_BYTES) if info.is_file() else ""]
+    if (particle := _entry(metadata, "Particle") or _PROTON) != _PROTON:
+        raise InputError(
+            f"{path} has Particle: {particle}, but physics.pdf must be a set for the proton, "
+            f"{_PROTON}. An antiproton beam takes the same set, through collider.beams"
+        )
+    floor = _FLOORS.get(_entry(metadata, "ForcePositive").lower(), -np.inf)
     try:
-        raw = path.read_bytes()
-        text = (gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw).decode("utf-8-sig")
-        header, *blocks, tail = re.split(r"(?m)^---\s*$", re.sub(r"(?m)^\s*#.*$", "", text))
-        if tail.strip() or not blocks:
-            raise ValueError("its last subgrid is not closed by '---', so it may be truncated")
-        return _join([_subgrid(block) for block in blocks], _floor(path, header))
-    except (OSError, EOFError, ValueError) as error:
+        if len(blocks) < 2 or _DATA_LINE.search(blocks[-1]):
+            raise ValueError(
+                f"its last subgrid is not closed by '---', so it may be truncated, or it has over "
+                f"{_MAX_SUBGRIDS}"
+            )
+        subgrids: list[Subgrid] = []
+        for block in blocks[:-1]:
+            room = MAX_VALUES - sum(values.size for _, _, values in subgrids)
+            subgrids.append(_subgrid(block, room))
+        return _join(subgrids, floor)
+    except ValueError as error:
         raise InputError(f"{path} is not a readable LHAPDF6 grid: {error}") from error
 
 
-def _floor(path: Path, header: str) -> float:
-    info = path.with_name(path.name.rsplit("_", 1)[0] + ".info")
-    for text in (header, info.read_text(errors="replace") if info.is_file() else ""):
-        if found := re.search(r"(?m)^ForcePositive:\s*([012])", text):
-            return _FLOORS[found[1]]
-    return -np.inf
+def _entry(texts: list[str], key: str) -> str:
+    """A one-word value of the YAML metadata. The member's own overrides the set's."""
+    for text in texts:
+        if found := re.search(rf"""(?m)^[ \t]*+{key}[ \t]*:[ \t]*["']?\+?([^\s"'#]+)""", text):
+            return found[1]
+    return ""
 
 
-def _subgrid(block: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    *knots, body = block.strip().split("\n", 3)
-    x, q, codes = (np.array(line.split(), float) for line in knots)
-    rows = np.array(body.split(), float)
-    if rows.size != x.size * q.size * codes.size or not np.isfinite(rows).all():
-        raise ValueError(f"a subgrid needs {x.size * q.size * codes.size} finite values")
-    if x.size < 4 or q.size < 2 or min(*np.diff(x), *np.diff(q), x[0], q[0]) <= 0:
+def _numbers(line: str) -> Iterator[float]:
+    """A line as C++ reads it: each number ends where it cannot go on, and junk ends the line.
+
+    So 1.5e-3-2.5e-3 is two numbers, and a remark may follow the last. Fortran's 1.5D+02, where
+    C++ would stop at 1.5, is read whole.
+    """
+    position = 0
+    while match := _NUMBER.match(line, position):
+        yield float(match[1].lower().replace("d", "e"))
+        position = match.end()
+
+
+def _values(lines: Iterable[str], most: int) -> np.ndarray:
+    """The numbers of these lines, but no more than ``most``."""
+    return np.fromiter(islice(chain.from_iterable(map(_numbers, lines)), most), float)
+
+
+def _subgrid(block: str, room: int) -> Subgrid:
+    """The x knots, Q knots and values of a block that may hold at most ``room`` of them."""
+
+    def lines(start: int, stop: int | None) -> Iterator[str]:
+        return (match[1] for match in islice(_DATA_LINE.finditer(block), start, stop))
+
+    x, q, codes = (_values(lines(i, i + 1), _MAX_KNOTS + 1) for i in range(3))
+    shape = (x.size, q.size, codes.size)
+    if max(shape) > _MAX_KNOTS or x.size * q.size * max(codes.size, len(FLAVOURS)) > room:
+        raise ValueError(f"it is above the limit of {_MAX_KNOTS} knots or {MAX_VALUES} values")
+    rising = all(np.isfinite(a).all() and (np.diff(a, prepend=0) > 0).all() for a in (x, q))
+    if x.size < 4 or q.size < 2 or not rising:
         raise ValueError("a subgrid needs at least 4 rising x knots and 2 rising Q knots")
-    table = rows.reshape(x.size, q.size, codes.size)
+    size = math.prod(shape)
+    rows = _values(lines(3, None), size + 1)
+    if rows.size > size:
+        # Fortran drops the E of an exponent of three digits, and 1.5-100 then reads as two.
+        rows = _values(map(plain_numbers, lines(3, None)), size + 1)
+    if not size or rows.size != size or not np.isfinite(rows).all() or not np.isfinite(codes).all():
+        raise ValueError(f"a subgrid needs {size} finite values, after its line of flavours")
+    table = rows.reshape(shape)
     values = np.zeros((q.size, x.size, len(FLAVOURS)))
     for column, code in enumerate(int(code) or 21 for code in codes):
         if code in FLAVOURS:
@@ -72,7 +106,7 @@ def _subgrid(block: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return x, q, values
 
 
-def _join(subgrids: list[tuple[np.ndarray, np.ndarray, np.ndarray]], floor: float) -> PdfGrid:
+def _join(subgrids: list[Subgrid], floor: float) -> PdfGrid:
     xs, qs, values = zip(*subgrids, strict=True)
     if not all(np.array_equal(x, xs[0]) for x in xs):
         raise ValueError("its subgrids have different x knots")

@@ -1,13 +1,14 @@
 """Several weight files as one sample: the shards of a run, or runs on different events."""
 
 import glob
+import logging
 from collections import defaultdict
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxme.density.weights import Weights
+from jaxme.density.weights import Weights, repeat_warnings
 from jaxme.errors import InputError
 from jaxme.io.weights import Header, iter_weights, join_weights, read_header
 from jaxme.settings import model_differences
@@ -56,7 +57,10 @@ def open_weights(source: Any) -> WeightSet:
 
 def read_weights(source: Any) -> Weights:
     """Load weight files, given as a path, a glob or a list of them, into memory."""
-    return join_weights(open_weights(source).batches())
+    weights = join_weights(open_weights(source).batches())
+    for text in repeat_warnings([weights]):
+        logging.getLogger("jaxme").warning(text)
+    return weights
 
 
 def _shard(file: tuple[Path, Header]) -> tuple[int, int]:

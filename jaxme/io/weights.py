@@ -1,12 +1,15 @@
 """The weight file: Parquet, with everything else about the run in its metadata."""
 
 import json
-from collections.abc import Iterable, Iterator
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -17,11 +20,13 @@ from jaxme.detector.events import CHANNELS
 from jaxme.errors import InputError
 from jaxme.io.config import config_from_dict, config_to_dict
 from jaxme.io.files import check_version, replacing
+from jaxme.io.parquet import iter_batches, open_checked
 from jaxme.settings import Config
 
 FORMAT_VERSION = 1
 _REQUIRED = ("event", "weight", "lepton_id", "log_signal", "signal_error", "status")
 _BACKGROUND = ("log_background", "background_error")
+_OPTIONAL = ("log_assignments", "run", "luminosity_block", "fingerprint")
 _ROW_GROUP = 4096
 
 
@@ -30,7 +35,8 @@ class Header(NamedTuple):
 
     config: Config
     normalisation: Normalisation
-    #: ``inputs``, ``events_digest``, ``scale_jets``, ``shard``, ``functions`` and ``warnings``
+    #: ``inputs``, ``events_digest``, ``scale_jets``, ``shard``, ``functions``, ``warnings``, and
+    #: ``jax_versions``, those that did the integrals
     provenance: dict[str, Any]
 
 
@@ -45,6 +51,7 @@ def _metadata(header: Header) -> str:
         {
             "format_version": FORMAT_VERSION,
             "jaxme_version": __version__,
+            "jax_version": jax.__version__,
             "mt": config.grid.mt_values,
             "kjes": config.grid.kjes_values,
             "seed": config.integration.seed,
@@ -83,9 +90,11 @@ def write_tables(path: str | PathLike[str], header: Header, tables: Iterable[pa.
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[pq.ParquetFile]:
+def _opened(
+    path: Path, columns: Sequence[str] = (), lengths: Mapping[str, int] | None = None
+) -> Iterator[pq.ParquetFile]:
     try:
-        with pq.ParquetFile(path, page_checksum_verification=True) as file:
+        with open_checked(path, columns, lengths) as file:
             yield file
     except InputError:
         raise
@@ -126,26 +135,26 @@ def iter_weights(path: Path, header: Header) -> Iterator[Weights]:
     """The file's rows, a few thousand at a time. An empty file gives one empty batch."""
     grid = header.normalisation.signal.shape[1:]
     shapes = {"log_signal": grid, "log_background": grid[1:], "log_assignments": (12, *grid)}
-    with _opened(path) as file:
-        known = (*_REQUIRED, *_BACKGROUND * header.config.background.enabled, "log_assignments")
+    known = (*_REQUIRED, *(_BACKGROUND if header.config.background.enabled else ()), *_OPTIONAL)
+    lengths = {name: math.prod(shape) for name, shape in shapes.items()}
+    with _opened(path, known, lengths) as file:
         names = [name for name in known if name in file.schema_arrow.names]
-        # One row group at a time: a reader over the whole file keeps what it has read.
-        groups = (
-            batch
-            for group in range(file.num_row_groups)
-            for batch in file.iter_batches(_ROW_GROUP, [group], names, use_threads=False)
-        )
         empty = [pa.RecordBatch.from_pylist([], file.schema_arrow)]
-        for batch in groups if file.metadata.num_rows else empty:
+        for batch in iter_batches(file, _ROW_GROUP, names) if file.metadata.num_rows else empty:
             columns: dict[str, Any] = {}
             for name in names:
                 flat = batch[name].flatten() if name in shapes else batch[name]
-                columns[name] = flat.to_numpy(zero_copy_only=False).reshape(
-                    len(batch), *shapes.get(name, ())
-                )
+                columns[name] = _to_numpy(flat).reshape(len(batch), *shapes.get(name, ()))
             if not np.isfinite(columns["weight"]).all():
                 raise ValueError("an event's weight is not a number")
             yield Weights(header.config, header.normalisation, **columns)
+
+
+def _to_numpy(array: pa.Array) -> np.ndarray:
+    """Rows that hold the same text share one string."""
+    if isinstance(array, pa.DictionaryArray):
+        return array.dictionary.to_numpy(zero_copy_only=False)[array.indices.to_numpy()]
+    return array.to_numpy(zero_copy_only=False)
 
 
 def join_weights(batches: Iterable[Weights]) -> Weights:
@@ -158,6 +167,8 @@ def join_weights(batches: Iterable[Weights]) -> Weights:
 
 def count_statuses(path: Path) -> dict[str, int]:
     """How many of the file's events have each status."""
-    with _opened(path) as file:
-        counts = file.read(["status"])["status"].value_counts().to_pylist()
-    return {entry["values"]: entry["counts"] for entry in counts}
+    counts: Counter[str] = Counter()
+    with _opened(path, ["status"]) as file:
+        for batch in iter_batches(file, _ROW_GROUP, ["status"]):
+            counts.update(_to_numpy(batch["status"]))
+    return dict(counts)

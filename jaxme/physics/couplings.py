@@ -16,7 +16,9 @@ def alpha_s(physics: Physics, scale: Any) -> Any:
     if not isinstance(physics.alpha_s, str):
         return physics.alpha_s
     slope = physics.alpha_s_mz * 23 / (6 * math.pi)
-    return physics.alpha_s_mz / (1 + slope * jnp.log(scale / Z_MASS))
+    # A plain number stays on the host, so that no device is asked for float64.
+    log_fn = math.log if isinstance(scale, int | float) else jnp.log
+    return physics.alpha_s_mz / (1 + slope * log_fn(scale / Z_MASS))
 
 
 def top_width(physics: Physics, mt: Any) -> Any:

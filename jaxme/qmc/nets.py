@@ -9,7 +9,6 @@ from functools import cache, lru_cache
 from itertools import count, islice
 
 import numpy as np
-from scipy.stats import qmc
 
 BITS = 32
 
@@ -17,6 +16,8 @@ BITS = 32
 @lru_cache(maxsize=32)
 def sobol_directions(dimension: int) -> np.ndarray:
     """The numbers of Joe and Kuo (2008)."""
+    from scipy.stats import qmc  # It takes a second or two to import, and a fit never needs it.
+
     # SciPy has no public access to them; a test holds these to its points.
     return np.asarray(qmc.Sobol(dimension, scramble=False, bits=BITS)._sv, np.uint32)
 

@@ -11,9 +11,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.stats import qmc
 
 from jaxme.qmc.fusion import pin
+from jaxme.qmc.nets import sobol_directions
 
 INDEX_BITS = 30
 
@@ -39,10 +39,7 @@ def _reverse(bits: Any) -> Any:
 @cache
 def _directions(dimension: int) -> np.ndarray:
     """Bit-reversed direction numbers, shape (dimension, INDEX_BITS)."""
-    # SciPy has no public access to the Joe-Kuo numbers; a test holds these to its points.
-    return _reverse(np.asarray(qmc.Sobol(dimension, scramble=False, bits=32)._sv, np.uint32))[
-        :, :INDEX_BITS
-    ]
+    return _reverse(sobol_directions(dimension))[:, :INDEX_BITS]
 
 
 def _digits(dimension: int, size: int, block: Any) -> Any:

@@ -1,22 +1,16 @@
-"""The process's set-up: cores, caches and the device. Importing this does not import JAX."""
+"""The process's set-up: threads and caches. Importing this does not import JAX."""
 
 import hashlib
 import os
 import platform
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
 
-from jaxme.errors import InputError
-
-
-def available_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from jaxme.run.cache_repair import repair_cache
 
 
 def cache_folder() -> Path:
@@ -41,8 +35,12 @@ def configure_process() -> None:
     """
     for name in ("PJRT_NPROC", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        _use_own_cache()
+    repair_cache(os.environ.get("JAX_COMPILATION_CACHE_DIR"))
+
+
+def _use_own_cache() -> None:
     folder = cache_folder() / f"compiled-{_processor()}"
     with suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -55,27 +53,3 @@ def configure_process() -> None:
             os.environ[f"JAX_{name.upper()}"] = str(value)
             if "jax" in sys.modules:  # it has read the environment already
                 sys.modules["jax"].config.update(f"jax_{name}", value)
-
-
-@contextmanager
-def on_device(name: str | None) -> Iterator[None]:
-    """Compute on 'cpu', 'gpu' or 'tpu', with ':N' for the N-th; None leaves JAX's default."""
-    import jax
-
-    if name is None:
-        yield
-        return
-    if not (parts := re.fullmatch(r"(cpu|gpu|cuda|rocm|tpu)(?::(\d+))?", name)):
-        raise InputError(
-            f"device {name!r} is not understood: give cpu, gpu or tpu, or one like gpu:1"
-        )
-    try:
-        device = jax.devices(parts[1])[int(parts[2] or 0)]
-    except (RuntimeError, IndexError):
-        present = ", ".join(f"{d.platform}:{d.id}" for d in jax.devices())
-        raise InputError(
-            f"device {name!r} is not available; JAX sees {present}. An accelerator also needs "
-            "JAX's plug-in for it, such as: pip install 'jax[cuda12]'"
-        ) from None
-    with jax.default_device(device):
-        yield

@@ -1,22 +1,19 @@
 """A run that saves each chunk as it finishes, and so can be killed and continued."""
 
-import glob
 import hashlib
 import json
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import filelock
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxme.density.weights import Columns
 from jaxme.errors import InputError
 from jaxme.io.files import replacing
 from jaxme.io.weights import to_table
+from jaxme.run.workers import Finished
 
 
 class Store:
@@ -51,11 +48,15 @@ class Store:
             return len(self.read(number)) > 0
         return False
 
-    def save(self, number: int, columns: Columns) -> None:
-        with replacing(self._path(number)) as temporary:
-            pq.write_table(
-                to_table(columns), temporary, use_dictionary=False, write_page_checksum=True
-            )
+    def jax_version(self, number: int) -> str:
+        """The version of JAX that computed the chunk."""
+        metadata = pq.read_schema(self._path(number)).metadata or {}
+        return metadata.get(b"jax_version", b"unknown").decode()
+
+    def save(self, chunk: Finished) -> None:
+        table = to_table(chunk.columns).replace_schema_metadata({"jax_version": chunk.jax_version})
+        with replacing(self._path(chunk.number)) as temporary:
+            pq.write_table(table, temporary, use_dictionary=False, write_page_checksum=True)
 
     def remove(self) -> None:
         shutil.rmtree(self.folder)
@@ -66,24 +67,3 @@ def _changes(earlier: str, now: str) -> str:
         before, after = json.loads(earlier), json.loads(now)
         return ", ".join(key for key in after if before.get(key) != after[key]) or "settings"
     return "settings"
-
-
-@contextmanager
-def claim(output: Path, overwrite: bool) -> Iterator[None]:
-    """Be the only run aimed at ``output``. The system frees the lock however the process ends."""
-    if not output.parent.is_dir() or output.is_dir():
-        raise InputError(f"cannot write {output}: it must be a file in a folder that exists")
-    lock = filelock.FileLock(output.with_name(f".{output.name}.lock"))
-    try:
-        with lock.acquire(timeout=0):
-            if output.exists() and not overwrite:
-                raise InputError(f"{output} already exists; pass --overwrite to replace it")
-            for leftover in output.parent.glob(glob.escape(f".{output.name}.") + "*.tmp"):
-                leftover.unlink()
-            yield
-    except filelock.Timeout:
-        raise InputError(
-            f"another run is writing {output}; wait for it, or choose another name"
-        ) from None
-    except OSError as error:
-        raise InputError(f"cannot write {output}: {error.strerror or error}") from error

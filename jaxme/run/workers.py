@@ -1,24 +1,28 @@
 """Hand chunks of events to this process, to worker processes, or to a Dask cluster."""
 
+import logging
 import multiprocessing
 import os
 import pickle
 import signal
 import threading
-import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, CancelledError, ProcessPoolExecutor, wait
+from collections.abc import Generator, Iterable
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
+
+import jax
 
 from jaxme._version import __version__
 from jaxme.density.model import Model
 from jaxme.density.weights import Columns, weigh
 from jaxme.detector.events import Events
-from jaxme.errors import InputError, import_extra
-from jaxme.run.environment import configure_process, on_device
+from jaxme.errors import InputError
+from jaxme.run.cluster import on_cluster
+from jaxme.run.devices import children_on_cpu, keep_to_cpu, on_device, platform_of
+from jaxme.run.environment import configure_process
 from jaxme.settings.checks import require
 
 #: Events per chunk: the unit of scheduling and of saving, a few seconds of work by default.
@@ -37,18 +41,28 @@ class Job:
     version: str = __version__
 
 
-def _work(job: Job, number: int, events: Events) -> tuple[int, Columns]:
+class Finished(NamedTuple):
+    """An integrated chunk."""
+
+    number: int
+    columns: Columns
+    jax_version: str
+
+
+def _work(job: Job, number: int, events: Events) -> Finished:
     with on_device(job.device):
-        return number, weigh(job.model, events, job.assignments)
+        return Finished(number, weigh(job.model, events, job.assignments), jax.__version__)
 
 
-def _work_remotely(job: Job, number: int, events: Events) -> tuple[int, Columns]:
+def _work_remotely(job: Job, number: int, events: Events) -> Finished:
     """The kernels set their own precision, so a worker's global setting does not matter."""
     if job.version != __version__:
         raise InputError(
             f"a worker has jaxme {__version__} and the client {job.version}; install the same"
         )
     configure_process()
+    if job.device and job.device.startswith("cpu"):
+        keep_to_cpu()
     return _work(job, number, events)
 
 
@@ -64,25 +78,8 @@ def _start_worker() -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
-def _bounded(
-    chunks: Chunks,
-    submit_fn: Callable[..., Any],
-    wait_fn: Callable[..., Any],
-    room_fn: Callable[[], int],
-) -> Iterator[tuple[int, Columns]]:
-    """Results as they finish, with at most ``room_fn()`` chunks handed out at a time."""
-    chunks = iter(chunks)
-    running: set[Any] = set()
-    while True:
-        running |= {submit_fn(*chunk) for chunk in islice(chunks, max(room_fn() - len(running), 0))}
-        if not running:
-            return
-        done, running = wait_fn(running)
-        for future in done:
-            yield future.result()
-
-
-def _in_processes(job: Job, chunks: Chunks, jobs: int) -> Iterator[tuple[int, Columns]]:
+def _in_processes(job: Job, chunks: Chunks, jobs: int) -> Generator[Finished]:
+    """Results as they finish, with two chunks per process handed out at a time."""
     try:
         pickle.dumps(job)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -91,13 +88,17 @@ def _in_processes(job: Job, chunks: Chunks, jobs: int) -> Iterator[tuple[int, Co
         ) from None
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
+    waiting = iter(chunks)
+    running: set[Future[Finished]] = set()
     try:
-        yield from _bounded(
-            chunks,
-            lambda *chunk: pool.submit(_work_remotely, job, *chunk),
-            lambda running: wait(running, return_when=FIRST_COMPLETED),
-            lambda: 2 * jobs,
-        )
+        while True:
+            with children_on_cpu():  # a pool starts its processes as work is submitted
+                for chunk in islice(waiting, 2 * jobs - len(running)):
+                    running.add(pool.submit(_work_remotely, job, *chunk))
+            if not running:
+                return
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            yield from (future.result() for future in done)
     except BrokenProcessPool:
         raise InputError(
             "a worker process died, perhaps for lack of memory: try fewer jobs. A script that "
@@ -109,42 +110,19 @@ def _in_processes(job: Job, chunks: Chunks, jobs: int) -> Iterator[tuple[int, Co
         pool.shutdown(cancel_futures=True)
 
 
-def _on_cluster(job: Job, chunks: Chunks, client: Any) -> Iterator[tuple[int, Columns]]:
-    distributed = import_extra("distributed", "dask", "a cluster")
-    # A task, not scattered data, so that the scheduler can make it again when a worker is lost.
-    shared, room = client.submit(_same, job, pure=False), [0.0, 0]
-
-    def room_fn() -> int:
-        if time.monotonic() > room[0]:
-            room[:] = time.monotonic() + 5, 2 * sum(client.nthreads().values()) + 8
-        return int(room[1])
-
-    finished = distributed.as_completed(loop=client.loop)
-
-    def submit_fn(*chunk: Any) -> Any:
-        finished.add(future := client.submit(_work_remotely, shared, *chunk, pure=False))
-        return future
-
-    def wait_fn(running: set[Any]) -> tuple[set[Any], set[Any]]:
-        done = set(finished.next_batch())
-        return done, running - done
-
-    try:
-        yield from _bounded(chunks, submit_fn, wait_fn, room_fn)
-    except (distributed.KilledWorker, CancelledError, OSError) as error:
-        raise InputError(f"the cluster could not finish the run: {error}") from None
-
-
-def _same(job: Job) -> Job:
-    return job
-
-
-def run_chunks(job: Job, chunks: Chunks, jobs: int, client: Any) -> Iterator[tuple[int, Columns]]:
-    """Each chunk's number and columns, in the order they finish."""
+def run_chunks(job: Job, chunks: Chunks, jobs: int, client: Any) -> Generator[Finished]:
+    """The chunks in the order that they finish."""
     require(1 <= jobs <= MAX_JOBS, "jobs", jobs, f"between 1 and {MAX_JOBS}")
     if client is not None:
-        return _on_cluster(job, chunks, client)
-    if jobs > 1:
+        return on_cluster(client, _work_remotely, job, chunks)
+    if jobs > 1 and (platform := platform_of(job.device)) != "cpu":
+        logging.getLogger("jaxme").warning(
+            "processes cannot share a %s, so one is used in place of jobs = %d. For the cores "
+            "instead, give --device cpu; for several devices, one --shard to each",
+            platform,
+            jobs,
+        )
+    elif jobs > 1:
         return _in_processes(job, chunks, jobs)
     return (_work(job, *chunk) for chunk in chunks)
 

@@ -32,6 +32,7 @@ from jaxme.density.background.simulation import SCALES, above_threshold, train_m
 from jaxme.density.model import build_model, cast
 from jaxme.density.queue import compiled
 from jaxme.density.views import Views, make_views
+from jaxme.detector.audit import audit
 from jaxme.detector.recoil import background_factor
 from jaxme.detector.transfer import draw_jet, jet_survival
 from jaxme.errors import InputError
@@ -182,6 +183,7 @@ def test_generated_events_pass_the_selection(model, events):
     assert events.lepton_pt.min() > cuts.lepton_pt and events.met_pt.min() > cuts.met
     assert events.jet_btag.sum(1).min() == cuts.min_tags
     assert len(np.unique(events.met_pt)) > 0.97 * len(events)
+    assert not audit(events)
 
 
 def test_a_view_depends_on_nothing_but_itself(model, events, density):

@@ -93,7 +93,6 @@ def test_rescaling_keeps_the_total_transverse_momentum():
         ({"met_phi": np.nan}, "missing momentum"),
         ({"jet3_pt": 0}, "zero or negative"),
         ({"jet4_pt": 0, "jet4_eta": 0, "jet4_phi": 0}, "zero or negative"),
-        ({"jet1_mass": -5}, "mass is negative"),
         ({"jet1_btag": np.nan}, "tag"),
         ({"jet1_phi": -999}, "phi"),
         ({"lepton_id": 15}, "lepton id"),

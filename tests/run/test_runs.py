@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -15,7 +16,7 @@ from support import DEMO, cli, no_background
 
 import jaxme
 from jaxme.run import resume
-from jaxme.run.resume import claim
+from jaxme.run.lock import claim
 
 # A test run in the background inherits an ignored SIGINT.
 INTERRUPTIBLE = (
@@ -75,6 +76,23 @@ def test_shards(whole, tmp_path):
     ):
         with pytest.raises(jaxme.InputError, match=message):
             jaxme.fit(files)
+
+
+def test_repeated_events_in_weight_files(whole, tmp_path, caplog):
+    part, old = tmp_path / "part.parquet", tmp_path / "old.parquet"
+    events = jaxme.read_events(DEMO)[0][7:12]
+    numbered = replace(events, event=np.arange(5), run=np.full(5, 9), luminosity_block=events.event)
+    jaxme.write_weights(numbered, part, jaxme.load_config(integration={"seed": 1}))
+    assert jaxme.read_weights(part).luminosity_block.tolist() == events.event.tolist()
+    assert not any("repeated" in text for text in jaxme.fit(whole).warnings)
+    message = "5 of the 205 events are repeated"
+    assert any(message in t and "event 0 (run 9," in t for t in jaxme.fit([whole, part]).warnings)
+    jaxme.read_weights([whole, part])
+    assert message in caplog.text
+    # A file without fingerprints is matched by its densities.
+    jaxme.write_weights(events, old)
+    pq.write_table(pq.read_table(old).drop_columns("fingerprint"), old)
+    assert any(message in text for text in jaxme.fit([old, whole]).warnings)
 
 
 def test_more_shards_than_events(tmp_path):

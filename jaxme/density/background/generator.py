@@ -10,6 +10,8 @@ from jaxme.density.background.simulation import Block, simulate
 from jaxme.density.model import Model
 from jaxme.detector.acceptance import Smeared, missing_momentum
 from jaxme.detector.events import Events
+from jaxme.detector.raw import wrap
+from jaxme.detector.repeats import repeated
 from jaxme.detector.tagging import passes_tags
 from jaxme.errors import InputError
 
@@ -77,6 +79,16 @@ def _draw_tags(
     return patterns[:, (running <= rng.random(pt.shape[1]) * running[-1]).sum(axis=0)]
 
 
+def _turns(pool: _Pool, seed: int) -> np.ndarray:
+    """A random angle about the beam for each further copy of an event, and 0 for the first.
+
+    The model is symmetric under it. The copy gets its own integration points, and the readers do
+    not take it for a file that was named twice.
+    """
+    angles = np.random.default_rng([seed, 0x7A2]).uniform(-np.pi, np.pi, len(pool.u))
+    return np.where(repeated(pool.u), angles, 0)
+
+
 def generate_background(model: Model, count: int, kjes: float, seed: int) -> Events:
     """``count`` selected events whose jets were multiplied by ``kjes`` before the selection."""
     if count < 0 or not kjes > 0:
@@ -85,7 +97,8 @@ def generate_background(model: Model, count: int, kjes: float, seed: int) -> Eve
     pool = _unweight(model, count, kjes, rng)
     event = pool.measured
     pt, eta = np.array(event.pt), np.array(event.eta)
-    phi = np.arctan2(event.sin_phi, event.cos_phi)
+    turn = _turns(pool, seed)
+    phi = wrap(np.arctan2(event.sin_phi, event.cos_phi) + turn)
     jet_pt = kjes * pt[1:]
     order = np.argsort(-jet_pt, axis=0)
     met_x, met_y = missing_momentum(event, kjes)
@@ -101,7 +114,7 @@ def generate_background(model: Model, count: int, kjes: float, seed: int) -> Eve
         lepton_eta=eta[0],
         lepton_phi=phi[0],
         met_pt=np.hypot(met_x, met_y),
-        met_phi=np.arctan2(met_y, met_x),
+        met_phi=wrap(np.arctan2(met_y, met_x) + turn),
         jet_pt=by_pt(jet_pt),
         jet_eta=by_pt(eta[1:]),
         jet_phi=by_pt(phi[1:]),

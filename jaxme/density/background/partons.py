@@ -48,8 +48,7 @@ def on_shell(p: FourVector) -> FourVector:
 def to_picobarn(model: Model) -> float:
     """The couplings, the powers of 2 pi and the change of units."""
     physics = model.config.physics
-    with jax.enable_x64(True):
-        strong = float(alpha_s(physics, model.config.background.scale))
+    strong = alpha_s(physics, model.config.background.scale)
     return coupling_factor(physics, strong, 4) * PB_PER_INVERSE_GEV2 / (2 * math.pi) ** 14
 
 

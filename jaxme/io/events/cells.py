@@ -11,15 +11,18 @@ import pyarrow.compute as pc
 
 from jaxme.detector.events import ROLE_NAMES
 from jaxme.errors import InputError
-from jaxme.io.events.chunk import MAX_OBJECTS, pad
+from jaxme.io.events.chunk import pad
+from jaxme.io.events.spreadsheet import unprotect
 from jaxme.io.events.tables import Batch
-from jaxme.io.events.text import plain_numbers
+from jaxme.io.limits import MAX_OBJECTS, MAX_TEXT
+from jaxme.io.text import plain_numbers
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "\\n"}
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(
     ("false", "f", "no", "n"), 0.0
 )
 _LISTS = pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray
+_MAX_NUMBER_TEXT = 64
 _INTEGER = re.compile(r"(0|-?[1-9]\d{0,18})([.,]0*)?")
 
 
@@ -27,9 +30,54 @@ def _is_text(array: pa.Array) -> bool:
     return array.type in (pa.string(), pa.large_string(), pa.string_view())
 
 
-def _decoded(array: pa.Array) -> pa.Array:
+def _decoded(batch: Batch, name: str, array: pa.Array, rows: np.ndarray, limit: int) -> pa.Array:
+    """The plain values. A text of over ``limit`` characters is refused before it is copied."""
     array = array.storage if isinstance(array, pa.ExtensionArray) else array
-    return array.dictionary_decode() if isinstance(array, pa.DictionaryArray) else array
+    coded = isinstance(array, pa.DictionaryArray)
+    values = array.dictionary if coded else array
+    if _is_text(values):
+        lengths = pc.utf8_length(values.cast(pa.large_string()))
+        lengths = (lengths.take(array.indices) if coded else lengths).fill_null(0).to_numpy()
+        if lengths.max(initial=0) > limit:
+            problem = f"{lengths.max()} characters, above the limit of {limit}"
+            raise batch.error(rows[lengths.argmax()], name, problem)
+    elif pa.types.is_binary(values.type) or pa.types.is_large_binary(values.type):
+        raise InputError(f"{batch.source}: column {name} holds bytes, not numbers or text")
+    return array.dictionary_decode() if coded else array
+
+
+def _listed(batch: Batch, name: str) -> pa.Array:
+    """The column, as lists if its texts are lists such as "[1.5, 2]" or "[1.5 2]"."""
+    array = batch.columns[name]
+    if not (_is_text(array) and batch.from_text and pc.any(pc.starts_with(array, "[")).as_py()):
+        return array
+    separator = r"[;\s]+|,\s+" if batch.decimal_comma else r"[,;\s]+"
+    lists = []
+    for row, text in enumerate(array.to_pylist()):
+        if text.strip() and not re.fullmatch(r"\[[^][]*\]\s*", text):
+            raise batch.error(row, name, f"{text[:40]!r} is not a list in square brackets")
+        items = [item for item in re.split(separator, text.strip(" []")) if item]
+        _check_count(batch, name, row, len(items))
+        lists.append(items)
+    return pa.array(lists, pa.list_(pa.string()))
+
+
+def _check_count(batch: Batch, name: str, row: int, count: int) -> None:
+    if count > MAX_OBJECTS:
+        problem = f"{count} objects in one event, above the limit of {MAX_OBJECTS}"
+        raise batch.error(row, name, problem)
+
+
+def _flat(batch: Batch, name: str) -> tuple[np.ndarray | None, pa.Array, np.ndarray]:
+    """Each event's count if the column holds lists, all its values, and the row of each."""
+    rows = np.arange(len(batch.columns[name]))
+    array = _decoded(batch, name, _listed(batch, name), rows, MAX_TEXT)
+    if not isinstance(array, _LISTS):
+        return None, array, rows
+    counts = pc.list_value_length(array).fill_null(0).to_numpy().astype(np.int64)
+    _check_count(batch, name, int(counts.argmax()), counts.max())
+    rows = rows.repeat(counts)
+    return counts, _decoded(batch, name, array.flatten(), rows, _MAX_NUMBER_TEXT), rows
 
 
 def _number(text: str, decimal_comma: bool, flag: bool) -> float:
@@ -87,16 +135,9 @@ def slots(batch: Batch, name: str, kind: str = "number") -> tuple[np.ndarray | N
 
     ``kind`` is "number", "flag" (which may be spelled True or False) or "role".
     """
-    array = _decoded(batch.columns[name])
-    rows = np.arange(len(array))
-    if not isinstance(array, _LISTS):
-        return None, _convert(batch, name, array, rows, kind)[:, None]
-    counts = pc.list_value_length(array).fill_null(0).to_numpy().astype(np.int64)
-    if counts.max(initial=0) > MAX_OBJECTS:
-        problem = f"{counts.max()} objects in one event, above the limit of {MAX_OBJECTS}"
-        raise batch.error(int(counts.argmax()), name, problem)
-    values = _convert(batch, name, _decoded(array.flatten()), rows.repeat(counts), kind)
-    return counts, pad(counts, values)[1]
+    counts, array, rows = _flat(batch, name)
+    values = _convert(batch, name, array, rows, kind)
+    return counts, values[:, None] if counts is None else pad(counts, values)[1]
 
 
 def single(batch: Batch, name: str) -> np.ndarray:
@@ -109,13 +150,20 @@ def single(batch: Batch, name: str) -> np.ndarray:
 
 def identifiers(batch: Batch, name: str) -> np.ndarray:
     """Event ids as int64 if all are integers that fit, and otherwise as text."""
-    array = _decoded(batch.columns[name])
+    array = _decoded(batch, name, batch.columns[name], np.arange(len(batch.rows)), MAX_TEXT)
+    if isinstance(array, _LISTS):
+        counts, array, _ = _flat(batch, name)
+        assert counts is not None
+        for row in np.flatnonzero(counts != 1)[:1]:
+            raise batch.error(row, name, f"{counts[row]} values in place of one")
+    if pa.types.is_nested(array.type):
+        raise InputError(f"{batch.source}: column {name} holds {array.type}, not numbers or text")
     if pa.types.is_integer(array.type) and not array.null_count:
         with suppress(pa.ArrowInvalid):
             return array.cast(pa.int64()).to_numpy()
-    cells = [c[0] if isinstance(c, list) and len(c) == 1 else c for c in array.to_pylist()]
-    texts = ["" if cell is None or cell != cell else str(cell) for cell in cells]
-    texts = [text.strip() for text in texts] if batch.from_text else texts
+    texts = ["" if cell is None or cell != cell else str(cell) for cell in array.to_pylist()]
+    if batch.from_text:
+        texts = [unprotect(text.strip()) for text in texts]
     for row, text in enumerate(texts):
         if not text:
             raise batch.error(row, name, "the id is empty. Fill it in, or remove the column.")

@@ -1,15 +1,14 @@
 """What every reader hands to the selection, and the limits they share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxme.detector.raw import RawEvents
+from jaxme.errors import InputError
 
 CHUNK_EVENTS = 8192
-MAX_OBJECTS = 256
-MAX_LINE_LENGTH = 100_000
 LEPTON_JET_RADIUS = 0.4
 
 
@@ -25,7 +24,9 @@ class Beams:
 class Chunk:
     """Consecutive events of one source, with what the source says about them.
 
-    ``notes`` become warnings. ``hints`` are shown only if no event passes.
+    ``notes`` become warnings. ``hints`` are shown only if no event passes. ``experiment`` is
+    ATLAS or CMS for their layouts. ``tag_error_fn(row, slot)`` words the refusal of a tag that
+    turns out to be in use and neither 0 nor 1.
     """
 
     raw: RawEvents
@@ -34,6 +35,8 @@ class Chunk:
     beams: Beams | None = None
     notes: Sequence[str] = ()
     hints: Sequence[str] = ()
+    experiment: str = ""
+    tag_error_fn: Callable[[int, int], InputError] | None = None
 
 
 def pad(counts: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,12 +11,14 @@ import pyarrow as pa
 from jaxme.errors import InputError
 from jaxme.io.events.chunk import CHUNK_EVENTS
 from jaxme.io.events.tables import Batch, Table, plain_name
-from jaxme.io.events.text import numbered_lines
+from jaxme.io.limits import MAX_LINE_LENGTH
+from jaxme.io.text import numbered_lines
 
 MAX_PREAMBLE_LINES = 1000
 _SEPARATORS = ",;\t| "
 _MIN_COLUMNS = 8
-_DECIMAL = {mark: re.compile(rf"\d\{mark}\d+([eEdD][-+]?\d+)?\s*$") for mark in ".,"}
+_BATCH_CHARACTERS = 2**24
+_DECIMAL = {mark: re.compile(rf"\d\{mark}\d+([eEdD][-+]?\d+)?\]?\s*$") for mark in ".,"}
 _UNIT = re.compile(r"\W*([^\W\d]\S{0,11})?\W*")
 
 Row = tuple[int, list[str]]
@@ -27,16 +29,29 @@ def csv_table(path: Path, known: Iterable[str]) -> Table:
     header_line, separator, names = _find_header(path, {plain_name(name) for name in known})
 
     def batches(wanted: list[str]) -> Iterator[Batch]:
-        rows, places = _rows(path, header_line, separator, names), map(names.index, wanted)
-        slots, decimal_comma = dict(zip(wanted, places, strict=True)), None
-        while part := list(islice(rows, CHUNK_EVENTS)):
+        rows = _rows(path, header_line, separator, names)
+        places = [names.index(name) for name in wanted]
+        decimal_comma = None
+        while part := _next_rows(rows, places):
             cells = list(zip(*(row for _, row in part), strict=True))
             if decimal_comma is None:
-                decimal_comma = _uses_decimal_comma([cells[slot][:200] for slot in slots.values()])
-            columns = {name: pa.array(cells[slot], pa.string()) for name, slot in slots.items()}
+                decimal_comma = _uses_decimal_comma([column[:200] for column in cells])
+            columns = {n: pa.array(c, pa.string()) for n, c in zip(wanted, cells, strict=True)}
             yield Batch(str(path), columns, [line for line, _ in part], True, decimal_comma)
 
     return Table(str(path), names, batches)
+
+
+def _next_rows(rows: Iterator[Row], places: list[int]) -> list[Row]:
+    """The wanted cells of the next batch, which ends early if they are long."""
+    part, characters = [], 0
+    for number, cells in islice(rows, CHUNK_EVENTS):
+        kept = [cells[place] for place in places]
+        part.append((number, kept))
+        characters += sum(map(len, kept))
+        if characters > _BATCH_CHARACTERS:
+            break
+    return part
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -54,7 +69,9 @@ def _find_header(path: Path, known: set[str]) -> tuple[int, str, list[str]]:
             score = (hits, hits > 0 and not line.startswith("#"))
             if hits and (best is None or score >= best[0]):
                 best = score, number, separator, cells
-        numeric = max(sum(bool(re.match(r"[-+]?\.?\d", c)) for c in cells) for _, cells in splits)
+        numeric = max(
+            sum(bool(re.match(r"\[?[-+]?\.?\d", c)) for c in cells) for _, cells in splits
+        )
         if best and best[0][0] > 1 and numeric >= _MIN_COLUMNS and not line.startswith("#"):
             break
     if best is None:
@@ -75,14 +92,19 @@ def _find_header(path: Path, known: set[str]) -> tuple[int, str, list[str]]:
 def _rows(path: Path, header_line: int, separator: str, names: list[str]) -> Iterator[Row]:
     """Data rows as wide as the header, with their line numbers. A row of units is skipped."""
     number, complete, inside_row = header_line, True, False
+    length = 0
 
     def lines() -> Iterator[str]:
-        nonlocal number, complete, inside_row
+        nonlocal number, complete, inside_row, length
         for index, line in islice(numbered_lines(path), header_line, None):
             if not inside_row:
                 if line.lstrip().startswith("#") and not re.match(r"#(N/A|\w+[!?]|DIV/0!)", line):
                     continue
                 number = index
+                length = 0
+            length += len(line)
+            if length > MAX_LINE_LENGTH + 1:
+                raise csv.Error(f"longer than the limit of {MAX_LINE_LENGTH} characters")
             complete, inside_row = line.endswith("\n"), True
             yield line.strip() if separator == " " else line
 
@@ -111,7 +133,7 @@ def _fit(where: str, cells: list[str], names: list[str], complete: bool) -> list
         return cells[: len(names)]
     omitted = [plain_name(name) for name in names[len(cells) :]]
     jets_only = all(re.match(r"jet\d+_", name) for name in omitted)
-    if not (complete and jets_only and re.search(r"_(pt|role|parton_energy)$", omitted[0])):
+    if not (complete and jets_only and re.search(r"_(pt|px|role|parton_energy)$", omitted[0])):
         raise InputError(
             f"{where}, column {names[len(cells)]}: the row ends after {len(cells)} of "
             f"{len(names)} cells. The file is truncated, or this line is not an event: "

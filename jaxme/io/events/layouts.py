@@ -1,40 +1,60 @@
-"""The built-in layouts, and the matching of a layout to the columns that a source has."""
+"""The built-in layouts: where each kind of file keeps each quantity."""
 
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from difflib import get_close_matches
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
-from jaxme.errors import InputError
-from jaxme.io.events.chunk import LEPTON_JET_RADIUS, MAX_OBJECTS
-from jaxme.io.events.tables import Table, plain_name
+from jaxme.io.events.chunk import LEPTON_JET_RADIUS
+from jaxme.io.events.tables import Table, plain_name, run_together
+from jaxme.io.events.taggers import CMS_TAGGERS
 from jaxme.settings.input import Input
 
-DIRECTION = ("pt", "eta", "phi")
+POLAR = ("pt", "eta", "phi")
+CARTESIAN = ("px", "py", "pz")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Candidate column names for each quantity, separated by "|", and the format's habits."""
+    """Candidate column names for each quantity, separated by "|", and the format's habits.
+
+    A file has the layout if it has the columns of ``signature``. ``discriminants`` are preferred
+    for the tag once the user sets a threshold. A layout that ``yields`` leaves a file whose
+    leptons the user has mapped to that mapping alone, which may be meant to leave columns out.
+    """
 
     signature: tuple[str, ...]
     columns: Mapping[str, str]
+    experiment: str = ""
     energy_unit: str = "auto"
     lepton_jet_radius: float | None = LEPTON_JET_RADIUS
-    thresholds: Mapping[str, float] = field(default_factory=dict)
+    discriminants: tuple[str, ...] = ()
+    yields: bool = False
 
 
 def _group(quantity: str, prefix: str, **names: str) -> dict[str, str]:
     return {f"{quantity}_{part}": prefix + name for part, name in names.items()}
 
 
-_LOWER = {part: part for part in DIRECTION}
+_LOWER = {part: part for part in POLAR}
 _DELPHES = {"pt": "PT", "eta": "Eta", "phi": "Phi"}
-_JET_PARTS = (*DIRECTION, "mass", "energy", "btag", "role", "parton_energy")
-_PLAIN = ("event", "weight", "met_pt", "met_phi", "lepton_id", "lepton_parton_energy", "pair_pt")
-# Medium working points of CMS, and the 70% working points of ATLAS.
-_CMS_TAGGERS = {"Jet_btagDeepFlavB": 0.2783, "Jet_btagDeepB": 0.4168, "Jet_btagCSVV2": 0.8484}
-_ATLAS_TAGGERS = {"jet_MV2c10": 0.8244273, "jet_MV1": 0.7892}
+_JET_PARTS = (*POLAR, *CARTESIAN, "mass", "energy", "btag", "role", "parton_energy")
+_PLAIN = (
+    *(f"lepton_{part}" for part in (*POLAR, *CARTESIAN, "id", "parton_energy")),
+    *(f"met_{part}" for part in ("pt", "phi", "px", "py")),
+    "pair_pt",
+)
+_ATLAS_IDS = {"event": "eventNumber", "run": "runNumber", "luminosity_block": "lbNumber|lumiBlock"}
+_ATLAS_TAGGERS = ("GN2v01", "GN2v00", "DL1dv01", "DL1dv00", "DL1r", "DL1", "MV2c10")
+_ATLAS_FLAGS = [f"jet_isbtagged_{t}_{point}" for t in _ATLAS_TAGGERS for point in (77, 70, 85, 60)]
+_ATLAS_SCORES = tuple(f"jet_{tagger}" for tagger in _ATLAS_TAGGERS)
+WEIGHT_NAMES = (
+    "weight",
+    "event_weight",
+    "evt_weight",
+    "wgt",
+    "mc_weight",
+    "weight_mc",
+    "gen_weight",
+)
 
 LAYOUTS = {
     "nanoaod": Layout(
@@ -42,9 +62,10 @@ LAYOUTS = {
         _group("jet", "Jet_", **_LOWER, mass="mass")
         | _group("electron", "Electron_", **_LOWER, charge="charge")
         | _group("muon", "Muon_", **_LOWER, charge="charge")
-        | {"met_pt": "MET_pt|PuppiMET_pt", "met_phi": "MET_phi|PuppiMET_phi"}
-        | {"event": "event", "weight": "genWeight", "jet_btag": "|".join(_CMS_TAGGERS)},
-        thresholds=_CMS_TAGGERS,
+        | {"met_pt": "MET_pt|PFMET_pt|PuppiMET_pt", "met_phi": "MET_phi|PFMET_phi|PuppiMET_phi"}
+        | {"event": "event", "run": "run", "luminosity_block": "luminosityBlock"}
+        | {"weight": "genWeight", "jet_btag": "|".join(CMS_TAGGERS)},
+        experiment="CMS",
     ),
     "delphes": Layout(
         ("Jet.PT", "MissingET.MET"),
@@ -59,9 +80,32 @@ LAYOUTS = {
         _group("jet", "jet_", **_LOWER, mass="m", energy="E")
         | _group("lepton", "lep_", **_LOWER, id="type", charge="charge")
         | _group("met", "met_", pt="et", phi="phi")
-        | {"event": "eventNumber", "weight": "mcWeight", "jet_btag": "|".join(_ATLAS_TAGGERS)},
+        | _ATLAS_IDS
+        | {"weight": "mcWeight", "jet_btag": "jet_MV2c10|jet_MV1"},
+        experiment="ATLAS",
         energy_unit="MeV",
-        thresholds=_ATLAS_TAGGERS,
+    ),
+    "atlas2025": Layout(
+        ("lep_pt", "lep_type", "met", "jet_btag_quantile"),
+        _group("jet", "jet_", **_LOWER, energy="e", btag="btag_quantile")
+        | _group("lepton", "lep_", **_LOWER, id="type", charge="charge")
+        | _ATLAS_IDS
+        | {"met_pt": "met", "met_phi": "met_phi", "weight": "mcWeight"},
+        experiment="ATLAS",
+        yields=True,
+    ),
+    "analysistop": Layout(
+        ("el_pt", "mu_pt", "met_met", "jet_e"),
+        _group("jet", "jet_", **_LOWER, energy="e")
+        | _group("electron", "el_", **_LOWER, charge="charge")
+        | _group("muon", "mu_", **_LOWER, charge="charge")
+        | _group("met", "met_", pt="met", phi="phi")
+        | _ATLAS_IDS
+        | {"weight": "weight_mc", "jet_btag": "|".join([*_ATLAS_FLAGS, *_ATLAS_SCORES])},
+        experiment="ATLAS",
+        energy_unit="MeV",
+        discriminants=_ATLAS_SCORES,
+        yields=True,
     ),
     "klfitter": Layout(
         ("lepton_is_mu", "met_met", "jet_has_btag"),
@@ -69,138 +113,57 @@ LAYOUTS = {
         | _group("lepton", "lepton_", **_LOWER, is_muon="is_mu")
         | _group("met", "met_", pt="met", phi="phi")
         | {"lepton_charge": "lepton_charge|none"},
-        thresholds={"jet_has_btag": 0},
+        experiment="ATLAS",
     ),
     "table": Layout(
         (),
         {f"jet_{part}": f"jet{{n}}_{part}|jet_{{n}}_{part}|jet_{part}" for part in _JET_PARTS}
-        | _group("lepton", "lepton_", **_LOWER)
-        | {name: name for name in _PLAIN},
+        | {name: name for name in _PLAIN}
+        | {"lepton_charge": "lepton_charge|lep_charge|lepton_q|lep_q"}
+        | {"event": "event|event_number|evt", "run": "run|run_number"}
+        | {"luminosity_block": "luminosity_block|lumi_block|lumi"}
+        | {"weight": "weight"},
         lepton_jet_radius=None,
     ),
 }
 
 
-@dataclass(frozen=True)
-class Plan:
-    """A layout matched to a source. No columns means a quantity was declared absent.
+def _loosely(names: Iterable[str]) -> set[str]:
+    return {run_together(plain_name(name)) for name in names}
 
-    Numbered columns have one entry per object, and None where that object lacks the column.
+
+def recognise(table: Table) -> str:
+    """The name of the layout whose signature the table has.
+
+    In another letter case it also takes one of the layout's taggers: names such as jet_pt and
+    muon_pt alone could be anyone's.
     """
+    exact = {table.short_name(name) for name in table.names}
+    loose = _loosely(exact)
+    for name, layout in LAYOUTS.items():
+        taggers = _loosely(layout.columns["jet_btag"].split("|"))
+        respelt = loose >= _loosely(layout.signature) and loose & taggers
+        if exact.issuperset(layout.signature) or respelt:
+            return name
+    raise AssertionError("the event table has no signature, so it matches anything")
 
-    layout: str
-    columns: Mapping[str, Sequence[str | None]]
-    settings: Input
-    notes: Sequence[str] = ()
 
-    @property
-    def wanted(self) -> list[str]:
-        return list(dict.fromkeys(n for names in self.columns.values() for n in names if n))
+def has_puppi_jets(table: Table, year: int | str) -> bool:
+    """Whether a NanoAOD's jets are PUPPI ones, as in all of Run 3, and not CHS ones."""
+    title = table.titles.get("nJet", "").lower()
+    if "puppi" in title or "chs" in title:
+        return "puppi" in title
+    if year != "auto" and str(year) >= "2022":
+        return True
+    # The taggers that came with Run 3. Only CHS jets have a pile-up id.
+    names = _loosely(table.names)
+    newer = _loosely(["Jet_btagPNetB", "Jet_btagUParTAK4B", "Jet_btagRobustParTAK4B"])
+    return bool(names & newer) and not names & _loosely(["Jet_puId"])
 
 
 def known_names(settings: Input) -> list[str]:
     """Column names that mark a line of text as a header."""
-    choices = [*LAYOUTS["table"].columns.values(), *vars(settings.columns).values()]
+    choices = [choice for layout in LAYOUTS.values() for choice in layout.columns.values()]
+    choices += vars(settings.columns).values()
     names = [name for choice in choices for name in choice.split("|") if name not in ("", "none")]
     return [name.replace("{n}", str(n)) for name in names for n in range(1, 5)]
-
-
-def make_plan(table: Table, settings: Input) -> Plan:
-    """Find every quantity's columns, or say which is missing."""
-    try:
-        return _match(table, settings)
-    except InputError:
-        # One configuration must serve both a user's own files and the tables selected from them.
-        if not _as_written(table.names) or settings == Input():
-            raise
-    note = f"{table.source} is a standard event table, so the [input] settings were not applied"
-    return Plan("table", _match(table, Input(layout="table")).columns, Input(), [note])
-
-
-def _as_written(names: Sequence[str]) -> bool:
-    """Whether the columns are those that ``write_events`` gives, and no others."""
-    kinds = {re.sub(r"^jet\d+_", "jet_", name) for name in names}
-    return {"event", "weight", "jet4_btag"} <= set(names) and kinds <= set(LAYOUTS["table"].columns)
-
-
-def _match(table: Table, settings: Input) -> Plan:
-    name = settings.layout
-    if name == "auto":
-        name = next(key for key, it in LAYOUTS.items() if set(it.signature) <= set(table.names))
-    own = {key: value for key, value in vars(settings.columns).items() if value}
-    choices = dict(LAYOUTS[name].columns)
-    if "jet_energy" in own:
-        choices.pop("jet_mass", None)
-    if own.keys() & {"electron_pt", "muon_pt", "lepton_pt"}:
-        unused = ("lepton_",) if "lepton_pt" not in own else ("electron_", "muon_")
-        choices = {key: value for key, value in choices.items() if not key.startswith(unused)}
-    found: dict[str, dict[int, str]] = {}
-    for quantity, choice in (choices | own).items():
-        columns = next(filter(None, (_find(table, each) for each in choice.split("|"))), {})
-        if columns or choice.endswith("|none") or choice == "none":
-            found[quantity] = columns
-        elif quantity in own:
-            raise _missing(table, quantity, choice)
-    for quantity in _required(found):
-        may_be_none = quantity in ("jet_mass", "jet_btag") or quantity.endswith("_charge")
-        if quantity not in found or not (found[quantity] or may_be_none):
-            raise _missing(table, quantity, choices.get(quantity, quantity))
-    return Plan(name, _align(table, found, choices | own), settings)
-
-
-def _required(found: Mapping[str, dict[int, str]]) -> list[str]:
-    groups = [group for group in ("electron", "muon") if found.get(f"{group}_pt")] or ["lepton"]
-    names = [f"{group}_{part}" for group in (*groups, "jet") for part in DIRECTION]
-    if groups != ["lepton"]:
-        names += [f"{group}_charge" for group in groups]
-    elif found.get("lepton_is_muon"):
-        names.append("lepton_charge")
-    else:
-        names.append("lepton_id")
-    return [*names, "met_pt", "met_phi", "jet_btag"] + ["jet_mass"] * (not found.get("jet_energy"))
-
-
-def _find(table: Table, name: str) -> dict[int, str]:
-    """The columns that a name or pattern stands for, by object number (-1 if it has none)."""
-    if table.names.count(name) == 1:
-        return {-1: name}
-    pattern = re.compile(re.escape(plain_name(name)).replace(r"\{n\}", r"(\d{1,30})"))
-    columns: dict[int, str] = {}
-    for column in table.names:
-        if match := pattern.fullmatch(plain_name(column)):
-            number = int(match[1]) if match.groups() else -1
-            if number in columns:
-                raise InputError(f"{table.source}: column {column} appears twice. Remove one.")
-            if number > MAX_OBJECTS:
-                raise InputError(
-                    f"{table.source}: column {column} is above the limit of {MAX_OBJECTS} objects"
-                )
-            columns[number] = column
-    return columns
-
-
-def _align(
-    table: Table, found: Mapping[str, dict[int, str]], choices: Mapping[str, str]
-) -> dict[str, list[str | None]]:
-    """Give all of a collection's quantities the same objects in the same order."""
-    aligned: dict[str, list[str | None]] = {}
-    for quantity, columns in found.items():
-        group = quantity.partition("_")[0]
-        numbers = sorted({n for key in found if key.startswith(group) for n in found[key]} - {-1})
-        if not columns or -1 in columns:
-            aligned[quantity] = list(columns.values())
-            continue
-        absent = [n for n in numbers if n not in columns]
-        if absent and quantity not in ("jet_role", "jet_parton_energy"):
-            raise _missing(table, quantity, choices[quantity].replace("{n}", str(absent[0])))
-        aligned[quantity] = [columns.get(n) for n in numbers]
-    return aligned
-
-
-def _missing(table: Table, quantity: str, choice: str) -> InputError:
-    name = choice.split("|")[0].replace("{n}", "1")
-    near = get_close_matches(name, table.names, n=4, cutoff=0.5) or table.names[:8]
-    return InputError(
-        f"{table.source} has no column {name}. Add it, or name the column to use with "
-        f"input.columns.{quantity}. Its columns include: {', '.join(near)[:300] or 'none'}."
-    )

@@ -1,16 +1,19 @@
-"""LHC Olympics files. Photons and taus are ignored, and any positive btag is a tag."""
+"""LHC Olympics files. Photons and taus are ignored."""
 
-import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from jaxme.errors import InputError
 from jaxme.io.events.chunk import CHUNK_EVENTS, LEPTON_JET_RADIUS, Beams, Chunk
-from jaxme.io.events.records import Record, gather
-from jaxme.io.events.text import numbered_lines, numbers
+from jaxme.io.events.records import MAX_LEPTON_MASS, Record, gather
+from jaxme.io.events.taggers import chosen_tags, odd_values_note
 from jaxme.io.events.units import check_units, convert_units
+from jaxme.io.text import numbered_lines, numbers
 from jaxme.settings.input import Input
 
 _COLUMNS = ("#", "typ", "eta", "phi", "pt", "jmas", "ntrk", "btag", "had/em")
@@ -22,13 +25,24 @@ EVENT_LINE = re.compile(r"\s*0\s+\d{1,18}(\s+-?\d+)?\s*(#.*)?$")
 def lhco_chunks(path: Path, settings: Input) -> Iterator[Chunk]:
     """The events of an LHCO file, with the beams of a MadGraph banner if it has one."""
     card: dict[str, float] = {}
-    records, first = _records(path, card), True
+    doubts: dict[str, str] = {}
+    records = _records(path, card, doubts)
+    first = True
     while part := list(islice(records, CHUNK_EVENTS)):
         raw = convert_units(gather(part), settings.energy_unit, settings.angle_unit)
         if first:
             check_units(str(path), raw, settings.energy_unit, settings)
         first = False
-        yield Chunk(raw, True, LEPTON_JET_RADIUS, _beams(card))
+        notes = [
+            f"{where}: {problem}. The objects may not be what their typ says"
+            for problem, where in doubts.items()
+        ]
+        tags = chosen_tags(raw.jet_btag, settings)
+        if tags is None:
+            # PGS writes 1 for a loose tag and 2 for a tight one, but Delphes its whole bit mask.
+            tags = np.where(np.isnan(raw.jet_btag), np.nan, raw.jet_btag > 0)
+            notes += odd_values_note("btag", raw.jet_btag, "any positive value")
+        yield Chunk(replace(raw, jet_btag=tags), True, LEPTON_JET_RADIUS, _beams(card), notes)
 
 
 def _beams(card: dict[str, float]) -> Beams | None:
@@ -38,7 +52,8 @@ def _beams(card: dict[str, float]) -> Beams | None:
     return Beams(ids, (card["ebeam1"], card["ebeam2"]))
 
 
-def _records(path: Path, card: dict[str, float]) -> Iterator[Record]:
+def _records(path: Path, card: dict[str, float], doubts: dict[str, str]) -> Iterator[Record]:
+    """The events. ``card`` gathers the banner's beams, and ``doubts`` where each first arose."""
     record, has_met, number = None, False, 0
     for number, line in numbered_lines(path):
         if match := _CARD.match(line):
@@ -49,7 +64,10 @@ def _records(path: Path, card: dict[str, float]) -> Iterator[Record]:
                 yield _finished(record, has_met, where)
             record, has_met = Record(event=int(line.split()[1])), False
         elif record and line.strip():
-            has_met |= _add(record, numbers(where, line, _COLUMNS), has_met, where)
+            values = numbers(where, line, _COLUMNS)
+            has_met |= _add(record, values, has_met, where)
+            if problem := _mislabelled(values):
+                doubts.setdefault(problem, where)
             record.check_size(where)
     if record:
         yield _finished(record, has_met, f"{path}, line {number}")
@@ -64,6 +82,18 @@ def _finished(record: Record, has_met: bool, where: str) -> Record:
     return record
 
 
+def _mislabelled(values: list[float]) -> str:
+    """Why a line cannot describe an object of its type, or the empty string."""
+    _, kind, eta, _, pt, mass, _, _, _ = values
+    # The unit is not known yet, so a mass counts only if it is also large beside the pT.
+    heavy = abs(mass) > max(MAX_LEPTON_MASS, 0.02 * pt)
+    if kind == _MET and (eta or mass):
+        return "the missing momentum has a mass or an eta"
+    if kind in (_ELECTRON, _MUON, _PHOTON) and heavy:
+        return "an electron, muon or photon has the mass of a jet"
+    return ""
+
+
 def _add(record: Record, values: list[float], has_met: bool, where: str) -> bool:
     """Add one object, and say whether it was the missing momentum."""
     _, kind, eta, phi, pt, mass, tracks, btag, _ = values
@@ -71,7 +101,7 @@ def _add(record: Record, values: list[float], has_met: bool, where: str) -> bool
         charge = (tracks > 0) - (tracks < 0)
         record.leptons.append((pt, eta, phi, -charge * (11 if kind == _ELECTRON else 13)))
     elif kind == _JET:
-        record.jets.append((pt, eta, phi, mass, math.nan if math.isnan(btag) else btag > 0))
+        record.jets.append((pt, eta, phi, mass, btag))
     elif kind == _MET and has_met:
         raise InputError(f"{where}, column typ: a second missing momentum in event {record.event}")
     elif kind == _MET:

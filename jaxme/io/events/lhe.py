@@ -1,21 +1,20 @@
 """Les Houches event files. Quarks and gluons are the jets, b quarks the tagged ones.
 
-pylhe parses each record. The blocks are found here, because real headers are often not valid
-XML, and because a message needs the line's number.
+pylhe parses each record, and ``lhe_blocks`` finds them.
 """
 
 import math
-import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
 from jaxme.errors import InputError, import_extra
 from jaxme.io.events.chunk import CHUNK_EVENTS, Beams, Chunk
-from jaxme.io.events.records import Record, gather
-from jaxme.io.events.text import numbered_lines, numbers, plain_numbers
+from jaxme.io.events.lhe_blocks import Line, blocks
+from jaxme.io.events.records import MAX_LEPTON_MASS, Record, gather
+from jaxme.io.text import numbers, plain_numbers
 
 MAX_PARTICLES = 10_000
 _INIT = ("IDBMUP1", "IDBMUP2", "EBMUP1", "EBMUP2", "PDFGUP1", "PDFGUP2", "PDFSUP1", "PDFSUP2")
@@ -25,10 +24,14 @@ _COLUMNS = {
     "LHEParticle": ("IDUP", "ISTUP", "MOTHUP1", "MOTHUP2", "ICOLUP1", "ICOLUP2")
     + ("px", "py", "pz", "E", "m", "VTIMUP", "SPINUP"),
 }
-_TAG = re.compile(r"\s*<(/?(?:event|init|LesHouchesEvents))(?:\s[^>]*)?>", re.IGNORECASE)
+_INFO_WORDS = len(_COLUMNS["LHEEventInfo"])
+_PARTICLE_WORDS = len(_COLUMNS["LHEParticle"])
 _UNDECAYED = {6: "top quarks", 24: "W bosons", 23: "Z bosons", 25: "Higgs bosons"}
-
-Line = tuple[int, str]
+_GROUPS = (
+    "the events of an <eventgroup> are one correlated event and its counter-events, but each was "
+    "read as an independent event. Their errors are wrong, and with them those of a fit"
+)
+_HEAVY_LEPTON = "an electron or muon has the mass of a jet. The PDG codes may be wrong"
 
 
 def lhe_chunks(path: Path) -> Iterator[Chunk]:
@@ -44,7 +47,27 @@ def lhe_chunks(path: Path) -> Iterator[Chunk]:
         ]
         codes = ", ".join(map(str, sorted(reader.ignored)[:20]))
         notes = [f"{path}: final particles with PDG codes {codes} were ignored"] if codes else []
+        notes += [f"{path}: {doubt}" for doubt in reader.doubts]
         yield Chunk(gather(part), False, None, reader.beams, notes, hints)
+
+
+def _one_line_each(lines: list[Line]) -> list[Line]:
+    """An event's header and particles on a line each, wherever the file broke its lines.
+
+    They are regrouped only if the count of numbers is the one that NUP announces.
+    """
+    first = lines[0][1].split()
+    if len(first) == _INFO_WORDS and first[0] == str(len(lines) - 1):
+        return lines
+    words = [(number, word) for number, text in lines for word in text.split()]
+    particles, spare = divmod(len(words) - _INFO_WORDS, _PARTICLE_WORDS)
+    if spare or first[0] != str(particles):
+        return lines
+    borders = [0, *range(_INFO_WORDS, len(words) + 1, _PARTICLE_WORDS)]
+    return [
+        (words[start][0], " ".join(word for _, word in words[start:stop]))
+        for start, stop in pairwise(borders)
+    ]
 
 
 class _Reader:
@@ -53,50 +76,28 @@ class _Reader:
         self.pylhe = import_extra("pylhe", "lhe", f"Reading the LHE file {path}")
         self.beams: Beams | None = None
         self.ignored: Counter[int] = Counter()
+        self.doubts: dict[str, None] = {}
 
     def records(self) -> Iterator[Record]:
-        for tag, start, lines in self.blocks():
+        for tag, start, lines, grouped in blocks(self.path):
             if not lines:
                 raise InputError(f"{self.path}, line {start}: the <{tag}> block is empty")
             if tag == "init":
-                init = self.parse("LHEInitInfo", lines[0])
-                beams = Beams((init.beamA, init.beamB), (init.energyA, init.energyB))
-                if self.beams not in (None, beams):
-                    raise InputError(
-                        f"{self.path}, line {start}: the beams change. Split the file."
-                    )
-                self.beams = beams
-            elif self.beams is None:
+                self.set_beams(lines)
+                continue
+            if self.beams is None:
                 raise InputError(f"{self.path}, line {start}: an event comes before any <init>")
-            else:
-                yield self.event(lines)
+            if grouped:
+                self.doubts[_GROUPS] = None
+            yield self.event(_one_line_each(lines))
 
-    def blocks(self) -> Iterator[tuple[str, int, list[Line]]]:
-        """Each <init> and <event>: its first line's number, and its data up to any inner tag."""
-        block, start, closed, collecting, number = "", 0, False, False, 0
-        lines: list[Line] = []
-        for number, line in numbered_lines(self.path):
-            if match := _TAG.match(line):
-                tag, line = match[1].lower(), line[match.end() :]
-                if tag == "/" + block:
-                    yield block, start, lines
-                    block = ""
-                elif block or tag in ("/event", "/init"):
-                    raise InputError(
-                        f"{self.path}, line {number}: unexpected <{tag}>; it is corrupt"
-                    )
-                elif tag in ("event", "init"):
-                    block, start, lines, collecting = tag, number, [], True
-                closed = tag == "/leshouchesevents" or "</leshouchesevents" in line.lower()
-            line = line.strip()
-            if block and collecting and line and not line.startswith(("#", "<!--")):
-                collecting = not line.startswith("<") and len(lines) <= MAX_PARTICLES
-                lines += [(number, line)] * collecting
-        if not closed:
-            raise InputError(
-                f"{self.path} is truncated: it ends at line {number} without </LesHouchesEvents>. "
-                "Copy it again, or remove any unfinished event and add that line."
-            )
+    def set_beams(self, lines: list[Line]) -> None:
+        start = lines[0][0]
+        init = self.parse("LHEInitInfo", (start, " ".join(text for _, text in lines)))
+        beams = Beams((init.beamA, init.beamB), (init.energyA, init.energyB))
+        if self.beams not in (None, beams):
+            raise InputError(f"{self.path}, line {start}: the beams change. Split the file.")
+        self.beams = beams
 
     def parse(self, kind: str, line: Line) -> Any:
         number, text = line
@@ -118,7 +119,9 @@ class _Reader:
         # Generators may add lines of their own after the particles.
         rows = lines[1 : 1 + max(info.nparticles, 0)]
         surplus = lines[1 + len(rows) :]
-        if len(rows) != info.nparticles or (surplus and len(surplus[0][1].split()) == 13):
+        if len(rows) != info.nparticles or (
+            surplus and len(surplus[0][1].split()) == _PARTICLE_WORDS
+        ):
             raise InputError(
                 f"{where}, column NUP: {info.nparticles} particles are announced, but "
                 f"{len(lines) - 1} lines follow. The file is corrupt."
@@ -145,5 +148,7 @@ class _Reader:
             direction = (pt, eta, math.atan2(particle.py, particle.px))
             if code in (11, 13):
                 record.leptons.append((*direction, particle.id))
+                if particle.m > MAX_LEPTON_MASS:
+                    self.doubts[_HEAVY_LEPTON] = None
             else:
                 record.jets.append((*direction, particle.m, code == 5))

@@ -3,24 +3,29 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxme.detector.audit import NO_TAGS, audit
 from jaxme.detector.cutflow import CutFlow
 from jaxme.detector.events import Events, concatenate
 from jaxme.detector.selection import Outcome, cut_names, select
 from jaxme.errors import InputError
 from jaxme.io.events.chunk import Chunk
-from jaxme.io.events.sources import chunks, expand
+from jaxme.io.events.sources import EventFile, chunks, expand
 from jaxme.io.events.units import beam_mismatch, turn_around
 from jaxme.settings import Config
 from jaxme.settings.checks import require
 
 
 def read_events(
-    source: Any, config: Config, *, scale_jets: float = 1.0, max_events: int | None = None
+    source: Any,
+    config: Config,
+    *,
+    scale_jets: float = 1.0,
+    max_events: int | None = None,
+    to_integrate: bool = False,
 ) -> tuple[Events, CutFlow]:
     """The events that pass ``config.selection``, in input order, and the cut flow.
 
@@ -28,24 +33,45 @@ def read_events(
     an awkward array, or a list of these. ``scale_jets`` multiplies the jets before the cuts, and
     the missing momentum follows. Reading stops at the ``max_events``-th selected event. Events
     without an id are numbered from 0 through all sources. If none passes, the ``InputError``
-    holds the cut flow.
+    holds the cut flow. With ``to_integrate``, LHC events under ppbar beams are refused.
     """
-    parts = list(iter_events(source, config, scale_jets=scale_jets, max_events=max_events))
-    events, flow = concatenate([events for events, _ in parts]), parts[-1][1]
+    parts = list(
+        iter_events(
+            source, config, scale_jets=scale_jets, max_events=max_events, to_integrate=to_integrate
+        )
+    )
+    events = concatenate([events for events, _ in parts])
+    flow = parts[-1][1]
+    if events.run is None and any(part.run is not None for part, _ in parts):
+        flow.note("only some sources have run numbers, so none were kept")
+    for text in audit(events):
+        flow.note(text)
     return events, flow
 
 
 def iter_events(
-    source: Any, config: Config, *, scale_jets: float = 1.0, max_events: int | None = None
+    source: Any,
+    config: Config,
+    *,
+    scale_jets: float = 1.0,
+    max_events: int | None = None,
+    to_integrate: bool = False,
 ) -> Iterator[tuple[Events, CutFlow]]:
-    """Like ``read_events``, a few thousand at a time. The one cut flow grows as reading goes on."""
+    """Like ``read_events``, a few thousand at a time, and without its checks of the whole sample.
+
+    The one cut flow grows as reading goes on.
+    """
     require(0.1 <= scale_jets <= 10, "scale_jets", scale_jets, "between 0.1 and 10")
     whole = max_events is None or (isinstance(max_events, Integral) and max_events > 0)
     require(whole, "max_events", max_events, "a positive whole number")
     flow = CutFlow(dict.fromkeys(cut_names(config.selection), 0))
     hints: dict[str, None] = {}
+    any_tag = False
     for name, chunk in _all_chunks(source, config, flow):
         hints |= dict.fromkeys(chunk.hints)
+        any_tag |= bool((chunk.raw.jets.present & (chunk.raw.jet_btag == 1)).any())
+        if chunk.experiment and config.collider.beams != "pp":
+            _other_collider(name, chunk.experiment, flow, to_integrate and config.input.check_beams)
         outcome = _select(name, chunk, config, scale_jets, flow, max_events)
         mismatch = chunk.beams and beam_mismatch(name, chunk.beams, config.collider)
         if mismatch and config.input.check_beams:
@@ -58,18 +84,33 @@ def iter_events(
         if flow.selected == max_events:
             return
     if not flow.selected:
+        if flow.read and not any_tag:
+            flow.note(NO_TAGS)
         raise InputError(_nothing_passed(flow, list(hints)))
 
 
+def _other_collider(name: str, experiment: str, flow: CutFlow, refuse: bool) -> None:
+    """The file of an LHC experiment under a configuration for ppbar."""
+    problem = (
+        f"a layout of {experiment}, whose beams are pp, but the configuration has ppbar. Use "
+        '--config lhc, or base = "lhc" with your collider.energy'
+    )
+    if refuse:
+        raise InputError(f"{name} has {problem}; input.check_beams = false reads it regardless.")
+    flow.note(f"the input has {problem}")
+
+
 def _all_chunks(source: Any, config: Config, flow: CutFlow) -> Iterator[tuple[str, Chunk]]:
-    seen: set[Path] = set()
+    seen: set[EventFile] = set()
     for item in expand(source):
-        name = str(item) if isinstance(item, Path) else "the events in memory"
-        if isinstance(item, Path):
-            if item.resolve() in seen:
+        name = "the events in memory"
+        if isinstance(item, EventFile):
+            name = str(item)
+            resolved = item._replace(path=item.path.resolve())
+            if resolved in seen:
                 flow.note(f"{name} was named more than once, and read once")
                 continue
-            seen.add(item.resolve())
+            seen.add(resolved)
         before = flow.read
         for chunk in chunks(item, config.input):
             yield name, chunk
@@ -94,20 +135,33 @@ def _select(
         scale_jets=scale,
         lepton_jet_radius=chunk.lepton_jet_radius if isinstance(radius, str) else radius,
     )
+    if chunk.tag_error_fn and outcome.odd_tags.any():
+        raise chunk.tag_error_fn(*np.argwhere(outcome.odd_tags)[0])
     rows = slice(None)
     if max_events is not None and len(outcome.events) >= (room := max_events - flow.selected):
         rows = slice(np.flatnonzero(outcome.cuts_passed == len(flow.remaining))[room - 1] + 1)
         outcome = replace(outcome, events=outcome.events[:room])
-    flow.add(name, raw.event[rows], outcome.cuts_passed[rows], outcome.defect[rows])
+    flow.add(name, raw, outcome.cuts_passed[rows], outcome.defect[rows])
     flow.lepton_jets += int(outcome.lepton_jets[rows].sum())
-    for note in chunk.notes:
+    for note in (*chunk.notes, *_selection_notes(name, outcome, rows)):
         flow.note(note)
+    return outcome
+
+
+def _selection_notes(name: str, outcome: Outcome, rows: slice) -> Iterator[str]:
     if np.mean(outcome.lepton_gap < 0.1) > 0.2:
-        flow.note(
+        yield (
             f"{name}: many events have a jet on top of the lepton. If the jets include the lepton, "
             "set input.lepton_jet_radius = 0.4."
         )
-    return outcome
+    if outcome.ignored[rows].any():
+        yield f"{name}: jets or leptons outside the cuts have impossible values, and were ignored"
+    if outcome.odd_masses[rows].any():
+        yield (
+            f"{name}: some jets have no mass, or less energy than momentum. Their events were "
+            "kept, as the analysis uses no jet mass, and negative masses became 0. If rounding "
+            "does not explain it, check the columns"
+        )
 
 
 def _nothing_passed(flow: CutFlow, hints: list[str]) -> str:

@@ -7,7 +7,11 @@ import numpy as np
 
 from jaxme.detector.raw import Objects, RawEvents
 from jaxme.errors import InputError
-from jaxme.io.events.chunk import MAX_OBJECTS, pad
+from jaxme.io.events.chunk import pad
+from jaxme.io.limits import MAX_OBJECTS
+
+#: In GeV. A muon weighs 0.106, and rounded momenta can make that a few times more.
+MAX_LEPTON_MASS = 1.5
 
 
 @dataclass

@@ -7,8 +7,10 @@ from typing import Any
 from jaxme.errors import InputError, import_extra
 from jaxme.io.events.chunk import CHUNK_EVENTS
 from jaxme.io.events.tables import Batch, Table, as_arrow, naming_damage
+from jaxme.io.limits import check_block
 
 _USUAL_TREES = ("Events", "Delphes", "mini", "nominal")
+_LESS_USUAL_TREES = ("events", "delphes", "mini", "nominal", "analysis")  # in any letter case
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 
 
@@ -19,13 +21,18 @@ def root_table(path: Path, tree: str) -> Table:
         if (size := path.stat().st_size) < file.file.fEND:
             raise EOFError(f"it has {size} of {file.file.fEND} bytes")
         tree = _choose_tree(path, file, tree)
-        # A branch such as Jet/Jet.PT goes by its last part.
-        keys = {key.rpartition("/")[2]: key for key in file[tree].keys()}  # noqa: SIM118
+        titles = {name: branch.title or "" for name, branch in file[tree].items()}
+    # A branch that is split into others holds no values of its own.
+    parents = {name.rpartition("/")[0] for name in titles}
+    names = [name for name in titles if name not in parents]
 
     def batches(wanted: list[str]) -> Iterator[Batch]:
         with naming_damage(path, "ROOT"), path.open("rb") as stream, uproot.open(stream) as file:
             events = file[tree]
-            branches = {name: events[keys[name]] for name in wanted}
+            branches = {name: events[name] for name in wanted}
+            check_fn = _check_pages if events.classname == "ROOT::RNTuple" else _check_baskets
+            for name, branch in branches.items():
+                check_fn(f"{path}: column {name}", branch)
             for start in range(0, events.num_entries, CHUNK_EVENTS):
                 stop = min(start + CHUNK_EVENTS, events.num_entries)
                 columns = {
@@ -34,15 +41,48 @@ def root_table(path: Path, tree: str) -> Table:
                 }
                 yield Batch(str(path), columns, range(start + 1, stop + 1))
 
-    return Table(str(path), list(keys), batches)
+    return Table(str(path), names, batches, nested=True, titles=titles)
 
 
 def _choose_tree(path: Path, file: Any, tree: str) -> str:
     trees = [name for name, kind in file.classnames(cycle=False).items() if kind in _TREE_CLASSES]
     if not trees:
         raise InputError(f"{path} holds no TTree or RNTuple")
-    usual = [name for name in trees if name in _USUAL_TREES] or trees
-    if tree in trees or (not tree and len(usual) == 1):
-        return tree or usual[0]
+    usual = [name for name in trees if name in _USUAL_TREES]
+    usual = usual or [name for name in trees if name.lower() in _LESS_USUAL_TREES] or trees
+    tree = tree.strip("/")
+    if tree in trees or tree in file.keys() and tree.partition(";")[0] in trees:  # noqa: SIM118
+        return tree
+    if not tree and len(usual) == 1:
+        return usual[0]
     problem = f"has no tree {tree!r}" if tree else "has several trees"
-    raise InputError(f"{path} {problem}. Set input.tree to one of: {', '.join(trees)}.")
+    raise InputError(
+        f"{path} {problem}. Write {path.name}:TREE, or set input.tree, with one of: "
+        f"{', '.join(trees)}."
+    )
+
+
+def _check_baskets(where: str, branch: Any) -> None:
+    """A TTree's branch is unpacked a basket at a time."""
+    for basket in range(branch.num_baskets):
+        start, stop = branch.basket_entry_start_stop(basket)
+        unpacked = branch.basket_uncompressed_bytes(basket)
+        check_block(where, stop - start, unpacked, branch.basket_compressed_bytes(basket))
+
+
+def _check_pages(where: str, field: Any) -> None:
+    """An RNTuple's field is unpacked a cluster at a time. Its values lie in its subfields."""
+    ntuple = field.ntuple
+    fields = {field.field_id}
+    for index, record in enumerate(ntuple.field_records):
+        if record.parent_field_id in fields:
+            fields.add(index)
+    columns = [i for i, record in enumerate(ntuple.column_records) if record.field_id in fields]
+    columns += [it.physical_id for it in ntuple.alias_column_records if it.field_id in fields]
+    for cluster, stored in zip(ntuple.cluster_summaries, ntuple.page_link_list, strict=True):
+        for column in (column for column in columns if column < len(stored)):
+            pages = stored[column].pages
+            value_bytes = max(ntuple.column_records[column].nbits // 8, 1)
+            unpacked = sum(page.num_elements for page in pages) * value_bytes
+            packed = sum(page.locator.num_bytes for page in pages)
+            check_block(where, cluster.num_entries, unpacked, packed)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxme.detector.events import Events
 from jaxme.detector.raw import as_raw
@@ -19,15 +19,25 @@ from jaxme.io.events.lhe import lhe_chunks
 from jaxme.io.events.mapping import table_chunks
 from jaxme.io.events.root import root_table
 from jaxme.io.events.tables import memory_table, parquet_table
-from jaxme.io.events.text import first_bytes, numbered_lines
+from jaxme.io.text import first_bytes, numbered_lines
 from jaxme.settings.input import Input
 
 _SNIFFED_LINES = 20_000
 _UNREAD = {b"PK\x03\x04": "a zip archive or workbook", b"\x89HDF": "an HDF5 file"}
 
 
+class EventFile(NamedTuple):
+    """An existing file, and the tree that was named after it as in file.root:tree."""
+
+    path: Path
+    tree: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.path}:{self.tree}" if self.tree else str(self.path)
+
+
 def expand(source: Any) -> list[Any]:
-    """A flat list of existing files and objects in memory. Globs expand in sorted order."""
+    """A flat list of ``EventFile`` and objects in memory. Globs expand in sorted order."""
     if isinstance(source, list | tuple):
         if not source:
             raise InputError("the list of event files is empty")
@@ -35,31 +45,41 @@ def expand(source: Any) -> list[Any]:
     if not isinstance(source, str | os.PathLike):
         return [source]
     name = os.path.expanduser(source)
-    paths = [name] if os.path.exists(name) else sorted(glob.glob(name, recursive=True))
+    paths, tree = _matches(name), ""
+    if not paths and ":" in name:
+        pattern, _, tree = name.rpartition(":")
+        paths = _matches(pattern)
     if not paths:
         raise InputError(f"{name}: no such file")
     for path in paths:
         if not os.path.isfile(path):
             raise InputError(f"{path} is not a regular file. Name files, or a glob such as *.root.")
-    return [Path(path) for path in paths]
+    return [EventFile(Path(path), tree) for path in paths]
+
+
+def _matches(name: str) -> list[str]:
+    return [name] if os.path.exists(name) else sorted(glob.glob(name, recursive=True))
 
 
 def chunks(source: Any, settings: Input) -> Iterator[Chunk]:
     """The events of one file or object in memory."""
     if isinstance(source, Events):
         return iter([Chunk(as_raw(source))] if len(source) else [])
-    if not isinstance(source, Path):
+    if not isinstance(source, EventFile):
         return table_chunks(memory_table(source), settings)
-    match _format(source):
+    path, kind = source.path, _format(source.path)
+    if source.tree and kind != "root":
+        raise InputError(f"{path} is not a ROOT file, so it has no tree {source.tree!r}")
+    match kind:
         case "lhe":
-            return lhe_chunks(source)
+            return lhe_chunks(path)
         case "lhco":
-            return lhco_chunks(source, settings)
+            return lhco_chunks(path, settings)
         case "root":
-            return table_chunks(root_table(source, settings.tree), settings)
+            return table_chunks(root_table(path, source.tree or settings.tree), settings)
         case "parquet":
-            return table_chunks(parquet_table(source), settings)
-    return table_chunks(csv_table(source, known_names(settings)), settings)
+            return table_chunks(parquet_table(path), settings)
+    return table_chunks(csv_table(path, known_names(settings)), settings)
 
 
 def _format(path: Path) -> str:
@@ -76,7 +96,7 @@ def _format(path: Path) -> str:
         return "parquet" if start.startswith(b"PAR1") else "root"
     lines = (line.strip() for _, line in islice(numbered_lines(path), _SNIFFED_LINES))
     for line in islice((line for line in lines if line and not line.startswith("#")), 100):
-        if re.match(r"(<\?xml.*?\?>\s*)?<LesHouchesEvents", line, re.IGNORECASE):
+        if re.match(r"<(\?xml|!--|!DOCTYPE LesHouches|LesHouchesEvents)", line, re.IGNORECASE):
             return "lhe"
         if EVENT_LINE.match(line):
             return "lhco"

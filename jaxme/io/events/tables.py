@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from jaxme.errors import InputError, import_extra
 from jaxme.io.events.chunk import CHUNK_EVENTS
+from jaxme.io.parquet import iter_batches, open_checked
 
 
 @dataclass(frozen=True)
@@ -31,17 +32,31 @@ class Batch:
 
 @dataclass(frozen=True)
 class Table:
-    """A source's column names, and a function that streams the wanted columns."""
+    """A source's column names, and a function that streams the wanted columns.
+
+    With ``nested``, the names are paths such as Jet/Jet.PT, and their last part names them too.
+    ``titles`` are the descriptions that a file gives of its columns.
+    """
 
     source: str
     names: Sequence[str]
     batches_fn: Callable[[list[str]], Iterator[Batch]]
+    nested: bool = False
+    titles: Mapping[str, str] = field(default_factory=dict)
+
+    def short_name(self, column: str) -> str:
+        return column.rpartition("/")[2] if self.nested else column
 
 
 def plain_name(name: str) -> str:
     """A column name without its letter case, spacing or a unit in brackets."""
     name = re.sub(r"[\[(]\s*([gmt]ev(/c\S?\S?)?|rad|deg)\s*[\])]", "", name.lower())
     return re.sub(r"[\s_-]+", "_", name.strip("#'\" \t\n\xa0"))
+
+
+def run_together(plain: str) -> str:
+    """A plain name without its word breaks, so that mcWeight is also MC Weight."""
+    return plain.replace("_", "")
 
 
 @contextmanager
@@ -63,11 +78,8 @@ def parquet_table(path: Path) -> Table:
 
     def batches(wanted: list[str]) -> Iterator[Batch]:
         first = 1
-        with (
-            naming_damage(path, "Parquet"),
-            pq.ParquetFile(path, page_checksum_verification=True) as file,
-        ):
-            for part in file.iter_batches(CHUNK_EVENTS, columns=wanted):
+        with naming_damage(path, "Parquet"), open_checked(path, wanted) as file:
+            for part in iter_batches(file, CHUNK_EVENTS, wanted):
                 part.validate(full=True)
                 rows = range(first, first + part.num_rows)
                 yield Batch(str(path), {name: part.column(name) for name in wanted}, rows)

@@ -10,6 +10,7 @@ import pyarrow.parquet
 
 from jaxme.detector.events import ROLE_NAMES, Events
 from jaxme.errors import InputError
+from jaxme.io.events.spreadsheet import protect_table
 from jaxme.io.files import replacing
 
 FORMAT_VERSION = 1
@@ -24,6 +25,8 @@ _PER_EVENT = (
     "met_phi",
     "lepton_parton_energy",
     "pair_pt",
+    "run",
+    "luminosity_block",
 )
 _PER_JET = ("pt", "eta", "phi", "mass", "btag", "role", "parton_energy")
 
@@ -38,7 +41,8 @@ def write_events(events: Events, path: str | os.PathLike[str]) -> None:
     with replacing(path) as temporary, temporary.open("wb") as file:
         if suffix == ".csv":
             file.write((",".join(table.column_names) + "\n").encode())
-            pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=False))
+            options = pyarrow.csv.WriteOptions(include_header=False)
+            pyarrow.csv.write_csv(protect_table(table), file, options)
         else:
             pyarrow.parquet.write_table(table, file, write_page_checksum=True)
 

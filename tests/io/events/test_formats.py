@@ -7,8 +7,7 @@ from pathlib import Path
 import awkward as ak
 import numpy as np
 import pytest
-import uproot
-from event_examples import assert_same, columns, configured, jagged
+from event_examples import assert_same, columns, configured, jagged, warned, write_root
 
 from jaxme.errors import InputError
 from jaxme.io.events import read_events
@@ -74,6 +73,48 @@ def test_text_formats(tmp_path, text, awkward_form):
     assert_same(read(tmp_path, text, packed=awkward_form), CLEAN, 1e-10, skip=["event"])
 
 
+def in_one_line(text):
+    return re.sub(r"#pdf.*", "", text).replace("\n", " ")
+
+
+FIRST_EVENT = LHE[LHE.index("<event>") : LHE.index("</event>") + 8]
+AS_XML = {
+    "one line": in_one_line(LHE),
+    "a word a line": in_one_line(LHE).replace(" ", "\n"),
+    "data beside tags": LHE.replace("<event>\n", "<event>").replace("\n</", "</"),
+    "attributes over lines": LHE.replace("<event>", "<event\n a='x > 1'\n b=\"</\"\n>").replace(
+        '"</"', '"/"'
+    ),
+    "commented event": LHE.replace("<event>", f"<!-- old\n{FIRST_EVENT} -->\n<event>", 1),
+    "comment among the numbers": LHE.replace(" 1 2 0 0 ", " 1 2 <!-- </event> --> 0 0 "),
+    "long comment first": "<?xml version='1.0'?>\n<!--" + "licence\n" * 200 + "-->" + LHE,
+    "event in the header": LHE.replace("pt < 3", f"it's a<b\n{FIRST_EVENT}\n"),
+    "markup in CDATA": LHE.replace("pt < 3", "<![CDATA[ </header>\n<event> <!-- ]]>"),
+    "data in CDATA": LHE.replace("<event>", "<event><![CDATA[").replace("#pdf", "]]>#pdf"),
+    "empty element": LHE.replace("<event>", "<event><scales a='1'/>"),
+    "closed after a remark": re.sub(r"(?s)#pdf 1 2.*?</event>", "#pdf 1 2 </event>", LHE),
+}
+
+
+@pytest.mark.parametrize("form", AS_XML)
+def test_lhe_is_read_as_xml(tmp_path, form):
+    assert_same(read(tmp_path, AS_XML[form]), CLEAN, 1e-10, skip=["event"])
+
+
+def test_event_groups_and_heavy_leptons_draw_a_warning(tmp_path):
+    grouped = LHE.replace("<event>", "<eventgroup nreal='1' ncounter='5'><event>", 1)
+    texts = {
+        "<eventgroup>": grouped.replace("</LesH", "</eventgroup></LesH"),
+        "mass of a jet": LHE.replace(" 0.000000000000E+00 0. 9.", " 9.2 0. 9."),
+        "": LHE,
+    }
+    for words, text in texts.items():
+        (tmp_path / "e.lhe").write_text(text)
+        events, flow = read_events(tmp_path / "e.lhe", Config())
+        assert len(events) == 6
+        assert warned(flow, words) if words else not flow.warnings
+
+
 def test_an_antiproton_along_z_is_turned_around(tmp_path):
     assert_same(read(tmp_path, lhe_text("-2212 2212", turn=-1)), CLEAN, 1e-10, skip=["event"])
 
@@ -81,6 +122,9 @@ def test_an_antiproton_along_z_is_turned_around(tmp_path):
 REFUSED = {
     "truncated: it ends": LHE[: len(LHE) // 2],
     "without </LesHouchesEvents>": LHE.replace("</LesHouchesEvents>", ""),
+    "line 9 opens what no --> closes": LHE.replace("<event>", "<!--<event>", 1),
+    "without </header>": LHE.replace("</header>", ""),
+    "unexpected <event>": LHE.replace("</event>", "", 1),
     "line 11, column SPINUP": LHE.replace(" 9.\n", " x\n", 1),
     "line 10, column NUP: 8": LHE.replace("\n7 1", "\n8 1"),
     "line 10, column NUP: 6": LHE.replace("\n7 1", "\n6 1"),
@@ -145,13 +189,6 @@ def tree_of(layout):
     tree["jet_E"] = lists(1000 * np.hypot(jets("pt") * np.cosh(jets("eta")), jets("mass")))
     tree |= {"lep_type": lists(11 + 2 * IS_MUON), "lep_charge": lists(CHARGE)}
     return tree | {"jet_MV1": lists(0.7 + 0.1 * tags)}
-
-
-def write_root(path, trees, rntuple=False):
-    with uproot.recreate(path) as file:
-        for name, branches in trees.items():
-            (file.mkrntuple if rntuple else file.mktree)(name, branches)
-    return path
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxme.errors import InputError
-from jaxme.io.events.chunk import MAX_LINE_LENGTH
+from jaxme.io.limits import MAX_LINE_LENGTH
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = (
@@ -70,6 +70,16 @@ def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
                     f"{path}, line {number}: longer than the limit of {MAX_LINE_LENGTH} characters"
                 )
             yield number, line.replace("\ufeff", "").replace("\x1a", "")
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The whole content, with plain line ends, if it unpacks to at most ``limit`` bytes."""
+    with _decompressed(path) as stream:
+        content = stream.read(limit + 1)
+    if len(content) > limit:
+        raise InputError(f"{path} holds more text than the limit of {limit // 2**20} MB")
+    text = content.decode(_encoding(content[:64]), "replace").removeprefix("\ufeff")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def plain_numbers(text: str) -> str:

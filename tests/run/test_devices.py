@@ -1,0 +1,111 @@
+"""Accelerators, played by mocks and by several CPU devices."""
+
+import os
+import subprocess
+import sys
+import tomllib
+from importlib import metadata
+
+import jax
+import pytest
+from support import DATA, DEMO, ROOT, no_background
+
+import jaxme
+from jaxme import api
+from jaxme.run import devices, workers
+
+WEIGHTS = DATA / "formats" / "weights_v1.parquet"
+
+
+def python(code, *arguments, **variables):
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_PLATFORMS"} | variables
+    command = [sys.executable, *code, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.splitlines()
+
+
+SPY = """
+import jax
+from jaxme import api
+from jaxme.cli.main import main
+def spy(*arguments, real=api.fit_batches, **options):
+    print(jax.numpy.zeros(1).device.id, jax.config.jax_platforms)
+    return real(*arguments, **options)
+api.fit_batches = spy
+main()
+"""
+
+
+@pytest.mark.parametrize(
+    "command", [("fit", WEIGHTS), ("measure", DEMO, "--max-events", 1, "--no-background")]
+)
+def test_the_fit_runs_on_the_device_and_opens_no_other_platform(command):
+    two = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    assert python(["-c", SPY], *command, "--device", "cpu:1", "--no-plot", **two)[0] == "1 cpu"
+
+
+@pytest.mark.parametrize(("platform", "expected"), [("tpu", "cpu"), ("gpu", None)])
+def test_float64_stays_off_a_tpu(monkeypatch, platform, expected):
+    asked = []
+    monkeypatch.setattr(devices, "current_platform", lambda: platform)
+    monkeypatch.setattr(api, "on_device", lambda n: (asked.append(n), devices.on_device(n))[1])
+    jaxme.fit(WEIGHTS)
+    with pytest.raises(jaxme.InputError, match="truth columns"):
+        jaxme.fit_detector(DATA / "cases" / "clean15.csv")
+    assert asked == [expected, expected]
+
+
+def test_processes_do_not_share_an_accelerator(monkeypatch, caplog):
+    monkeypatch.setattr(devices, "current_platform", lambda: "gpu")
+    monkeypatch.delattr(workers, "ProcessPoolExecutor")
+    assert len(jaxme.compute_weights(DEMO, no_background(), max_events=65, jobs=2)) == 65
+    assert "cannot share a gpu" in caplog.text
+
+
+SCRIPT = """
+import os
+import jaxme
+print(__name__, os.environ.get("JAX_PLATFORMS"), flush=True)
+if __name__ == "__main__":
+    config = jaxme.load_config(background={"enabled": False})
+    jaxme.compute_weights(os.sys.argv[1], config, max_events=65, jobs=2, device="cpu")
+    print(__name__, os.environ.get("JAX_PLATFORMS"))
+"""
+
+
+def test_worker_processes_open_only_the_cpu(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    lines = python([tmp_path / "script.py"], DEMO)
+    assert lines == ["__main__ None", "__mp_main__ cpu", "__mp_main__ cpu", "__main__ None"]
+
+
+def test_only_a_clusters_workers_need_its_device(monkeypatch, tmp_path):
+    from distributed import Client
+
+    asked = []
+
+    def workers_device(name):
+        asked.append(name)
+        return jax.default_device(jax.devices("cpu")[0])
+
+    loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=1, threads_per_worker=1, processes=False, **loopback) as client:
+        options = {"max_events": 2, "client": client, "device": "gpu:7"}
+        with pytest.raises(jaxme.InputError, match="'gpu:7' is not available"):
+            jaxme.measure(DEMO, no_background(), **options)
+        monkeypatch.setattr(workers, "on_device", workers_device)
+        assert jaxme.measure(DEMO, no_background(), **options).events_used == 2
+        jaxme.write_weights(DEMO, tmp_path / "w.parquet", no_background(), **options)
+        with pytest.raises(jaxme.InputError, match="not understood"):
+            jaxme.measure(DEMO, no_background(), **options | {"device": "gpus"})
+    assert asked == ["gpu:7", "gpu:7"]
+
+
+def test_the_extras_name_those_of_jax():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    for name in ("cuda", "tpu"):
+        assert extras[name] == [f"jax[{name}]"]
+        assert name in metadata.metadata("jax").get_all("Provides-Extra")
