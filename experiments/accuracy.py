@@ -11,9 +11,9 @@ import numpy as np
 import physics_common as common
 
 import jaxme
-from jaxme.api import make_model
-from jaxme.density.signal import fast, interpolation
-from jaxme.density.signal.density import signal_density
+from jaxme.api.models import make_model
+from jaxme.processes.lepton_jets import fast, interpolation
+from jaxme.processes.lepton_jets.density import signal_density
 from jaxme.detector.events import concatenate
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import physics_common as common
 
 import jaxme
-from jaxme.cli.calibration_report import describe, plot_calibration
+from jaxme.report.calibration import describe, plot_calibration
 from jaxme.inference.calibration import (
     Calibration,
     calibrated_ensemble,

@@ -10,7 +10,7 @@ import numpy as np
 import physics_common as common
 
 import jaxme
-from jaxme.density.signal.slots import ASSIGNMENTS
+from jaxme.processes.lepton_jets.slots import ASSIGNMENTS
 
 W_EDGES = np.array([0, 55, 63, 69, 75, 81, 88, 98, np.inf])
 TOP_EDGES = np.array([0, 125, 138, 148, 157, 166, 176, 190, 215, np.inf])

@@ -5,7 +5,12 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """A file, setting or argument that cannot be used. The message names the cause."""
+    """A file, setting or argument that cannot be used. The message names the cause.
+
+    >>> jaxme.load_config(selection={"met": -1})
+    Traceback (most recent call last):
+    jaxme.errors.InputError: selection.met = -1.0 is not allowed: it must be between 0 and 1000
+    """
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxme
-from jaxme.density.weights import Normalisation
+from jaxme.processes.weights import Normalisation
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA, DEMO = ROOT / "tests" / "data", ROOT / "jaxme" / "data" / "demo.parquet"

@@ -10,8 +10,8 @@ import physics_common as common
 
 import jaxme
 from benchmarks import vegas_driver
-from jaxme.api import make_model
-from jaxme.density.signal.density import signal_density
+from jaxme.api.models import make_model
+from jaxme.processes.lepton_jets.density import signal_density
 
 MASSES, SCALES, PRECISION = 25, 21, 0.01
 ONE_MASS, ONE_POINT = {"mt": [172, 172, 1]}, {"mt": [172, 172, 1], "kjes": [1, 1, 1]}

@@ -11,8 +11,8 @@ import numpy as np
 import physics_common as common
 
 import jaxme
-from jaxme.api import make_model
-from jaxme.density.weights import weigh
+from jaxme.api.models import make_model
+from jaxme.processes.weights import weigh
 from jaxme.run import workers as pools
 
 

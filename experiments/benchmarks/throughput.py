@@ -9,15 +9,15 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.optimize import minimize_scalar
 
 import jaxme
-from jaxme.api import make_model
-from jaxme.density.background import background_density
-from jaxme.density.queue import run_blocks
-from jaxme.density.signal.density import signal_density
-from jaxme.density.signal.interpolation import choose_axes
-from jaxme.density.signal.kernel import BLOCK_POINTS, Task, fast_block
-from jaxme.density.signal.slots import make_slots
-from jaxme.density.signal.tally import Tally
-from jaxme.density.views import make_views
+from jaxme.api.models import make_model
+from jaxme.processes.w_jets import background_density
+from jaxme.engine.queue import run_blocks
+from jaxme.processes.lepton_jets.density import signal_density
+from jaxme.engine.interpolation import choose_axes
+from jaxme.engine.kernel import BLOCK_POINTS, Task, fast_block
+from jaxme.processes.lepton_jets.slots import make_slots
+from jaxme.engine.tally import Tally
+from jaxme.processes.views import make_views
 from jaxme.inference.ensemble import draw_experiments
 from jaxme.qmc.fusion import compiler_options
 

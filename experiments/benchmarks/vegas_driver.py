@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import vegas
 
-from jaxme.density.signal.paper_integrand import DIMENSION, paper_integrand
-from jaxme.density.signal.parton_level import TO_PICOBARN, prepare
-from jaxme.density.signal.slots import make_slots
-from jaxme.density.views import make_views
+from jaxme.processes.lepton_jets.paper.integrand import DIMENSION, paper_integrand
+from jaxme.processes.lepton_jets.parton_level import TO_PICOBARN, prepare
+from jaxme.processes.lepton_jets.slots import make_slots
+from jaxme.processes.views import make_views
 from jaxme.qmc.fusion import compiler_options
 
 #: Tried in turn; the benchmark reports the fastest at equal true error.

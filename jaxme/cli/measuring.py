@@ -16,27 +16,35 @@ def _show(
     options: dict[str, Any], result: Any, plot: Path | None, weights: Any, **more: Any
 ) -> None:
     """The result is printed even if the plot then fails: it may have taken hours."""
+    from jaxme.inference.result import table
+
     data = {**result.as_dict(), "plot": plot and str(plot), **more}
-    support.report(options, str(result), data)
+    support.report(options, table(result), data)
     if plot is not None:
-        from jaxme.cli.plots import plot_result
+        from jaxme.report.fit import plot_result
 
         plot_result(result, plot, weights=weights)
         click.echo(f"drew {plot}", err=True)
 
 
-def _measure(sources: Any, options: dict[str, Any]) -> None:
-    from jaxme import api
+def _fitting(options: dict[str, Any]) -> Any:
+    """The arguments of a fit that say what is known beforehand."""
+    plain = {key: options[key] for key in ("calibration", "fixed_kjes", "kjes_prior")}
+    return plain | support.constraints(options)
+
+
+def _measure(sources: str | list[str], options: dict[str, Any]) -> None:
+    from jaxme.api.fitting import run_measurement
+    from jaxme.api.models import load_theory
     from jaxme.run.weights import Workers
     from jaxme.run.workers import Job
 
-    model = api.make_model(support.configuration(options))
+    theory = load_theory(support.configuration(options), parameters=options["parameters"])
     plot = support.plot_path(options)
-    reading = {key: options[key] for key in ("scale_jets", "max_events")}
-    fitting = {key: options[key] for key in ("calibration", "fixed_kjes", "kjes_prior")}
+    reading = options["scale_jets"], options["max_events"]
     with support.workers(options) as workers:
-        job = Job(model, device=workers.pop("device"))
-        found = api.run_measurement(job, sources, reading, fitting, Workers(**workers))
+        job = Job(theory, device=workers.pop("device"))
+        found = run_measurement(job, sources, *reading, _fitting(options), Workers(**workers))
     _show(options, found.result, plot, found.weights, cut_flow=found.cut_flow.as_dict())
 
 
@@ -82,16 +90,17 @@ def measure(sources: tuple[str, ...], **options: Any) -> None:
 @opt.as_json
 def weights(sources: tuple[str, ...], output: Path, shard: str, **options: Any) -> None:
     """Select and integrate. The same command resumes an interrupted run."""
-    from jaxme import api
+    from jaxme.api.weights import write_weights
     from jaxme.io.weights import count_statuses
 
     if not (parts := re.fullmatch(r"(\d{1,7})/(\d{1,7})", shard)):
         raise InputError(f"--shard {shard} is not understood: give I/N, as in 2/10")
     support.check_output(output, *sources)
-    passed = {key: options[key] for key in ("scale_jets", "max_events", "assignments", "overwrite")}
+    keys = ("scale_jets", "max_events", "assignments", "overwrite", "parameters")
+    passed = {key: options[key] for key in keys}
     config = support.configuration(options)
     with support.workers(options) as workers:
-        flow = api.write_weights(
+        flow = write_weights(
             list(sources), output, config, shard=(int(parts[1]), int(parts[2])), **passed, **workers
         )
     statuses = count_statuses(output)
@@ -113,14 +122,13 @@ def weights(sources: tuple[str, ...], output: Path, shard: str, **options: Any) 
 @opt.as_json
 def fit(files: tuple[str, ...], **options: Any) -> None:
     """Fit stored weights, or all the shards of a run."""
-    from jaxme import api
+    from jaxme.api import fitting
     from jaxme.io.weight_sets import open_weights
 
     plot = support.plot_path(options)
     support.limit_devices(options)
-    keys = ("calibration", "fixed_kjes", "kjes_prior", "max_events", "device")
-    passed = {key: options[key] for key in keys}
-    result = api.fit(files, background=not options["no_background"], **passed)
+    passed = {key: options[key] for key in ("max_events", "device")} | _fitting(options)
+    result = fitting.fit(files, background=not options["no_background"], **passed)
     # The first batch, a few thousand events, is enough for the plot of the ratio.
     first = next(open_weights(files).batches())[: options["max_events"]]
     _show(options, result, plot, None if options["no_background"] else first)

@@ -68,6 +68,14 @@ integrating = _group(
     click.option("--precision", type=float, help="Target relative error of each event's integral."),
     seed,
     no_background,
+    click.option(
+        "--parameter",
+        "parameters",
+        multiple=True,
+        metavar="NAME",
+        help="Also integrate the dependence on b_scale, resolution, delta_mt or top_width. "
+        "Repeat it.",
+    ),
     click.option("--method", type=click.Choice(METHODS), help="The signal integral's algorithm."),
     click.option(
         "--dtype", type=click.Choice(["float32", "float64"]), help="The kernels' precision."
@@ -83,7 +91,26 @@ integrating = _group(
         "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
     ),
 )
+constraining = _group(
+    click.option(
+        "--fix",
+        "fixed",
+        type=(str, float),
+        multiple=True,
+        metavar="NAME VALUE",
+        help="Hold a parameter at a value. Repeat it.",
+    ),
+    click.option(
+        "--prior",
+        "priors",
+        type=(str, float, float),
+        multiple=True,
+        metavar="NAME MEAN WIDTH",
+        help="A Gaussian prior on a parameter. Repeat it.",
+    ),
+)
 fitting = _group(
+    constraining,
     click.option(
         "--calibration",
         metavar="PRESET_OR_FILE",

@@ -41,22 +41,31 @@ def select(sources: tuple[str, ...], output: Path, **options: Any) -> None:
 @click.option(
     "--signal-fraction", type=float, default=1.0, show_default=True, help="The rest is W + jets."
 )
+@click.option(
+    "--set",
+    "values",
+    type=(str, float),
+    multiple=True,
+    metavar="NAME VALUE",
+    help="The true b_scale, resolution, delta_mt or top_width. Repeat it.",
+)
 @opt.config
 @opt.seed
 @opt.as_json
 def generate(output: Path, events: int, **options: Any) -> None:
     """Draw selected events from the configured model."""
-    from jaxme import api
+    from jaxme.api.events import generate
     from jaxme.io.events import write_events
 
     support.check_output(output)
     config = support.configuration(options)
     truth = {key: options[key] for key in ("mt", "kjes", "signal_fraction")}
-    write_events(api.generate(events, config, seed=config.integration.seed, **truth), output)
+    truth["parameters"] = support.by_name("--set", options["values"])
+    write_events(generate(events, config, seed=config.integration.seed, **truth), output)
     support.report(
         options,
         f"wrote {events} events to {output}",
-        {"output": str(output), "events": events, **truth},
+        {"output": str(output), "events": events, **truth, "warnings": []},
     )
 
 
@@ -71,11 +80,10 @@ def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None
 
     All else is copied from --config. The plot goes beside the output unless --plot is given.
     """
-    from jaxme.cli.detector_plots import plot_detector
-    from jaxme.detector.fit import fit_detector
+    from jaxme.api.events import learn_detector
     from jaxme.io.config import config_to_dict, save_config
     from jaxme.io.events import read_events
-    from jaxme.run.devices import on_device, with_float64
+    from jaxme.report.detector import plot_detector
 
     support.check_output(output, *sources)
     config, plot = (
@@ -85,8 +93,7 @@ def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None
     reading = {key: options[key] for key in ("scale_jets", "max_events")}
     events, flow = read_events(list(sources), config, **reading)
     click.echo(f"fitting {len(events)} selected events", err=True)
-    with on_device(with_float64(None)):
-        fitted = fit_detector(events, config)
+    fitted, warnings = learn_detector(events, config)
     save_config(fitted, output)
     if plot is not None:
         plot_detector(events, fitted, plot)
@@ -94,7 +101,7 @@ def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None
         "output": str(output),
         "plot": plot and str(plot),
         "events_used": len(events),
-        "warnings": flow.warnings,
+        "warnings": [*flow.warnings, *warnings],
     }
     text = f"wrote {output}" + (f" and {plot}" if plot else "")
     support.report(options, text, {**data, "detector": config_to_dict(fitted)["detector"]})
@@ -108,6 +115,13 @@ def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None
     required=True,
     metavar="FILES MT K",
     help="Signal weights (a file or a quoted glob) and their true m_t and k. Repeat it.",
+)
+@click.option(
+    "--varied",
+    type=(str, float, float, str, float),
+    multiple=True,
+    metavar="FILES MT K NAME VALUE",
+    help="Signal weights at another true value of a free parameter. Repeat it.",
 )
 @click.option(
     "--background",
@@ -131,47 +145,46 @@ def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None
 @click.option(
     "--fluctuate", is_flag=True, help="Draw Poisson numbers of signal and background events."
 )
+@opt.constraining
 @opt.no_background
 @opt.seed
 @opt.plot(None)
 @opt.as_json
-def calibrate(signal: Any, background: Any, output: Path, **options: Any) -> None:
+def calibrate(signal: Any, varied: Any, background: Any, output: Path, **options: Any) -> None:
     """Calibrate the method with pseudo-experiments on stored weights.
 
     The plot goes beside the output unless --plot is given.
     """
-    from jaxme.cli.calibration_report import describe, plot_calibration
-    from jaxme.density.weights import without_background
-    from jaxme.inference.calibration import calibrate
+    from jaxme.api.calibrating import calibrate
     from jaxme.io.calibration import calibration_to_dict, save_calibration
     from jaxme.io.weight_sets import open_weights
-    from jaxme.io.weights import join_weights
+    from jaxme.processes.weights import without_background
+    from jaxme.report.calibration import describe, plot_calibration
 
     def load(entries: list[tuple[str, Any]]) -> dict[Any, Any]:
         files = defaultdict(list)
         for pattern, truth in entries:
             files[truth].append(pattern)
-        pools = {
-            truth: join_weights(open_weights(patterns).batches())
-            for truth, patterns in files.items()
-        }
+        pools = {truth: open_weights(patterns).load() for truth, patterns in files.items()}
         return (
             {k: without_background(v) for k, v in pools.items()}
             if options["no_background"]
             else pools
         )
 
-    support.check_output(output, *(entry[0] for entry in signal + background))
+    support.check_output(output, *(entry[0] for entry in signal + varied + background))
     plot = support.plot_path(options, output.with_suffix(".png"))
-    pools = load([(files, (mt, k)) for files, mt, k in signal]), load(background)
+    pools = load([(entry[0], entry[1:]) for entry in signal + varied]), load(background)
     passed = {key: options[key] for key in ("signal_fraction", "size", "experiments", "fluctuate")}
     channels = len(next(iter(pools[0].values())).config.selection.leptons)
     with tqdm(total=len(pools[0]) * channels, desc="calibrating", unit=" points") as bar:
         calibration = calibrate(
-            *pools,
+            pools[0],
+            pools[1],
             seed=options["seed"] or 0,
             progress_fn=lambda done, _: bar.update(done - bar.n),
             **passed,
+            **support.constraints(options),
         )
     save_calibration(calibration, output)
     if plot is not None:

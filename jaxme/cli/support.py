@@ -2,7 +2,7 @@
 
 import glob
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,24 @@ def configuration(options: dict[str, Any]) -> Config:
     integration = {key: options[key] for key in keys if options.get(key) is not None}
     background = {"enabled": False} if options.get("no_background") else {}
     return load_config(options["config"], integration=integration, background=background)
+
+
+def by_name(option: str, entries: Iterable[tuple[Any, ...]]) -> dict[str, Any]:
+    """The values of a repeated option that starts with a name."""
+    found = {}
+    for name, *values in entries:
+        if name in found:
+            raise InputError(f"{option} is given twice for {name}")
+        found[name] = values[0] if len(values) == 1 else tuple(values)
+    return found
+
+
+def constraints(options: dict[str, Any]) -> dict[str, Any]:
+    """The ``fixed`` and ``priors`` arguments."""
+    return {
+        "fixed": by_name("--fix", options["fixed"]),
+        "priors": by_name("--prior", options["priors"]),
+    }
 
 
 def check_output(path: Path, *inputs: str) -> None:

@@ -12,7 +12,7 @@ LISTED_IN_WARNINGS = 10
 LISTED_IN_ALL = 1000
 
 
-@dataclass
+@dataclass(repr=False)
 class CutFlow:
     """Unweighted counts after each cut. ``str`` gives the table.
 
@@ -71,6 +71,9 @@ class CutFlow:
             "invalid": list(self.invalid),
             "warnings": self.warnings,
         }
+
+    def __repr__(self) -> str:
+        return f"<CutFlow: {self.selected} of {self.read} events, {len(self.warnings)} warning(s)>"
 
     def __str__(self) -> str:
         width = max(map(len, self.remaining))

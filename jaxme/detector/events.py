@@ -6,18 +6,40 @@ from typing import Any
 
 import numpy as np
 
+from jaxme.errors import InputError
+
 CHANNELS = ("electron", "muon")
 NO_ROLE, LIGHT, B_HAD, B_LEP = range(4)
 ROLE_NAMES = ("", "light", "b_had", "b_lep")
+#: What picks events from a record.
+Rows = int | slice | np.ndarray | Sequence[int] | Sequence[bool]
 
 
-@dataclass(frozen=True)
+def checked_rows(rows: Rows) -> Any:
+    """The same as an index that keeps the events' axis."""
+    if isinstance(rows, str):
+        raise InputError(f"an index picks events, not columns. For those, write .{rows}")
+    return [rows] if isinstance(rows, int | np.integer) else rows
+
+
+def channel_of(lepton_id: np.ndarray) -> np.ndarray:
+    """Each lepton's index into ``CHANNELS``."""
+    return (np.abs(lepton_id) == 13).astype(np.int32)
+
+
+@dataclass(frozen=True, repr=False)
 class Events:
     """Events with one lepton each, in GeV and radians.
 
     Jet arrays have shape (events, jets), in falling pT. An absent jet holds NaN, a false tag
     and ``NO_ROLE``. The fields from ``jet_role`` to ``pair_pt`` are simulation truth. They, the run
     and the luminosity block are None where a source has none.
+
+    Index it like an array, to get the ``Events`` of some.
+
+    >>> events, _ = jaxme.read_events("events.parquet")
+    >>> events[events.jet_btag.sum(axis=1) > 2].jet_pt.shape[1]
+    4
     """
 
     event: np.ndarray
@@ -40,18 +62,22 @@ class Events:
     run: np.ndarray | None = None
     luminosity_block: np.ndarray | None = None
 
+    def __repr__(self) -> str:
+        truth = "" if self.jet_role is None else ", with truth"
+        return f"<Events: {len(self)} events, up to {self.jet_pt.shape[1]} jets{truth}>"
+
     def __len__(self) -> int:
         return len(self.event)
 
-    def __getitem__(self, rows: Any) -> "Events":
+    def __getitem__(self, rows: Rows) -> "Events":
         """The events picked by a slice, a mask, an index or an array of indices."""
-        rows = [rows] if isinstance(rows, int | np.integer) else rows
-        return Events(**{k: v[rows] for k, v in vars(self).items() if v is not None})
+        picked = checked_rows(rows)
+        return Events(**{k: v[picked] for k, v in vars(self).items() if v is not None})
 
     @property
     def channel(self) -> np.ndarray:
         """Each event's index into ``CHANNELS``."""
-        return (np.abs(self.lepton_id) == 13).astype(np.int32)
+        return channel_of(self.lepton_id)
 
 
 def concatenate(parts: Sequence[Events]) -> Events:

@@ -31,10 +31,10 @@ _NOISE_COMPONENTS = 2
 _PRIOR_WIDTH = 2.0
 
 
-def fit_detector(events: Events, config: Config) -> Config:
+def fit_detector(events: Events, config: Config) -> tuple[Config, list[str]]:
     """``config`` with its detector's numbers learned from selected events with truth columns.
 
-    Its switches and |eta| regions are kept. Event weights are honoured.
+    Its switches and |eta| regions are kept. Event weights are honoured. Warnings come second.
     """
     columns = {
         "jetN_role": events.jet_role,
@@ -47,9 +47,10 @@ def fit_detector(events: Events, config: Config) -> Config:
     with jax.enable_x64(True):
         pair_pt, met = _fit_recoil(recoil_sample(events), config.detector)
         leptons = replace(config.detector.leptons, **_fit_leptons(events, config))
-        jets, tags = _fit_jets(events, config), _tag_rates(events, config)
-        detector = Detector(jets, leptons, tags, pair_pt, met, _fit_stray(events, config, jets))
-    return replace(config, detector=detector)
+        jets = _fit_jets(events, config)
+        tags = _tag_rates(events, config)
+        stray, warnings = _fit_stray(events, config, jets)
+    return replace(config, detector=Detector(jets, leptons, tags, pair_pt, met, stray)), warnings
 
 
 @partial(jax.jit, static_argnums=0)
@@ -126,14 +127,21 @@ def _stray_log_density(x: Array, data: tuple[Array, float]) -> Array:
     return -0.5 * ((log_pt - x[0]) / width) ** 2 - x[1] - log_ndtr((x[0] - log_cut) / width)
 
 
-def _fit_stray(events: Events, config: Config, jets: Jets) -> Stray:
+def _fit_stray(events: Events, config: Config, jets: Jets) -> tuple[Stray, list[str]]:
     """From four-jet events with both b jets matched, where an unmatched jet is a light one."""
+    before = config.detector.stray
+    if before.fraction == 0:  # This is the switch.
+        return before, []
     assert events.jet_role is not None
     both = (events.jet_role > LIGHT).sum(axis=1) == 2
     events = events[both & (np.isfinite(events.jet_pt).sum(axis=1) == 4)]
     pick = (events.jet_role == NO_ROLE) & np.isfinite(events.jet_pt)
     if pick.sum() < MIN_ENTRIES:
-        return Stray()
+        return before, [
+            f"only {pick.sum()} unmatched jets are there to learn the stray jets from, and "
+            f"{MIN_ENTRIES} are needed, so detector.stray stays as it was configured "
+            f"(fraction = {before.fraction:g}). Give more simulation, or set that fraction to 0"
+        ]
     weight, log_cut = events.weight[pick.nonzero()[0]], np.log(config.selection.jet_pt)
     data = np.log(events.jet_pt[pick]), log_cut
     x = _maximise(_stray_log_density, [log_cut, -0.5], data, weight, "unmatched jets")
@@ -144,7 +152,7 @@ def _fit_stray(events: Events, config: Config, jets: Jets) -> Stray:
         matched += (
             sample.weight / np.maximum(jet_survival(row, sample.threshold, sample.parton), 0.05)
         ).sum()
-    return Stray(*_rounded([strays / (strays + matched), *jnp.exp(x)]))
+    return Stray(*_rounded([strays / (strays + matched), *jnp.exp(x)])), []
 
 
 def _lepton_log_density(x: Array, data: tuple[Sample, Array, Array]) -> Array:

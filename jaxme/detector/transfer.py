@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
@@ -18,6 +19,12 @@ def jet_row(jets: Array, eta_edges: tuple[float, ...], is_b: Any, abs_eta: Any) 
     """The ten parameters for each jet, on the *first* axis."""
     region = sum((abs_eta >= edge for edge in eta_edges), jnp.zeros(jnp.shape(abs_eta), jnp.int32))
     return jnp.moveaxis(jnp.asarray(jets)[jnp.asarray(is_b, jnp.int32), region], -1, 0)
+
+
+def widened(row: Array, factor: Any) -> Array:
+    """The row with both Gaussians' widths multiplied. Their means and shares stay."""
+    is_width = np.isin(np.arange(10), (2, 3, 8, 9)).reshape(-1, *(1,) * (row.ndim - 1))
+    return jnp.where(is_width, factor * row, row)
 
 
 def jet_shape(row: Array, parton: Any) -> tuple[Array, Array, Array, Array, Array]:

@@ -1,43 +1,43 @@
 """Learn the method's response from pseudo-experiments."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc
 
-from jaxme.density.weights import Weights, repeat_warnings
 from jaxme.detector.events import CHANNELS
 from jaxme.errors import InputError
-from jaxme.inference.ensemble import Ensemble, pseudo_experiments
-from jaxme.settings import Config, model_differences
+from jaxme.inference.constraints import Constraints
+from jaxme.inference.ensemble import Ensemble, restricted
+from jaxme.inference.experiments import run_experiments, shares_of
+from jaxme.inference.response import PIVOT, Response, Truth, fit_response
+from jaxme.processes.identity import Identity
+from jaxme.processes.repeats import repeat_warnings
+from jaxme.processes.weights import Weights, unlike
+from jaxme.settings import Config
+from jaxme.settings.checks import require, require_number, require_whole
+from jaxme.settings.parameters import GRID_NAMES, Parameter
 
-#: The response is expanded about this (m_t, k).
-PIVOT = np.array([172.5, 1.0])
-# The correlation assumed between fits of one sample whose jets differ in scale by 0.05.
-_SAME_POOL = 0.7
-
-
-class Response(NamedTuple):
-    """One channel: fitted = PIVOT + offset + slopes @ (true - PIVOT), with vectors as (m_t, k)."""
-
-    offset: np.ndarray
-    slopes: np.ndarray
-    covariance: np.ndarray  # (6, 6) over offset and slopes of m_t, then those of k
-    pull_width: np.ndarray  # once the response is undone; the errors are multiplied by it
-    spread: np.ndarray  # of the calibrated pseudo-experiments: the expected statistical error
-    signal_fraction: float  # the mean fitted one
-    # One row for each calibration point, before calibration:
-    truth: np.ndarray
-    fitted: np.ndarray
-    fitted_error: np.ndarray
-    point_pull_width: np.ndarray
-    point_pull_width_error: np.ndarray
+#: Points that fit a plane with less than this probability draw a warning.
+_LEAST_PROBABILITY = 1e-3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Calibration:
-    """The response of each channel, for one model and one true signal fraction."""
+    """The response of each channel, for one model and one true signal fraction.
+
+    Attributes:
+        channels: By name, each with ``offset``, ``slopes``, ``pull_width``, ``chi2`` and the rest
+            of the calibration file's keys.
+        names: What the vectors stand for: mt, kjes, and the parameters that were free.
+        fixed, priors: How the other parameters were treated.
+        sandwich: Whether the pull widths are of the sandwich errors, as from format version 2.
+
+    >>> jaxme.load_calibration("tevatron")
+    <Calibration of mt, kjes: electron and muon, 7 points, 70% signal>
+    """
 
     config: Config
     channels: dict[str, Response]
@@ -46,162 +46,179 @@ class Calibration:
     experiments: int
     seed: int
     warnings: tuple[str, ...] = ()
+    identity: Identity = Identity()
+    names: tuple[str, ...] = GRID_NAMES
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    sandwich: bool = True
+
+    def __repr__(self) -> str:
+        points = len(next(iter(self.channels.values())).truth)
+        warnings = f", {len(self.warnings)} warning(s)" if self.warnings else ""
+        return (
+            f"<Calibration of {', '.join(self.names)}: {' and '.join(self.channels)}, "
+            f"{points} points, {self.signal_fraction:.0%} signal{warnings}>"
+        )
 
 
-def undo(
-    response: Response, estimates: np.ndarray, covariances: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Calibrated estimates (..., 2) and their covariances (..., 2, 2), pull widths included."""
-    inverse = np.linalg.inv(response.slopes)
-    scaled = response.pull_width[:, None] * inverse
-    return PIVOT + (
-        estimates - PIVOT - response.offset
-    ) @ inverse.T, scaled @ covariances @ scaled.T
+def free_parameters(constraints: Constraints) -> list[Parameter]:
+    """Those that a calibration covers."""
+    held = {*constraints.fixed, *constraints.priors}
+    if held & set(GRID_NAMES):
+        raise InputError("a calibration leaves mt and kjes free; constrain them in the fit")
+    return [parameter for parameter in constraints.parameters if parameter.name not in held]
 
 
-def calibrated_ensemble(response: Response, ensemble: Ensemble) -> Ensemble:
-    """The pseudo-experiments as they come out after calibration."""
-    estimates, covariances = undo(response, ensemble.estimates, ensemble.covariances)
-    return replace(ensemble, estimates=estimates, covariances=covariances)
-
-
-def fit_response(ensembles: Mapping[tuple[float, float], Ensemble]) -> Response:
-    """Fit the two response planes to ensembles keyed by their true (m_t, k).
-
-    Points of one true mass are taken to be the same events with their jets rescaled, and so to be
-    correlated. The fit is by generalised least squares.
-    """
-    truth, runs = np.array(list(ensembles)), list(ensembles.values())
-    design = np.column_stack([np.ones(len(truth)), truth - PIVOT])
-    fitted, error = np.array([run.mean for run in runs]), np.array([run.mean_error for run in runs])
-    same_mass = truth[:, :1] == truth[:, 0]
-    linked = np.where(same_mass, _SAME_POOL ** (np.abs(truth[:, 1:] - truth[:, 1]) / 0.05), 0)
-    solvers = []
-    for scale in error.T:
-        inverse = np.linalg.inv(linked * np.outer(scale, scale))
-        solvers.append(np.linalg.solve(design.T @ inverse @ design, design.T @ inverse))
-    planes = np.array(
-        [solver @ values for solver, values in zip(solvers, (fitted - PIVOT).T, strict=True)]
-    )
-    correlation = np.mean([np.corrcoef(run.estimates.T) for run in runs], axis=0)
-    moves = [solver * scale for solver, scale in zip(solvers, error.T, strict=True)]
-    covariance = np.block(
-        [[correlation[a, b] * moves[a] @ linked @ moves[b].T for b in (0, 1)] for a in (0, 1)]
-    )
-    response = Response(
-        offset=planes[:, 0],
-        slopes=planes[:, 1:],
-        covariance=covariance,
-        pull_width=np.ones(2),
-        spread=np.zeros(2),
-        signal_fraction=float(np.mean([run.signal_fraction for run in runs])),
-        truth=truth,
-        fitted=fitted,
-        fitted_error=error,
-        point_pull_width=np.array([run.pull_width for run in runs]),
-        point_pull_width_error=np.array([run.pull_width_error for run in runs]),
-    )
-    undone = [calibrated_ensemble(response, run) for run in runs]
-    widths = [(run.pull_width, run.estimates.std(axis=0, ddof=1)) for run in undone]
-    pull_width, spread = np.average(widths, axis=0, weights=1 / same_mass.sum(axis=1))
-    return response._replace(pull_width=pull_width, spread=spread)
+def _truth(key: Any, free: Sequence[Parameter]) -> Truth:
+    """(m_t, k, every free parameter) from a key such as (172.5, 1) or (172.5, 1, NAME, VALUE)."""
+    values = {each.name: each.nominal for each in free}
+    well_formed = isinstance(key, tuple) and len(key) >= 2 and len(key) % 2 == 0
+    require(well_formed, "a key of the signal", key, "(mt, kjes), and then any name and value")
+    for name, value in zip(key[2::2], key[3::2], strict=True):
+        allowed = f"a free parameter of the weights ({', '.join(values) or 'they have none'})"
+        require(name in values, "a varied parameter", name, allowed)
+        values[name] = require_number(f"the true {name}", value)
+    grid = require_number("the true mt", key[0]), require_number("the true kjes", key[1])
+    return (*grid, *values.values())
 
 
 def channel_ensembles(
-    signal: Mapping[tuple[float, float], Weights],
+    signal: Mapping[Truth, Weights],
     background: Mapping[float, Weights],
+    constraints: Constraints,
     channel: str,
     seed: int,
     **options: Any,
-) -> Iterator[tuple[tuple[float, float], Ensemble]]:
-    """Pseudo-experiments of one channel at every true (m_t, k), each with its own random draws."""
+) -> Iterator[tuple[Truth, Ensemble]]:
+    """Pseudo-experiments of one channel at every true point, each with its own random draws."""
     index = CHANNELS.index(channel)
-    for number, (truth, weights) in enumerate(sorted(signal.items())):
-        pools = [weights, background[truth[1]]] if background else [weights]
+    names = [*GRID_NAMES, *(each.name for each in free_parameters(constraints))]
+    for number, truth in enumerate(sorted(signal)):
+        pools = [signal[truth], background[truth[1]]] if background else [signal[truth]]
         pools = [pool[pool.channel == index] for pool in pools]
         if not all(map(len, pools)):
             raise InputError(f"the weights for (m_t, k) = {truth} hold no {channel} event")
-        yield truth, pseudo_experiments(*pools, seed=(seed * 2 + index) * 10**4 + number, **options)
+        own_seed = (seed * 2 + index) * 10**4 + number
+        yield (
+            truth,
+            restricted(run_experiments(pools, constraints, seed=own_seed, **options), names),
+        )
 
 
 def calibrate(
-    signal: Mapping[tuple[float, float], Weights],
-    background: Mapping[float, Weights] | None = None,
+    signal: Mapping[Any, Weights],
+    background: Mapping[float, Weights],
+    constraints: Constraints,
     *,
-    signal_fraction: float | None = None,
-    size: int = 1000,
-    experiments: int = 1000,
-    fluctuate: bool = False,
-    seed: int = 0,
-    progress_fn: Callable[[int, int], object] | None = None,
+    signal_fraction: float | None,
+    size: int,
+    experiments: int,
+    fluctuate: bool,
+    seed: int,
+    progress_fn: Callable[[int, int], object] | None,
 ) -> Calibration:
-    """Calibrate from signal weights keyed by true (m_t, k) and background ones keyed by true k.
-
-    ``size`` is the number of events in each channel's pseudo-experiments. ``signal_fraction`` is
-    by default 0.7 with a background and 1 without.
-    """
-    background = background or {}
-    config = _check_points(signal, background)
-    fraction = (0.7 if background else 1.0) if signal_fraction is None else signal_fraction
-    options = {
-        "size": size,
-        "signal_fraction": fraction,
-        "experiments": experiments,
-        "fluctuate": fluctuate,
-    }
+    """See ``jaxme.calibrate``."""
+    free = free_parameters(constraints)
+    points = {_truth(key, free): weights for key, weights in signal.items()}
+    if len(points) < len(signal):
+        raise InputError("two keys of the signal mean the same true values; join their weights")
+    first = _check_points(points, background, free)
+    seed = require_whole("seed", seed, 0)
+    fraction = shares_of(signal_fraction, bool(background))[0]
+    options = {"size": size, "experiments": experiments, "fluctuate": fluctuate}
+    leptons = first.config.selection.leptons
+    pivot = (*PIVOT, *(each.nominal for each in free))
+    warnings = list(_pool_warnings(points, background, free))
     channels: dict[str, Response] = {}
-    pools = {f"the weights for (m_t, k) = {truth}": pool for truth, pool in signal.items()}
-    pools |= {f"the background weights for k = {k}": pool for k, pool in background.items()}
-    warnings = [
-        f"{name}: {text}" for name, pool in pools.items() for text in repeat_warnings([pool])
-    ]
-    for channel in config.selection.leptons:
+    for channel in leptons:
         ensembles = {}
-        for truth, run in channel_ensembles(signal, background, channel, seed, **options):
+        for truth, run in channel_ensembles(
+            points, background, constraints, channel, seed, signal_fraction=fraction, **options
+        ):
             ensembles[truth] = run
+            warnings += (f"{channel} channel at (m_t, k) = {truth}: {t}" for t in _mishaps(run))
             if progress_fn:
-                done = len(channels) * len(signal) + len(ensembles)
-                progress_fn(done, len(signal) * len(config.selection.leptons))
-            where = f"{channel} channel at (m_t, k) = {truth}"
-            if run.at_edge.mean() > 0.2:
-                warnings.append(
-                    f"{where}: {run.at_edge.mean():.0%} of the fits reach the grid's edge, which "
-                    "flattens the response; widen the grid or raise the size"
+                progress_fn(
+                    len(channels) * len(points) + len(ensembles), len(points) * len(leptons)
                 )
-            if run.left_out:
-                warnings.append(
-                    f"{where}: {run.left_out} event(s) without a finite density were left out"
-                )
-        channels[channel] = fit_response(ensembles)
-        if np.diag(channels[channel].slopes).min() < 0.2:
-            raise InputError(
-                f"the {channel} channel's fits barely follow the truth (slopes "
-                f"{np.diag(channels[channel].slopes).round(2)}); check each sample's true m_t and k"
-            )
-    return Calibration(config, channels, fraction, size, experiments, seed, tuple(warnings))
+        channels[channel] = fit_response(ensembles, pivot)
+        warnings += _check_response(channel, channels[channel])
+    moving = {each.name for each in constraints.parameters}
+    return Calibration(
+        config=first.config,
+        channels=channels,
+        signal_fraction=fraction,
+        size=int(size),
+        experiments=int(experiments),
+        seed=seed,
+        warnings=tuple(warnings),
+        identity=first.identity,
+        names=(*GRID_NAMES, *(each.name for each in free)),
+        fixed={name: value for name, value in constraints.fixed.items() if name in moving},
+        priors=constraints.priors,
+    )
 
 
 def _check_points(
-    signal: Mapping[tuple[float, float], Weights], background: Mapping[float, Weights]
-) -> Config:
-    truth = np.array(list(signal), float).reshape(-1, 2)
-    if len(truth) < 3 or np.linalg.matrix_rank(truth - truth[0]) < 2:
+    signal: Mapping[Truth, Weights], background: Mapping[float, Weights], free: Sequence[Parameter]
+) -> Weights:
+    truth = np.array(list(signal), float)
+    varied = np.ptp(truth, axis=0) > 0
+    if not varied[:2].all() or np.linalg.matrix_rank(truth - truth[0]) < varied.sum():
         raise InputError(
             "a calibration needs signal samples at two or more masses and two or more values of "
-            f"k, not all on one line; these have (m_t, k) = {sorted(signal)}"
+            f"k, and each value varied apart from the others; these have {sorted(signal)}"
         )
-    config = next(iter(signal.values())).config
-    for (mt, kjes), weights in signal.items():
-        if keys := model_differences(config, weights.config):
+    first = next(iter(signal.values()))
+    for point, weights in signal.items():
+        if keys := unlike(first, weights):
             raise InputError(
-                f"the weights for (m_t, k) = {mt, kjes} differ from the first in {', '.join(keys)}"
+                f"the weights for (m_t, k) = {point} differ from the first in {', '.join(keys)}"
             )
-        if not (weights.mt[0] < mt < weights.mt[-1] and weights.kjes[0] < kjes < weights.kjes[-1]):
+        ranges: list[Any] = [weights.mt[[0, -1]], weights.kjes[[0, -1]], *((p.low, p.high) for p in free)]
+        if not all(low < value < high for value, (low, high) in zip(point, ranges, strict=True)):
+            raise InputError(f"the true (m_t, k) = {point} is not inside the grid of its weights")
+        if background and point[1] not in background:
             raise InputError(
-                f"the true (m_t, k) = {mt, kjes} is not inside the grid of its weights"
+                f"there are no background weights for k = {point[1]}, only for {sorted(background)}"
             )
-        if background and kjes not in background:
-            raise InputError(
-                f"there are no background weights for k = {kjes}, only for {sorted(background)}"
-            )
-    return config
+    return first
+
+
+def _pool_warnings(
+    signal: Mapping[Truth, Weights], background: Mapping[float, Weights], free: Sequence[Parameter]
+) -> Iterator[str]:
+    pools = {f"the weights for (m_t, k) = {truth}": pool for truth, pool in signal.items()}
+    pools |= {f"the background weights for k = {k}": pool for k, pool in background.items()}
+    for name, pool in pools.items():
+        yield from (f"{name}: {text}" for text in repeat_warnings([pool]))
+    for place, parameter in enumerate(free, 2):
+        if len({truth[place] for truth in signal}) == 1:
+            yield f"no sample varies {parameter.name}, so only its offset is calibrated"
+
+
+def _mishaps(run: Ensemble) -> Iterator[str]:
+    if run.at_edge.mean() > 0.2:
+        yield (
+            f"{run.at_edge.mean():.0%} of the fits reach the grid's edge, which flattens the "
+            "response; widen the grid or raise the size"
+        )
+    if not run.converged.all():
+        yield f"{(~run.converged).sum()} of the {len(run.converged)} fits did not converge"
+    if run.left_out:
+        yield f"{run.left_out} event(s) without a finite density were left out"
+
+
+def _check_response(channel: str, response: Response) -> Iterator[str]:
+    slopes = np.diag(response.slopes)
+    if slopes.min() < 0.2:
+        raise InputError(
+            f"the {channel} channel's fits barely follow the truth (slopes {slopes.round(2)}, "
+            f"chi2 = {response.chi2:.1f}); check each sample's true m_t and k"
+        )
+    freedom = response.degrees_of_freedom
+    if freedom and chdtrc(freedom, response.chi2) < _LEAST_PROBABILITY:
+        yield (
+            f"the {channel} channel's points do not lie on a plane: chi2 = {response.chi2:.1f} for "
+            f"{freedom} degrees of freedom. Check each sample's true m_t and k"
+        )

@@ -1,30 +1,33 @@
-"""From ln L on the grid to means, standard deviations and projections.
+"""From ln L at its nodes to means, a covariance and projections.
 
-A few thousand events make the likelihood narrower than the grid, so ln L is interpolated by
-cubic splines to a fine grid that closes in on the peak, and Simpson's rule is applied there.
+A few thousand events make the likelihood narrower than the grid, so ln L is interpolated to a fine
+grid in (m_t, k) that closes in on the peak, and Simpson's rule is applied there. At each of its
+points ln L is first maximised over any further parameters.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxme.inference.constraints import Bounds
+from jaxme.inference.space import Space, node_weights, spline_weights
+from jaxme.settings.parameters import monomials
+
 FINE_POINTS = 97
+#: A projection above this fraction of its peak at the end of its range counts as at the edge.
+EDGE = 0.01
 _ZOOMS = 3
 _DEPTH = 18.0  # the window ends where ln L has fallen this far: six standard deviations
 _SIMPSON = np.array([1, *[4, 2] * (FINE_POINTS // 2 - 1), 4, 1]) / (3 * (FINE_POINTS - 1))
-
-
-class Spline(NamedTuple):
-    """A cubic spline as a linear map of the values at its knots."""
-
-    knots: Any
-    coefficients: Any  # (4, intervals, knots)
+_SWEEPS = 10
+_LONGEST_STEP = 0.5  # of the way from a parameter's nominal value to its end
 
 
 class Posterior(NamedTuple):
-    """The likelihood on its fine grid, and its moments. Vectors are ordered (m_t, k)."""
+    """The likelihood on its fine grid, and its moments over (m_t, k, parameters)."""
 
     mt: Array
     kjes: Array
@@ -32,70 +35,150 @@ class Posterior(NamedTuple):
     projections: tuple[Array, Array]  # 1 at their peaks
     mean: Array
     covariance: Array
-    edges: Array  # each projection's largest value at an end of the window
+    edges: Array  # each projection's largest value at an end; 0 for what is fixed
+    settled: Array  # whether the maximum over the further parameters was found
 
 
-def make_spline(knots: np.ndarray) -> Spline:
-    """The not-a-knot spline through any values at ``knots``; a constant for a single knot."""
-    from scipy.interpolate import CubicSpline  # slow to import, and only a fit needs it
+class _Profile(NamedTuple):
+    """On the fine grid."""
 
-    if len(knots) == 1:
-        return Spline(np.repeat(knots, 2), np.array([0.0, 0, 0, 1]).reshape(4, 1, 1))
-    return Spline(knots, CubicSpline(knots, np.eye(len(knots))).c)
-
-
-def _basis(spline: Spline, x: Array) -> Array:
-    i = jnp.clip((x[:, None] >= spline.knots[None]).sum(axis=1) - 1, 0, len(spline.knots) - 2)
-    t, c = (x - spline.knots[i])[:, None], spline.coefficients[:, i]
-    return ((c[0] * t + c[1]) * t + c[2]) * t + c[3]
+    log_likelihood: Array
+    values: list[Array]  # of each further parameter
+    last_gain: Array  # what the last sweep added to ln L
 
 
-def refine(splines: tuple[Spline, Spline], values: Array, mt: Array, kjes: Array) -> Array:
-    """Interpolate ``values`` on the grid to the outer product of ``mt`` and ``kjes``."""
-    rows = jnp.matmul(_basis(splines[0], mt), values, precision="highest")
-    return jnp.matmul(rows, _basis(splines[1], kjes).T, precision="highest")
+def _profile(space: Space, coefficients: Array, bounds: Bounds) -> _Profile:
+    """Maximise the polynomial and the priors, by Newton's method in one parameter after another."""
+    parameters = space.parameters
+
+    def log_likelihood(units: list[Array]) -> Array:
+        terms = zip(coefficients, monomials(parameters, units), strict=True)
+        total = sum(coefficient * term for coefficient, term in terms)
+        for i, parameter in enumerate(parameters):
+            total += bounds.log_prior(2 + i, parameter.from_unit(units[i], jnp))
+        return jnp.asarray(total)
+
+    def improved(units: list[Array], i: int) -> Array:
+        def slope_fn(u: Array) -> Array:
+            along = lambda u: log_likelihood([*units[:i], u, *units[i + 1 :]])  # noqa: E731
+            return jax.jvp(along, (u,), (jnp.ones_like(u),))[1]
+
+        slope, curvature = jax.jvp(slope_fn, (units[i],), (jnp.ones_like(units[i]),))
+        step = jnp.clip(slope / jnp.maximum(-curvature, 1e-6), -_LONGEST_STEP, _LONGEST_STEP)
+        return jnp.clip(units[i] + step, *limits[i])
+
+    def sweep(_: Any, units: list[Array]) -> list[Array]:
+        units = list(units)
+        for i in range(len(units)):
+            units[i] = improved(units, i)
+        return units
+
+    limits = [
+        (each.to_unit(bounds.low[2 + i], jnp), each.to_unit(bounds.high[2 + i], jnp))
+        for i, each in enumerate(parameters)
+    ]
+    start = [jnp.clip(jnp.zeros_like(coefficients[0]), *ends) for ends in limits]
+    before = jax.lax.fori_loop(0, _SWEEPS * len(parameters), sweep, start) if parameters else []
+    units = sweep(None, before)
+    best = log_likelihood(units)
+    values = [each.from_unit(u, jnp) for each, u in zip(parameters, units, strict=True)]
+    return _Profile(best, values, jnp.abs(best - log_likelihood(before)))
+
+
+def _on_window(
+    space: Space, coefficients: Array, bounds: Bounds, mt: Array, kjes: Array
+) -> _Profile:
+    """ln L and the priors on the outer product of ``mt`` and ``kjes``, 0 at the highest point."""
+    rows = jnp.matmul(spline_weights(space.mass, mt), coefficients, precision="highest")
+    fine = jnp.matmul(rows, spline_weights(space.scale, kjes).T, precision="highest")
+    profile = _profile(space, fine, bounds)
+    total = (
+        profile.log_likelihood + bounds.log_prior(0, mt[:, None]) + bounds.log_prior(1, kjes[None])
+    )
+    return profile._replace(log_likelihood=total - total.max())
 
 
 def _narrow(x: Array, inside: Array) -> Array:
-    first, last = inside.argmax() - 1, FINE_POINTS - inside[::-1].argmax()
+    first = inside.argmax() - 1
+    last = FINE_POINTS - inside[::-1].argmax()
     ends = x[jnp.clip(jnp.array([first, last]), 0, FINE_POINTS - 1)]
     return jnp.linspace(ends[0], ends[1], FINE_POINTS)
 
 
-def posterior_mean(posterior: Posterior, values: Array) -> Array:
-    """The mean of ``values``, given on the posterior's fine grid."""
-    mass = jnp.exp(posterior.log_likelihood) * np.outer(_SIMPSON, _SIMPSON).astype(values.dtype)
-    return (mass * values).sum() / mass.sum()
+def information(space: Space, values: Array, x: Array) -> Array:
+    """Minus the second derivatives of ln L at ``x``."""
+    centred = values.ravel() - values.max()
+    return -jax.jacfwd(jax.jacfwd(lambda x: (node_weights(space, x) * centred).sum()))(x)
 
 
-def project(
-    splines: tuple[Spline, Spline], log_likelihood: Array, kjes_range: Any, prior: Any
-) -> Posterior:
-    """Integrate over the grid's masses and ``kjes_range``, whose ends are equal to fix k.
+def _parameter_covariance(space: Space, values: Array, bounds: Bounds, x: Array) -> Array:
+    """That of the further parameters at fixed (m_t, k): the inverse of the curvature.
 
-    ``prior`` is the mean and width of a Gaussian prior on k; an infinite width means none.
+    Where the curvature says less, the variance is that of a flat distribution over the range.
     """
-    log_likelihood = log_likelihood - log_likelihood.max()
-    mt = jnp.linspace(splines[0].knots[0], splines[0].knots[-1], FINE_POINTS)
-    kjes = jnp.linspace(kjes_range[0], kjes_range[1], FINE_POINTS)
-    for zoom in range(_ZOOMS + 1):
-        fine = refine(splines, log_likelihood, mt, kjes)
-        fine -= 0.5 * ((kjes[None] - prior[0]) / prior[1]) ** 2
-        fine -= fine.max()
-        if zoom < _ZOOMS:
-            mt, kjes = (
-                _narrow(mt, fine.max(axis=1) > -_DEPTH),
-                _narrow(kjes, fine.max(axis=0) > -_DEPTH),
-            )
-    simpson, height = _SIMPSON.astype(fine.dtype), jnp.exp(fine)
+    half = (bounds.high[2:] - bounds.low[2:]) / 2
+    curvature = information(space, values, x)[2:, 2:] + jnp.diag(bounds.width[2:] ** -2.0)
+    scale = half[:, None] * half[None]
+    eigenvalues, vectors = jnp.linalg.eigh(curvature * scale)
+    return (vectors / jnp.maximum(eigenvalues, 3)[None]) @ vectors.T * scale
+
+
+def project(space: Space, values: Array, bounds: Bounds) -> Posterior:
+    """The moments of the likelihood whose logarithm is ``values`` at the nodes."""
+    values = values.reshape(space.shape) - values.max()
+    coefficients = jnp.tensordot(space.to_coefficients, values, 1, precision="highest")
+
+    def zoom(_: Any, window: tuple[Array, Array]) -> tuple[Array, Array]:
+        fine = _on_window(space, coefficients, bounds, *window).log_likelihood
+        return _narrow(window[0], fine.max(1) > -_DEPTH), _narrow(window[1], fine.max(0) > -_DEPTH)
+
+    whole = tuple(jnp.linspace(bounds.low[i], bounds.high[i], FINE_POINTS) for i in range(2))
+    mt, kjes = jax.lax.fori_loop(0, _ZOOMS, zoom, whole)
+    profile = _on_window(space, coefficients, bounds, mt, kjes)
+    simpson = _SIMPSON.astype(values.dtype)
+    height = jnp.exp(profile.log_likelihood)
     sums = (height * simpson[None]).sum(axis=1), (height * simpson[:, None]).sum(axis=0)
     projections = sums[0] / sums[0].max(), sums[1] / sums[1].max()
-    edges = jnp.array([jnp.maximum(p[0], p[-1]) for p in projections])
-    posterior = Posterior(mt, kjes, fine, projections, edges, edges, edges)
-    # Offsets from the window's start, so that a fixed k comes back exactly, with no error.
-    offsets = (mt - mt[0])[:, None], (kjes - kjes[0])[None]
-    shifts = [posterior_mean(posterior, offset) for offset in offsets]
-    centred = [offset - shift for offset, shift in zip(offsets, shifts, strict=True)]
-    covariance = jnp.array([[posterior_mean(posterior, a * b) for a in centred] for b in centred])
-    mean = jnp.array([mt[0] + shifts[0], kjes[0] + shifts[1]])
-    return posterior._replace(mean=mean, covariance=covariance)
+    probability = height * np.outer(simpson, simpson)
+    probability /= probability.sum()
+
+    free = bounds.low < bounds.high
+    fields = [mt[:, None], kjes[None], *profile.values]
+    # Offsets from one point, so that float32 keeps their small differences.
+    origin = jnp.array([each[0, 0] for each in fields])
+    shift = jnp.array([(probability * (f - origin[i])).sum() for i, f in enumerate(fields)])
+    centred = [each - origin[i] - shift[i] for i, each in enumerate(fields)]
+    covariance = jnp.array([[(probability * a * b).sum() for a in centred] for b in centred])
+    mean = jnp.where(free, origin + shift, bounds.low)
+    edges = jnp.array([jnp.maximum(each[0], each[-1]) for each in projections])
+    if space.parameters:
+        covariance = covariance.at[2:, 2:].add(_parameter_covariance(space, values, bounds, mean))
+        margin = jnp.minimum(mean - bounds.low, bounds.high - mean)[2:]
+        heights = jnp.exp(-0.5 * margin**2 / jnp.maximum(jnp.diag(covariance)[2:], 1e-30))
+        edges = jnp.concatenate([edges, heights])
+    return Posterior(
+        mt=mt,
+        kjes=kjes,
+        log_likelihood=profile.log_likelihood,
+        projections=projections,
+        mean=mean,
+        covariance=jnp.where(free[:, None] & free[None], covariance, 0),
+        edges=jnp.where(free, edges, 0),
+        settled=(probability * profile.last_gain).sum() < 0.01,
+    )
+
+
+def near_peak(space: Space, posterior: Posterior, x: Array) -> Array:
+    """Which nodes have a say in ``posterior``, whose mean lies at ``x`` in this space.
+
+    They are those within its window, or two cells beyond, since a spline feels its neighbours.
+    """
+    axes = []
+    for i, (spline, window) in enumerate(
+        ((space.mass, posterior.mt), (space.scale, posterior.kjes))
+    ):
+        knots = spline.knots[: space.shape[1 + i]]
+        reach = 2 * (spline.knots[1] - spline.knots[0])
+        ends = window[jnp.array([0, -1])] + x[i] - posterior.mean[i]
+        axes.append((knots >= ends[0] - reach) & (knots <= ends[1] + reach))
+    return jnp.broadcast_to(axes[0][:, None] & axes[1][None], space.shape).ravel()

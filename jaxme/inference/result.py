@@ -1,19 +1,32 @@
 """The outcome of a fit."""
 
+from copy import deepcopy
 from dataclasses import dataclass, field, fields
 from typing import Any
-
-import numpy as np
 
 from jaxme.inference.projection import Posterior
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
-    """Means and standard deviations of the likelihood. The errors are statistical.
+    """Means of the likelihood, with statistical errors from the sandwich covariance.
 
-    A calibrated result keeps the uncalibrated fit of each channel in ``channels``, and the
-    uncertainty of the calibration itself in the two ``*_calibration_error`` fields.
+    Attributes:
+        parameters: For each further one its ``value`` and ``error``, and the ``low`` and ``high``
+            of its range. The error is 0 for one that is fixed.
+        converged: False means that the numbers cannot be trusted; the warnings say why.
+        at_edge: Whether the likelihood reaches the end of a range, which truncates it.
+        fractions: By channel and process. ``signal_fraction`` is their mean over the channels.
+        covariance: By two names, among mt, kjes and the parameters.
+        interpolation_error: By name, how far the spacing of the nodes may move the value.
+        channels: If calibrated, each channel's own fit without the calibration.
+        mt_calibration_error, kjes_calibration_error: If calibrated, what its uncertainty adds.
+
+    ``print`` shows the numbers and the warnings.
+
+    >>> result = jaxme.fit("weights.parquet")
+    >>> result.events_used, result.converged, sorted(result.fractions["muon"])
+    (8, True, ['background', 'signal'])
     """
 
     mt: float
@@ -28,47 +41,67 @@ class Result:
     mt_calibration_error: float | None = None
     kjes_calibration_error: float | None = None
     warnings: tuple[str, ...] = ()
-    channels: dict[str, "Result"] = field(default_factory=dict, repr=False)
+    channels: dict[str, "Result"] = field(default_factory=dict)
     #: For plots; not part of the stable interface.
-    _posterior: Posterior | None = field(default=None, repr=False, compare=False)
+    _posterior: Posterior | None = field(default=None, compare=False)
+    parameters: dict[str, dict[str, float]] = field(default_factory=dict)
+    converged: bool = True
+    at_edge: bool = False
+    fractions: dict[str, dict[str, float]] = field(default_factory=dict)
+    covariance: dict[str, dict[str, float]] = field(default_factory=dict)
+    interpolation_error: dict[str, float] = field(default_factory=dict)
 
     def as_dict(self) -> dict[str, Any]:
         """The fields in types that JSON can hold."""
-        plain = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
+        names = (f.name for f in fields(self) if f.name not in ("_posterior", "channels"))
+        plain = {name: deepcopy(getattr(self, name)) for name in names}
         channels = {name: result.as_dict() for name, result in self.channels.items()}
         return {**plain, "warnings": list(self.warnings), "channels": channels}
 
+    def __repr__(self) -> str:
+        parts = [
+            f"mt = {self.mt:.2f} +- {self.mt_error:.2f}",
+            f"kjes = {self.kjes:.4f} +- {self.kjes_error:.4f}",
+            *(f"{n} = {p['value']:.4g} +- {p['error']:.2g}" for n, p in self.parameters.items()),
+            "calibrated" if self.calibrated else "not calibrated",
+        ]
+        if not self.converged:
+            parts.append("NOT CONVERGED")
+        if self.warnings:
+            parts.append(f"{len(self.warnings)} warning(s)")
+        return f"<Result: {', '.join(parts)}>"
+
     def __str__(self) -> str:
-        def line(name: str, value: float, error: float, other: float | None, digits: int) -> str:
-            text = f"{name:<16} {value:.{digits}f} +- {error:.{digits}f} (stat)"
-            text = text if error else f"{name:<16} {value:.{digits}f} (fixed)"
-            return text + (f" +- {other:.{digits}f} (calibration)" if other else "")
-
-        return "\n".join(
-            [
-                line("m_t", self.mt, self.mt_error, self.mt_calibration_error, 2) + " GeV",
-                line("k_JES", self.kjes, self.kjes_error, self.kjes_calibration_error, 4),
-                f"{'correlation':<16} {self.correlation:.2f}",
-                line("signal fraction", self.signal_fraction, self.signal_fraction_error, None, 3),
-                f"{'events':<16} {self.events_used}",
-                f"{'calibrated':<16} {'yes' if self.calibrated else 'no'}",
-            ]
-        )
+        return "\n".join([table(self), *(f"warning: {text}" for text in self.warnings)])
 
 
-def moments(mean: Any, covariance: Any) -> dict[str, Any]:
-    """The first five fields of ``Result``."""
-    errors = np.sqrt(np.maximum(np.diag(covariance), 0))
-    return {
-        "mt": float(mean[0]),
-        "mt_error": float(errors[0]),
-        "kjes": float(mean[1]),
-        "kjes_error": float(errors[1]),
-        "correlation": float(covariance[0, 1] / errors.prod()) if errors.all() else 0.0,
-    }
+def _line(name: str, value: float, error: float, other: float | None, digits: int) -> str:
+    text = f"{name:<16} {value:.{digits}f} " + (
+        f"+- {error:.{digits}f} (stat)" if error else "(fixed)"
+    )
+    return text + (f" +- {other:.{digits}f} (calibration)" if other else "")
 
 
-def covariance_of(result: Result) -> np.ndarray:
-    """The covariance of (m_t, k)."""
-    errors = np.array([result.mt_error, result.kjes_error])
-    return np.outer(errors, errors) * np.array([[1, result.correlation], [result.correlation, 1]])
+def table(result: Result) -> str:
+    """The numbers, one per line."""
+    lines = [
+        _line("m_t", result.mt, result.mt_error, result.mt_calibration_error, 2) + " GeV",
+        _line("k_JES", result.kjes, result.kjes_error, result.kjes_calibration_error, 4),
+    ]
+    for name, each in result.parameters.items():
+        text = _line(name, each["value"], each["error"], each.get("calibration_error"), 4)
+        span = f", in {each['low']:.4g} to {each['high']:.4g}" if each["error"] else ""
+        lines.append(text + span)
+    lines.append(f"{'correlation':<16} {result.correlation:.2f}")
+    lines.append(
+        _line("signal fraction", result.signal_fraction, result.signal_fraction_error, None, 3)
+    )
+    for channel, fractions in result.fractions.items():
+        if len(fractions) > 2:
+            shares = ", ".join(f"{name} {value:.3f}" for name, value in fractions.items())
+            lines.append(f"{channel + 's':<16} {shares}")
+    lines.append(f"{'events':<16} {result.events_used}")
+    lines.append(f"{'calibrated':<16} {'yes' if result.calibrated else 'no'}")
+    if not result.converged:
+        lines.append(f"{'converged':<16} NO")
+    return "\n".join(lines)

@@ -10,21 +10,18 @@ import numpy as np
 
 from jaxme._version import __version__
 from jaxme.errors import InputError
-from jaxme.inference.calibration import Calibration, Response
+from jaxme.inference.calibration import Calibration
+from jaxme.inference.response import PIVOT, Response
 from jaxme.io.config import config_from_dict, config_to_dict
 from jaxme.io.files import check_version, replacing
+from jaxme.io.identity import identity_from_dict, identity_to_dict
+from jaxme.processes.identity import Identity
+from jaxme.settings.checks import require_type
+from jaxme.settings.parameters import GRID_NAMES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SHIPPED = ("tevatron",)
-_SETTINGS = ("signal_fraction", "size", "experiments", "seed")
-_SHAPES = {
-    "offset": (2,),
-    "slopes": (2, 2),
-    "covariance": (6, 6),
-    "pull_width": (2,),
-    "spread": (2,),
-    "signal_fraction": (),
-}
+_SETTINGS = ("signal_fraction", "size", "experiments", "seed", "sandwich")
 
 
 def calibration_to_dict(calibration: Calibration) -> dict[str, Any]:
@@ -33,31 +30,50 @@ def calibration_to_dict(calibration: Calibration) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "jaxme_version": __version__,
         **{name: getattr(calibration, name) for name in _SETTINGS},
+        "names": list(calibration.names),
+        "fixed": dict(calibration.fixed),
+        "priors": {name: list(prior) for name, prior in calibration.priors.items()},
         "warnings": list(calibration.warnings),
         "channels": {
             name: {key: np.asarray(value).tolist() for key, value in response._asdict().items()}
             for name, response in calibration.channels.items()
         },
+        "identity": identity_to_dict(calibration.identity),
         "config": config_to_dict(calibration.config),
     }
 
 
 def save_calibration(calibration: Calibration, path: str | PathLike[str]) -> None:
-    """Write a calibration file."""
+    """Write a calibration file, in JSON.
+
+    Args:
+        calibration: From ``calibrate`` or ``load_calibration``.
+        path: The file.
+
+    >>> jaxme.save_calibration(jaxme.load_calibration("tevatron"), "calibration.json")
+    """
+    require_type("calibration", calibration, Calibration, "a jaxme.Calibration")
     with replacing(path) as temporary:
         temporary.write_text(json.dumps(calibration_to_dict(calibration), indent=1) + "\n", "utf-8")
 
 
-def load_calibration(source: str | PathLike[str]) -> Calibration:
-    """A calibration file, or the one shipped for a preset by the preset's name."""
+def load_calibration(source: Calibration | str | PathLike[str]) -> Calibration:
+    """Read a calibration.
+
+    Args:
+        source: A file, or the name of a preset that ships with one.
+
+    >>> jaxme.load_calibration("tevatron").channels["muon"].slopes.shape
+    (2, 2)
+    """
+    if isinstance(source, Calibration):
+        return source
+    require_type("calibration", source, str | PathLike, "a Calibration, a file or a preset's name")
     shipped = resources.files("jaxme") / "data" / f"{source}_calibration.json"
     try:
         table = json.loads((shipped if source in SHIPPED else Path(source)).read_bytes())
         check_version(table["format_version"], FORMAT_VERSION, f"the calibration {source}")
-        config = config_from_dict(table["config"])
-        channels = {name: _response(table["channels"][name]) for name in config.selection.leptons}
-        settings = {name: table[name] for name in _SETTINGS}
-        return Calibration(config, channels, **settings, warnings=tuple(table["warnings"]))
+        return _calibration(table if table["format_version"] > 1 else _from_version_1(table))
     except OSError as error:
         raise InputError(
             f"calibration {str(source)!r} is neither shipped ({', '.join(SHIPPED)}) nor a "
@@ -65,18 +81,57 @@ def load_calibration(source: str | PathLike[str]) -> Calibration:
         ) from None
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{source} is not a jaxme calibration: {reason}") from None
 
 
-def _response(table: dict[str, Any]) -> Response:
-    arrays: dict[str, Any] = {name: np.array(table[name], float) for name in Response._fields}
+def _from_version_1(table: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had only m_t and k, no chi2, and pull widths of the likelihood's own errors."""
+    added = {"pivot": PIVOT, "chi2": None, "degrees_of_freedom": None}
+    return table | {
+        "channels": {name: response | added for name, response in table["channels"].items()},
+        "names": GRID_NAMES,
+        "fixed": {},
+        "priors": {},
+        "sandwich": False,
+        "identity": identity_to_dict(Identity()),
+    }
+
+
+def _calibration(table: dict[str, Any]) -> Calibration:
+    config = config_from_dict(table["config"])
+    names = tuple(table["names"])
+    if names[:2] != GRID_NAMES:
+        raise ValueError("its names do not start with mt and kjes")
+    return Calibration(
+        config=config,
+        channels={
+            name: _response(table["channels"][name], len(names))
+            for name in config.selection.leptons
+        },
+        **{name: table[name] for name in _SETTINGS},
+        warnings=tuple(table["warnings"]),
+        identity=identity_from_dict(table["identity"]),
+        names=names,
+        fixed={name: float(value) for name, value in table["fixed"].items()},
+        priors={name: (float(mean), float(w)) for name, (mean, w) in table["priors"].items()},
+    )
+
+
+def _response(table: dict[str, Any], size: int) -> Response:
+    shapes: dict[str, tuple[int, ...]] = {"slopes": (size, size), "signal_fraction": ()}
+    shapes["covariance"] = (size * (size + 1),) * 2
+    shapes |= dict.fromkeys(("offset", "pull_width", "spread", "pivot"), (size,))
+    per_point = ("truth", "fitted", "fitted_error", "point_pull_width", "point_pull_width_error")
+    shapes |= dict.fromkeys(per_point, (len(table["truth"]), size))
+    arrays: dict[str, Any] = {name: np.array(table[name], float) for name in shapes}
     for name, array in arrays.items():
-        if not np.isfinite(array).all() or array.shape != _SHAPES.get(
-            name, (len(arrays["truth"]), 2)
-        ):
+        if not np.isfinite(array).all() or array.shape != shapes[name]:
             raise ValueError(f"'{name}' has the wrong shape, or a value that is not a number")
-    if np.linalg.det(arrays["slopes"]) <= 0 or arrays["pull_width"].min() <= 0:
+    slopes = arrays["slopes"]
+    if np.linalg.det(slopes) <= 0 or min(*np.diag(slopes), *arrays["pull_width"]) <= 0:
         raise ValueError("its slopes or pull widths are not positive")
-    return Response(**{**arrays, "signal_fraction": float(arrays["signal_fraction"])})
+    arrays["signal_fraction"] = float(arrays["signal_fraction"])
+    arrays["pivot"] = tuple(arrays["pivot"].tolist())
+    return Response(**arrays, chi2=table["chi2"], degrees_of_freedom=table["degrees_of_freedom"])

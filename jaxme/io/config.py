@@ -19,6 +19,7 @@ from jaxme.errors import InputError
 from jaxme.io.files import check_version, replacing
 from jaxme.io.pdf_search import beside
 from jaxme.settings import Config
+from jaxme.settings.checks import require_type
 
 FORMAT_VERSION = 1
 PRESETS = ("tevatron", "lhc")
@@ -30,11 +31,16 @@ _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number"
 def load_config(source: "str | PathLike[str] | Config" = "tevatron", **sections: Any) -> Config:
     """A preset, a TOML file or a ``Config``, with any sections' keys replaced.
 
+    Args:
+        source: "tevatron", "lhc", a file or a ``Config``.
+        sections: For any table of docs/configuration.md, a dict of the keys to change.
+
     >>> load_config("lhc", integration={"precision": 0.01}).integration.precision
     0.01
     """
     if isinstance(source, Config):
         return config_from_dict(_merge(config_to_dict(source), sections)) if sections else source
+    require_type("config", source, str | PathLike, "a Config, a preset's name or a file")
     table = _read(source)
     try:
         config = config_from_dict(table)
@@ -43,8 +49,18 @@ def load_config(source: "str | PathLike[str] | Config" = "tevatron", **sections:
     return load_config(config, **sections)
 
 
-def save_config(config: Config, path: "str | PathLike[str]") -> None:
-    """Write every setting, so that the file does not depend on a preset."""
+def save_config(config: "str | PathLike[str] | Config", path: "str | PathLike[str]") -> None:
+    """Write every setting, so that the file does not depend on a preset.
+
+    Args:
+        config: A ``Config``, a preset's name or a file.
+        path: The TOML file to write.
+
+    >>> jaxme.save_config(jaxme.load_config("lhc", selection={"met": 30}), "analysis.toml")
+    >>> jaxme.load_config("analysis.toml").selection.met
+    30.0
+    """
+    config = load_config(config)
     with replacing(path) as temporary:
         text = tomli_w.dumps({"base": _NO_BASE, **config_to_dict(config)})
         temporary.write_text(_INNER_LIST.sub(_one_line, text), "utf-8")

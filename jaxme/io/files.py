@@ -11,10 +11,17 @@ from jaxme._version import __version__
 from jaxme.errors import InputError
 
 
+def as_path(key: str, value: object) -> Path:
+    """An argument that names a file."""
+    if not isinstance(value, str | os.PathLike) or not Path(value).name:
+        raise InputError(f"{key} must name a file, and is {repr(value)[:60]}")
+    return Path(value)
+
+
 @contextmanager
 def replacing(path: "str | os.PathLike[str]") -> Iterator[Path]:
     """Yield a temporary path that takes the place of ``path`` only once it is whole and on disk."""
-    target = Path(path)
+    target = as_path("the path", path)
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         yield temporary

@@ -5,9 +5,10 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,37 +16,36 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxme._version import __version__
-from jaxme.density.weights import Columns, Normalisation, Weights, columns_of, join_columns
 from jaxme.detector.events import CHANNELS
 from jaxme.errors import InputError
 from jaxme.io.config import config_from_dict, config_to_dict
 from jaxme.io.files import check_version, replacing
+from jaxme.io.identity import identity_from_dict, identity_to_dict
 from jaxme.io.parquet import iter_batches, open_checked
-from jaxme.settings import Config
+from jaxme.processes.identity import Identity
+from jaxme.processes.weights import (
+    Arrays,
+    Header,
+    Normalisation,
+    Weights,
+    columns_of,
+    from_columns,
+    header_of,
+    sigmas_of,
+)
+from jaxme.settings.parameters import Parameter, variations
 
-FORMAT_VERSION = 1
-_REQUIRED = ("event", "weight", "lepton_id", "log_signal", "signal_error", "status")
-_BACKGROUND = ("log_background", "background_error")
-_OPTIONAL = ("log_assignments", "run", "luminosity_block", "fingerprint")
+FORMAT_VERSION = 2
+_OPTIONAL = ("run", "luminosity_block", "fingerprint")
 _ROW_GROUP = 4096
-
-
-class Header(NamedTuple):
-    """A weight file's metadata."""
-
-    config: Config
-    normalisation: Normalisation
-    #: ``inputs``, ``events_digest``, ``scale_jets``, ``shard``, ``functions``, ``warnings``, and
-    #: ``jax_versions``, those that did the integrals
-    provenance: dict[str, Any]
+_GROUP_BYTES = 2**25
 
 
 def _metadata(header: Header) -> str:
     config = header.config
     normalisation = {
         process: {name: array[CHANNELS.index(name)].tolist() for name in config.selection.leptons}
-        for process, array in header.normalisation._asdict().items()
-        if array is not None
+        for process, array in sigmas_of(header).items()
     }
     return json.dumps(
         {
@@ -54,15 +54,29 @@ def _metadata(header: Header) -> str:
             "jax_version": jax.__version__,
             "mt": config.grid.mt_values,
             "kjes": config.grid.kjes_values,
+            "parameters": [asdict(parameter) for parameter in header.parameters],
+            "variations": variations(header.parameters),
             "seed": config.integration.seed,
             "normalisation": normalisation,
-            "provenance": header.provenance,
+            "identity": identity_to_dict(header.identity),
+            "provenance": dict(header.provenance),
             "config": config_to_dict(config),
         }
     )
 
 
-def to_table(columns: Columns) -> pa.Table:
+def required_shapes(header: Header) -> dict[str, tuple[int, ...]]:
+    """The columns that a file must have, with the shape of one event's entry."""
+    shapes: dict[str, tuple[int, ...]] = {"event": (), "weight": (), "lepton_id": ()}
+    for name, sigma in sigmas_of(header).items():
+        if name.endswith("_variations"):
+            shapes[name] = sigma.shape[1:]
+        else:
+            shapes |= {f"log_{name}": sigma.shape[1:], f"{name}_error": ()}
+    return shapes | {"status": ()}
+
+
+def to_table(columns: Arrays) -> pa.Table:
     """Arrays of more than one dimension become flat lists, m_t-major."""
 
     def convert(array: np.ndarray) -> pa.Array:
@@ -82,11 +96,19 @@ def write_tables(path: str | PathLike[str], header: Header, tables: Iterable[pa.
     options = {"use_dictionary": ["status"], "write_page_checksum": True}
     with replacing(path) as temporary, pq.ParquetWriter(temporary, schema, **options) as writer:
         for table in tables:
-            if sum(map(len, pending)) >= _ROW_GROUP:
+            size = sum(part.nbytes for part in pending)
+            if sum(map(len, pending)) >= _ROW_GROUP or size >= _GROUP_BYTES:
                 writer.write_table(pa.concat_tables(pending))
                 pending = []
             pending.append(table)
         writer.write_table(pa.concat_tables(pending))
+
+
+def save_weights(weights: Weights, path: str | PathLike[str]) -> None:
+    """Write weights that are in memory."""
+    starts = range(0, max(len(weights), 1), 256)
+    tables = [to_table(columns_of(weights[start : start + 256])) for start in starts]
+    write_tables(path, header_of(weights), tables)
 
 
 @contextmanager
@@ -113,41 +135,63 @@ def read_header(path: Path) -> Header:
             raise ValueError("it has no 'jaxme' metadata. For an event file use 'jaxme measure'")
         table = json.loads(file.schema_arrow.metadata[b"jaxme"])
         check_version(table["format_version"], FORMAT_VERSION, str(path))
-        config = config_from_dict(table["config"])
-        needed = _REQUIRED + _BACKGROUND * config.background.enabled
-        if missing := [name for name in needed if name not in file.schema_arrow.names]:
+        header = _header(table if table["format_version"] > 1 else _from_version_1(table))
+        names = file.schema_arrow.names
+        if missing := [name for name in required_shapes(header) if name not in names]:
             raise ValueError(f"it has no column {', '.join(missing)}")
+        return header
 
-        def sigma(process: str, *shape: int) -> np.ndarray:
-            stored = table["normalisation"][process]
-            return np.array(
-                [stored.get(name, np.full(shape, np.nan)) for name in CHANNELS], float
-            ).reshape(2, *shape)
 
-        masses, scales = len(config.grid.mt_values), len(config.grid.kjes_values)
-        background = sigma("background", scales) if config.background.enabled else None
-        return Header(
-            config, Normalisation(sigma("signal", masses, scales), background), table["provenance"]
+def _from_version_1(table: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had no further parameters, and named its parton densities only."""
+    identity = Identity(legacy_digests=tuple(table["provenance"].get("functions", ())))
+    return table | {"parameters": [], "variations": [], "identity": identity_to_dict(identity)}
+
+
+def _header(table: dict[str, Any]) -> Header:
+    config = config_from_dict(table["config"])
+    parameters = tuple(Parameter(**entry) for entry in table["parameters"])
+    if not _same_rows(table["variations"], variations(parameters)):
+        raise ValueError("its variations are not those of its parameters")
+    sigmas = {}
+    for name, by_channel in table["normalisation"].items():
+        shape = np.shape(by_channel[config.selection.leptons[0]])
+        sigmas[name] = np.array(
+            [by_channel.get(c, np.full(shape, np.nan)) for c in CHANNELS], float
         )
+    grid = len(config.grid.mt_values), len(config.grid.kjes_values)
+    signal = sigmas.pop("signal").reshape(len(CHANNELS), *grid)
+    background = None
+    if config.background.enabled:
+        background = sigmas.pop("background").reshape(len(CHANNELS), grid[1])
+    identity = identity_from_dict(table["identity"])
+    normalisation = Normalisation(signal, background)
+    return Header(config, normalisation, identity, parameters, sigmas, table["provenance"])
+
+
+def _same_rows(stored: list[dict[str, float]], expected: list[dict[str, float]]) -> bool:
+    return len(stored) == len(expected) and all(
+        one.keys() == other.keys() and all(math.isclose(one[k], other[k]) for k in one)
+        for one, other in zip(stored, expected, strict=True)
+    )
 
 
 def iter_weights(path: Path, header: Header) -> Iterator[Weights]:
     """The file's rows, a few thousand at a time. An empty file gives one empty batch."""
-    grid = header.normalisation.signal.shape[1:]
-    shapes = {"log_signal": grid, "log_background": grid[1:], "log_assignments": (12, *grid)}
-    known = (*_REQUIRED, *(_BACKGROUND if header.config.background.enabled else ()), *_OPTIONAL)
-    lengths = {name: math.prod(shape) for name, shape in shapes.items()}
-    with _opened(path, known, lengths) as file:
-        names = [name for name in known if name in file.schema_arrow.names]
+    shapes = required_shapes(header) | dict.fromkeys(_OPTIONAL, ())
+    shapes["log_assignments"] = (12, *shapes["log_signal"])
+    lengths = {name: math.prod(shape) for name, shape in shapes.items() if shape}
+    with _opened(path, list(shapes), lengths) as file:
+        names = [name for name in shapes if name in file.schema_arrow.names]
         empty = [pa.RecordBatch.from_pylist([], file.schema_arrow)]
         for batch in iter_batches(file, _ROW_GROUP, names) if file.metadata.num_rows else empty:
-            columns: dict[str, Any] = {}
+            columns = {}
             for name in names:
-                flat = batch[name].flatten() if name in shapes else batch[name]
-                columns[name] = _to_numpy(flat).reshape(len(batch), *shapes.get(name, ()))
+                flat = batch[name].flatten() if shapes[name] else batch[name]
+                columns[name] = _to_numpy(flat).reshape(len(batch), *shapes[name])
             if not np.isfinite(columns["weight"]).all():
                 raise ValueError("an event's weight is not a number")
-            yield Weights(header.config, header.normalisation, **columns)
+            yield from_columns(header, columns)
 
 
 def _to_numpy(array: pa.Array) -> np.ndarray:
@@ -155,14 +199,6 @@ def _to_numpy(array: pa.Array) -> np.ndarray:
     if isinstance(array, pa.DictionaryArray):
         return array.dictionary.to_numpy(zero_copy_only=False)[array.indices.to_numpy()]
     return array.to_numpy(zero_copy_only=False)
-
-
-def join_weights(batches: Iterable[Weights]) -> Weights:
-    """Batches of one configuration as one record."""
-    parts = list(batches)
-    common = set.intersection(*(set(columns_of(part)) for part in parts))
-    columns = [{k: v for k, v in columns_of(part).items() if k in common} for part in parts]
-    return Weights(parts[0].config, parts[0].normalisation, **join_columns(columns))
 
 
 def count_statuses(path: Path) -> dict[str, int]:

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 
 import jax
 
-from jaxme.density.queue import current_platform
+from jaxme.engine.queue import current_platform
 from jaxme.errors import InputError
 
 

@@ -1,18 +1,16 @@
 """Fingerprints that keep the results of different runs apart."""
 
 import hashlib
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from jaxme._version import __version__
-from jaxme.density.model import Model
 from jaxme.detector.events import Events
-from jaxme.io.config import config_to_dict
-from jaxme.physics.ttbar import Partons
-from jaxme.physics.vectors import FourVector
-from jaxme.run.normalise import pdf_digest
+from jaxme.run.resume import FINGERPRINTS
 from jaxme.run.workers import CHUNK, Job
+from jaxme.settings import model_settings
 
 
 def events_digest(events: Events) -> str:
@@ -35,35 +33,18 @@ def events_digest(events: Events) -> str:
     return digest.hexdigest()
 
 
-def function_digests(model: Model) -> list[str]:
-    """Identifies the user's functions by their values at fixed arguments, closures included."""
-    x, values = np.random.default_rng(0).uniform(20, 120, (6, 3, 16)).astype(np.float32), {}
-    if model.transfer_fn is not None:
-        values["transfer_fn"] = [model.transfer_fn(x[0], x[1], x[2] / 50, b) for b in (False, True)]
-    if model.matrix_element_fn is not None:
-        partons = Partons(*(FourVector(np.linalg.norm(p, axis=0), *p) for p in x - 70))
-        values["matrix_element_fn"] = list(
-            model.matrix_element_fn(partons, x[0, 0, 0] + 100).values()
-        )
-    texts = {
-        role: " ".join(f"{value:.3g}" for value in np.ravel(arrays))
-        for role, arrays in values.items()
-    }
-    return [
-        f"{role}:{hashlib.sha256(text.encode()).hexdigest()[:12]}" for role, text in texts.items()
-    ]
-
-
 def run_identity(job: Job, provenance: dict[str, Any]) -> dict[str, Any]:
     """Everything that two runs must share before one may continue the other."""
-    settings = config_to_dict(job.model.config)
+    theory = job.theory
+    settings = model_settings(theory.config, "grid", "integration")
     return {
-        "jaxme version": [__version__, CHUNK],
+        "jaxme version": [__version__, CHUNK, theory.identity.revision],
         "input events": provenance["events_digest"],
         "shard": provenance["shard"],
-        "functions": provenance["functions"],
-        "parton densities": pdf_digest(job.model).hex(),
+        "parton densities": theory.identity.pdf,
+        "parameters": [asdict(parameter) for parameter in theory.parameters],
+        FINGERPRINTS: theory.identity.fingerprints,
         "assignments": job.assignments,
-        "seed": settings["integration"].pop("seed"),
-        **{f"[{name}] settings": table for name, table in settings.items() if name != "input"},
+        "seed": settings.pop("integration.seed"),
+        **settings,
     }

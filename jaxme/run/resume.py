@@ -13,7 +13,10 @@ import pyarrow.parquet as pq
 from jaxme.errors import InputError
 from jaxme.io.files import replacing
 from jaxme.io.weights import to_table
+from jaxme.processes.identity import Identity, code_differences
 from jaxme.run.workers import Finished
+
+FINGERPRINTS = "functions"
 
 
 class Store:
@@ -21,16 +24,20 @@ class Store:
 
     def __init__(self, output: Path, identity: dict[str, Any], overwrite: bool) -> None:
         self.folder = output.with_name(output.name + ".partial")
-        text, record = json.dumps(identity, sort_keys=True), self.folder / "run.json"
-        self._prefix = hashlib.sha256(text.encode()).hexdigest()[:16]
-        if record.exists() and (earlier := record.read_text()) != text:
-            if not overwrite:
+        text = json.dumps(identity, sort_keys=True)
+        record = self.folder / "run.json"
+        if record.exists():
+            earlier = record.read_text(errors="replace")
+            if not (changes := _changes(earlier, text)):
+                text = earlier
+            elif overwrite:
+                self.remove()
+            else:
                 raise InputError(
-                    f"{self.folder} holds an unfinished run with different "
-                    f"{_changes(earlier, text)}. Repeat that run's command to finish it, "
-                    "or pass --overwrite to discard it"
+                    f"{self.folder} holds an unfinished run with different {', '.join(changes)}. "
+                    "Repeat that run's command to finish it, or pass --overwrite to discard it"
                 )
-            self.remove()
+        self._prefix = hashlib.sha256(text.encode()).hexdigest()[:16]
         self.folder.mkdir(exist_ok=True)
         with replacing(record) as temporary:
             temporary.write_text(text)
@@ -62,8 +69,12 @@ class Store:
         shutil.rmtree(self.folder)
 
 
-def _changes(earlier: str, now: str) -> str:
-    with suppress(ValueError, AttributeError):
-        before, after = json.loads(earlier), json.loads(now)
-        return ", ".join(key for key in after if before.get(key) != after[key]) or "settings"
-    return "settings"
+def _changes(earlier: str, now: str) -> list[str]:
+    """What differs between two runs' identities. Fingerprints may differ by their rounding."""
+    after = json.loads(now)
+    with suppress(ValueError, AttributeError, TypeError, KeyError):
+        before = json.loads(earlier)
+        code = [Identity(fingerprints=each.pop(FINGERPRINTS)) for each in (before, after)]
+        keys = [key for key in after if before.get(key) != after[key]]
+        return keys + code_differences(*code)
+    return ["settings, or version of jaxme"]

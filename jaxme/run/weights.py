@@ -1,7 +1,7 @@
 """Events in, weights out: in memory, or to a file by a run that can be resumed."""
 
 import logging
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,17 +10,18 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from jaxme.density.weights import Normalisation, Weights, join_columns, labels_of
 from jaxme.detector.events import Events
-from jaxme.io.weights import Header, to_table, write_tables
+from jaxme.io.weights import required_shapes, to_table, write_tables
+from jaxme.processes.repeats import labels_of
+from jaxme.processes.weights import Arrays, Header, Weights, from_columns, join_columns
 from jaxme.run.cache_repair import repair_cache
 from jaxme.run.devices import client_device, on_device
-from jaxme.run.identity import events_digest, function_digests, run_identity
+from jaxme.run.identity import events_digest, run_identity
 from jaxme.run.lock import claim
 from jaxme.run.normalise import normalisation_of
 from jaxme.run.resume import Store
-from jaxme.run.workers import CHUNK, Finished, Job, chunk_count, run_chunks, split
-from jaxme.settings.checks import require
+from jaxme.run.workers import CHUNK, MAX_JOBS, Finished, Job, chunk_count, run_chunks, split
+from jaxme.settings.checks import require, require_type, require_whole
 
 #: Called with the events finished so far and their total.
 ProgressFn = Callable[[int, int], object]
@@ -39,6 +40,14 @@ class Workers(NamedTuple):
         return device if self.client is None else client_device(device)
 
 
+def make_workers(jobs: int, client: Any, progress_fn: ProgressFn | None) -> Workers:
+    """Check a user's arguments."""
+    if progress_fn is not None:
+        require_type("progress_fn", progress_fn, Callable, "a function")
+    require(client is None or hasattr(client, "submit"), "client", client, "a Dask Client")
+    return Workers(require_whole("jobs", jobs, 1, MAX_JOBS), client, progress_fn)
+
+
 def _run(job: Job, events: Events, todo: list[int], workers: Workers) -> Generator[Finished]:
     report = workers.progress_fn or (lambda done, total: None)
     done = len(events) - sum(min(CHUNK, len(events) - number * CHUNK) for number in todo)
@@ -51,27 +60,39 @@ def _run(job: Job, events: Events, todo: list[int], workers: Workers) -> Generat
             report(done, len(events))
 
 
-def _normalisation(job: Job, workers: Workers) -> Normalisation:
+def _header(job: Job, provenance: dict[str, Any], workers: Workers) -> Header:
     repair_cache(jax.config.values["jax_compilation_cache_dir"])
+    theory = job.theory
     with on_device(workers.own_device(job.device)):
-        return normalisation_of(job.model)
+        normalisation, further = normalisation_of(theory)
+    return Header(
+        theory.config, normalisation, theory.identity, theory.parameters, further, provenance
+    )
 
 
-def weights_in_memory(job: Job, events: Events, workers: Workers) -> Weights:
+def weights_in_memory(
+    job: Job, events: Events, provenance: dict[str, Any], workers: Workers
+) -> Weights:
     """Integrate selected events."""
-    normalisation = _normalisation(job, workers)
+    header = _header(job, provenance, workers)
     chunks = _run(job, events, list(range(chunk_count(events))), workers)
-    parts = [chunk.columns for chunk in sorted(chunks, key=lambda chunk: chunk.number)]
-    return Weights(job.model.config, normalisation, **join_columns(parts), **labels_of(events))
+    finished = sorted(chunks, key=lambda chunk: chunk.number)
+    header = _with_versions(header, [chunk.jax_version for chunk in finished])
+    columns = join_columns([chunk.columns for chunk in finished])
+    return from_columns(header, columns | labels_of(events))
 
 
-def _empty_table(job: Job, events: Events) -> pa.Table:
+def _empty_table(header: Header, events: Events) -> pa.Table:
     """For a shard that gets no event."""
-    lists, numbers = np.zeros((0, 1), np.float32), np.zeros(0)
-    columns = {"event": events.event, "weight": numbers, "lepton_id": numbers.astype(np.int8)}
-    columns |= {"log_signal": lists, "signal_error": numbers, "status": numbers.astype(str)}
-    if job.model.config.background.enabled:
-        columns |= {"log_background": lists, "background_error": numbers}
+    columns: Arrays = {
+        name: np.zeros((0, *shape), np.float32 if shape else float)
+        for name, shape in required_shapes(header).items()
+    }
+    columns |= {
+        "event": events.event,
+        "lepton_id": np.zeros(0, np.int8),
+        "status": np.zeros(0, str),
+    }
     return to_table(columns | labels_of(events))
 
 
@@ -93,22 +114,15 @@ def weights_to_file(
     workers: Workers,
 ) -> list[str]:
     """Integrate one shard of the selected events, saving each chunk. Returns any warnings."""
-    index, count = shard
-    require(
-        count >= 1 and 0 <= index <= count, "shard", f"{index}/{count}", "I/N with I from 1 to N"
-    )
-    index = index or count  # so that job arrays may count from 0 or from 1
-    with on_device(workers.own_device(job.device)):
-        functions = function_digests(job.model)
-    provenance = {
-        **provenance,
-        "events_digest": events_digest(events),
-        "shard": [index, count],
-        "functions": functions,
-    }
+    pair = isinstance(shard, Sequence) and len(shard) == 2
+    require(pair, "shard", shard, "(I, N), for the I-th of N parts")
+    count = require_whole("the number of shards", shard[1], 1)
+    # Shard 0 is the last, so that job arrays may count from 0 or from 1.
+    index = require_whole("shard", shard[0], 0, count) or count
+    provenance = provenance | {"events_digest": events_digest(events), "shard": [index, count]}
     events = events[len(events) * (index - 1) // count : len(events) * index // count]
     with claim(output, overwrite):
-        normalisation = _normalisation(job, workers)
+        header = _header(job, provenance, workers)
         store = Store(output, run_identity(job, provenance), overwrite)
         numbers = range(chunk_count(events))
         todo = [number for number in numbers if not store.has(number)]
@@ -119,19 +133,21 @@ def weights_to_file(
         with closing(_run(job, events, todo, workers)) as chunks:
             for chunk in chunks:
                 store.save(chunk)
-        versions = sorted(set(map(store.jax_version, numbers)))
-        warnings = _mixed_versions(versions)
-        provenance |= {"jax_versions": versions, "warnings": [*provenance["warnings"], *warnings]}
-        tables = _labelled_tables(store, events) if numbers else [_empty_table(job, events)]
-        write_tables(output, Header(job.model.config, normalisation, provenance), tables)
+        header = _with_versions(header, [store.jax_version(number) for number in numbers])
+        tables = _labelled_tables(store, events) if numbers else [_empty_table(header, events)]
+        write_tables(output, header, tables)
         store.remove()
-    return warnings
+    return header.provenance["warnings"]
 
 
-def _mixed_versions(versions: list[str]) -> list[str]:
-    if len(versions) < 2:
-        return []
-    return [
-        f"parts of this run used JAX {' and '.join(versions)}. The weights are sound, but a "
-        "repeat will not match them bit for bit"
-    ]
+def _with_versions(header: Header, of_chunks: list[str]) -> Header:
+    """Record which versions of JAX did the integrals, with a warning if there are several."""
+    versions = sorted(set(of_chunks))
+    warnings = list(header.provenance["warnings"])
+    if len(versions) > 1:
+        warnings.append(
+            f"parts of this run used JAX {' and '.join(versions)}. The weights are sound, but a "
+            "repeat will not match them bit for bit"
+        )
+    provenance = {**header.provenance, "jax_versions": versions, "warnings": warnings}
+    return header._replace(provenance=provenance)

@@ -13,17 +13,18 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any, NamedTuple
 
+import cloudpickle
 import jax
 
 from jaxme._version import __version__
-from jaxme.density.model import Model
-from jaxme.density.weights import Columns, weigh
 from jaxme.detector.events import Events
 from jaxme.errors import InputError
+from jaxme.processes.theory import Theory, check_unchanged
+from jaxme.processes.weigh import weigh
+from jaxme.processes.weights import Arrays
 from jaxme.run.cluster import on_cluster
 from jaxme.run.devices import children_on_cpu, keep_to_cpu, on_device, platform_of
 from jaxme.run.environment import configure_process
-from jaxme.settings.checks import require
 
 #: Events per chunk: the unit of scheduling and of saving, a few seconds of work by default.
 CHUNK = 64
@@ -35,7 +36,7 @@ Chunks = Iterable[tuple[int, Events]]
 class Job:
     """What a worker needs besides the events."""
 
-    model: Model
+    theory: Theory
     assignments: bool = False
     device: str | None = None
     version: str = __version__
@@ -45,13 +46,13 @@ class Finished(NamedTuple):
     """An integrated chunk."""
 
     number: int
-    columns: Columns
+    columns: Arrays
     jax_version: str
 
 
 def _work(job: Job, number: int, events: Events) -> Finished:
     with on_device(job.device):
-        return Finished(number, weigh(job.model, events, job.assignments), jax.__version__)
+        return Finished(number, weigh(job.theory, events, job.assignments), jax.__version__)
 
 
 def _work_remotely(job: Job, number: int, events: Events) -> Finished:
@@ -63,7 +64,12 @@ def _work_remotely(job: Job, number: int, events: Events) -> Finished:
     configure_process()
     if job.device and job.device.startswith("cpu"):
         keep_to_cpu()
+    check_unchanged(job.theory)
     return _work(job, number, events)
+
+
+def _work_packed(packed: bytes, number: int, events: Events) -> Finished:
+    return _work_remotely(pickle.loads(packed), number, events)
 
 
 def _start_worker() -> None:
@@ -81,10 +87,11 @@ def _start_worker() -> None:
 def _in_processes(job: Job, chunks: Chunks, jobs: int) -> Generator[Finished]:
     """Results as they finish, with two chunks per process handed out at a time."""
     try:
-        pickle.dumps(job)
+        # By value, so that a notebook's or a script's functions take along what they read.
+        packed = cloudpickle.dumps(job)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise InputError(
-            f"with jobs > 1 your own functions must be defined at a module's top level: {error}"
+            f"with jobs > 1 your own functions are sent to the workers, but cannot be: {error}"
         ) from None
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
@@ -94,7 +101,7 @@ def _in_processes(job: Job, chunks: Chunks, jobs: int) -> Generator[Finished]:
         while True:
             with children_on_cpu():  # a pool starts its processes as work is submitted
                 for chunk in islice(waiting, 2 * jobs - len(running)):
-                    running.add(pool.submit(_work_remotely, job, *chunk))
+                    running.add(pool.submit(_work_packed, packed, *chunk))
             if not running:
                 return
             done, running = wait(running, return_when=FIRST_COMPLETED)
@@ -112,7 +119,6 @@ def _in_processes(job: Job, chunks: Chunks, jobs: int) -> Generator[Finished]:
 
 def run_chunks(job: Job, chunks: Chunks, jobs: int, client: Any) -> Generator[Finished]:
     """The chunks in the order that they finish."""
-    require(1 <= jobs <= MAX_JOBS, "jobs", jobs, f"between 1 and {MAX_JOBS}")
     if client is not None:
         return on_cluster(client, _work_remotely, job, chunks)
     if jobs > 1 and (platform := platform_of(job.device)) != "cpu":

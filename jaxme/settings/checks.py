@@ -1,6 +1,10 @@
-"""Range checks shared by the sections of a configuration."""
+"""Checks shared by the sections of a configuration and by the public functions."""
 
+import math
+import sys
 from collections.abc import Iterable
+from numbers import Real
+from typing import Any
 
 from jaxme.errors import InputError
 
@@ -33,3 +37,26 @@ def number_or(section: object, prefix: str, name: str, word: str, low: float, hi
     value = getattr(section, name)
     fine = value == word if isinstance(value, str) else low <= value <= high
     require(fine, f"{prefix}.{name}", value, f"{word!r} or between {low:g} and {high:g}")
+
+
+def require_number(key: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """An argument as a float, if it is a finite number in [low, high]."""
+    number = value.item() if getattr(value, "shape", None) == () else value
+    real = isinstance(number, Real) and not isinstance(number, bool) and math.isfinite(number)
+    span = f" between {low:g} and {high:g}" if math.isfinite(low) else ""
+    require(real and low <= number <= high, key, value, f"a number{span}")
+    return float(number)
+
+
+def require_whole(key: str, value: Any, low: int, high: int = sys.maxsize) -> int:
+    """An argument as an int, if it is a whole number in [low, high]."""
+    whole = isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer()
+    span = f"between {low} and {high}" if high < sys.maxsize else f"of at least {low}"
+    require(whole and low <= value <= high, key, value, f"a whole number {span}")
+    return int(value)
+
+
+def require_type(key: str, value: object, kind: Any, wanted: str) -> None:
+    """Refuse an argument of another type, without printing what may be a large value."""
+    if not isinstance(value, kind):
+        raise InputError(f"{key} must be {wanted}, and not of type {type(value).__name__}")

@@ -5,7 +5,7 @@ from scipy.stats import binom, rice
 from support import DEMO
 
 import jaxme
-from jaxme.cli.detector_plots import plot_detector
+from jaxme.report.detector import plot_detector
 from jaxme.detector import recoil, transfer
 from jaxme.detector.parameters import Mixture
 from jaxme.detector.tagging import tag_efficiency

@@ -3,7 +3,7 @@ import pytest
 from event_examples import CASES
 
 import jaxme
-from jaxme.api import make_model
+from jaxme.api.models import make_model
 from jaxme.io.lhapdf import read_pdf
 from jaxme.io.pdf_search import find_member
 from jaxme.physics.pdf import FLAVOURS, xf

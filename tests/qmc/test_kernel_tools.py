@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.stats import qmc
 
-from jaxme.density.signal.interpolation import choose_axes
+from jaxme.engine.interpolation import choose_axes
 from jaxme.qmc import owen
 from jaxme.qmc.chebyshev import contract, make_axis
 from jaxme.qmc.maps import apply_map, centres, make_map

@@ -3,7 +3,7 @@ import pytest
 from support import ROOT
 
 import jaxme
-from jaxme.api import make_model
+from jaxme.api.models import make_model
 from jaxme.run import normalise
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from jaxme.io.events.chunk import Chunk
 from jaxme.io.events.sources import EventFile, chunks, expand
 from jaxme.io.events.units import beam_mismatch, turn_around
 from jaxme.settings import Config
-from jaxme.settings.checks import require
+from jaxme.settings.checks import require_number, require_whole
 
 
 def read_events(
@@ -61,9 +60,9 @@ def iter_events(
 
     The one cut flow grows as reading goes on.
     """
-    require(0.1 <= scale_jets <= 10, "scale_jets", scale_jets, "between 0.1 and 10")
-    whole = max_events is None or (isinstance(max_events, Integral) and max_events > 0)
-    require(whole, "max_events", max_events, "a positive whole number")
+    scale_jets = require_number("scale_jets", scale_jets, 0.1, 10)
+    if max_events is not None:
+        max_events = require_whole("max_events", max_events, 1)
     flow = CutFlow(dict.fromkeys(cut_names(config.selection), 0))
     hints: dict[str, None] = {}
     any_tag = False

@@ -3,10 +3,10 @@
 import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from jaxme.detector.events import Events
 from jaxme.detector.raw import as_raw
@@ -24,6 +24,15 @@ from jaxme.settings.input import Input
 
 _SNIFFED_LINES = 20_000
 _UNREAD = {b"PK\x03\x04": "a zip archive or workbook", b"\x89HDF": "an HDF5 file"}
+
+
+class NamedColumns(Protocol):
+    """A dict of arrays, a data frame, a pyarrow table, or an awkward or NumPy record array."""
+
+    def __getitem__(self, name: Any, /) -> Any: ...
+
+
+EventSource = str | os.PathLike[str] | Events | NamedColumns | Sequence["EventSource"]
 
 
 class EventFile(NamedTuple):

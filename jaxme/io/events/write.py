@@ -1,7 +1,6 @@
 """The event table as CSV or Parquet."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +10,8 @@ import pyarrow.parquet
 from jaxme.detector.events import ROLE_NAMES, Events
 from jaxme.errors import InputError
 from jaxme.io.events.spreadsheet import protect_table
-from jaxme.io.files import replacing
+from jaxme.io.files import as_path, replacing
+from jaxme.settings.checks import require_type
 
 FORMAT_VERSION = 1
 _PER_EVENT = (
@@ -32,8 +32,18 @@ _PER_JET = ("pt", "eta", "phi", "mass", "btag", "role", "parton_energy")
 
 
 def write_events(events: Events, path: str | os.PathLike[str]) -> None:
-    """Write .csv or .parquet with every bit kept. The file appears whole or not at all."""
-    path = Path(path)
+    """Write .csv or .parquet with every bit kept. The file appears whole or not at all.
+
+    Args:
+        events: From ``read_events`` or ``generate``.
+        path: Its ending gives the format.
+
+    >>> jaxme.write_events(jaxme.read_events("events.parquet")[0][:3], "three.csv")
+    >>> jaxme.read_events("three.csv")[0]
+    <Events: 3 events, up to 4 jets>
+    """
+    require_type("events", events, Events, "jaxme.Events, the first thing that read_events returns")
+    path = as_path("path", path)
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".parquet", ".pq"):
         raise InputError(f"{path}: the name of an event table must end in .csv or .parquet")

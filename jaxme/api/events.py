@@ -1,0 +1,138 @@
+"""Reading and generating events, and learning the detector from them."""
+
+import logging
+from collections.abc import Mapping, Sequence
+
+from jaxme.api.models import ConfigSource, load_theory
+from jaxme.detector import parameters as detector_arrays
+from jaxme.detector.cutflow import CutFlow
+from jaxme.detector.events import Events
+from jaxme.errors import InputError
+from jaxme.io import events as readers
+from jaxme.io.config import load_config
+from jaxme.io.events.sources import EventSource
+from jaxme.processes.interface import Process
+from jaxme.processes.mixture import MAX_EVENTS, generate_mixture
+from jaxme.processes.model import MatrixElementFn, TransferFn
+from jaxme.processes.w_jets.process import W_JETS
+from jaxme.run.devices import on_device, with_float64
+from jaxme.settings import Config
+from jaxme.settings.checks import require_number, require_type, require_whole
+from jaxme.settings.parameters import check_value
+
+
+def log_warnings(warnings: Sequence[str]) -> None:
+    """For a function that returns nothing which could carry them."""
+    for text in warnings:
+        logging.getLogger("jaxme").warning(text)
+
+
+def read_events(
+    source: EventSource,
+    config: ConfigSource = "tevatron",
+    *,
+    scale_jets: float = 1.0,
+    max_events: int | None = None,
+) -> tuple[Events, CutFlow]:
+    """The events that pass the selection, and the cut flow with its warnings.
+
+    Args:
+        source: A path, a glob, ``Events``, a dict of arrays, a data frame, an awkward array, or a
+            list of these.
+        config: A ``Config``, a preset's name or a TOML file.
+        scale_jets: Multiplies the jets before the cuts. The missing momentum follows.
+        max_events: Stop at this many selected events.
+
+    >>> events, cut_flow = jaxme.read_events("events.parquet", max_events=10)
+    >>> events, cut_flow.selected
+    (<Events: 10 events, up to 4 jets>, 10)
+    """
+    return readers.read_events(
+        source, load_config(config), scale_jets=scale_jets, max_events=max_events
+    )
+
+
+def generate(
+    events: int,
+    config: ConfigSource = "tevatron",
+    *,
+    mt: float = 172.5,
+    kjes: float = 1.0,
+    signal_fraction: float = 1.0,
+    seed: int = 0,
+    transfer_fn: TransferFn | None = None,
+    matrix_element_fn: MatrixElementFn | None = None,
+    parameters: Mapping[str, float] | None = None,
+    processes: Mapping[Process, float] | None = None,
+) -> Events:
+    """Draw selected events, with their truth, from the model that the densities integrate.
+
+    Args:
+        events: How many.
+        config: A ``Config``, a preset's name or a TOML file.
+        mt, kjes: The true top mass in GeV and jet energy scale.
+        signal_fraction: The share of top pairs. W + jets is what no other process takes.
+        seed: The same seed gives the same events.
+        transfer_fn, matrix_element_fn: Your own functions; see docs/extending.md.
+        parameters: True values by name, of shipped parameters or your functions' arguments.
+        processes: Your own processes, each with its share of the events.
+
+    >>> jaxme.generate(20, mt=175, parameters={"b_scale": 1.02}, seed=1)
+    <Events: 20 events, up to 4 jets, with truth>
+    """
+    require_type("parameters", parameters, Mapping | None, "a dict of values by name")
+    require_type("processes", processes, Mapping | None, "a dict of shares by process")
+    values = {name: check_value(name, value) for name, value in (parameters or {}).items()}
+    further = dict(processes or {})
+    theory = load_theory(config, transfer_fn, matrix_element_fn, (), list(further), values)
+    heaviest = min(500, theory.config.collider.energy / 2.2)
+    signal = require_number("signal_fraction", signal_fraction, 0, 1)
+    further = {p: require_number(f"the share of {p.name}", f, 0, 1) for p, f in further.items()}
+    rest = 1 - signal - sum(further.values())
+    if rest < -1e-9:
+        raise InputError(f"signal_fraction and the other shares add up to {1 - rest:g}, above 1")
+    return generate_mixture(
+        theory.model,
+        count=require_whole("events", events, 1, MAX_EVENTS),
+        fractions={theory.processes[0]: signal, W_JETS: max(rest, 0), **further},
+        mt=require_number("mt", mt, 100, heaviest),
+        kjes=require_number("kjes", kjes, 0.5, 2),
+        seed=require_whole("seed", seed, 0),
+    )
+
+
+def learn_detector(events: Events, config: Config) -> tuple[Config, list[str]]:
+    """``fit_detector`` for selected events, and its warnings."""
+    from jaxme.detector.fit import fit_detector  # Nothing else waits for optax to be imported.
+
+    with on_device(with_float64(None)):
+        return fit_detector(events, config)
+
+
+def fit_detector(source: EventSource, config: ConfigSource = "tevatron") -> Config:
+    """The configuration with its detector learned from simulation, by maximum likelihood.
+
+    Args:
+        source: Events as for ``read_events``, with the truth columns.
+        config: Supplies the selection, the |eta| regions and the switches, which are all kept.
+
+    >>> jaxme.fit_detector(jaxme.generate(3000))
+    <Config: ppbar at 1960 GeV, qq, with background>
+    """
+    config = load_config(config)
+    events, flow = readers.read_events(source, config)
+    fitted, warnings = learn_detector(events, config)
+    log_warnings([*flow.warnings, *warnings])
+    return fitted
+
+
+def detector_parameters(config: ConfigSource = "tevatron") -> detector_arrays.DetectorParameters:
+    """The detector's numbers as a pytree of arrays, to pass to a ``signal_density_fn``.
+
+    Args:
+        config: A ``Config``, a preset's name or a TOML file.
+
+    >>> jaxme.detector_parameters("tevatron").jets.shape  # light or b, |eta| region, number
+    (2, 4, 10)
+    """
+    return detector_arrays.detector_parameters(load_config(config).detector)

@@ -1,1 +1,0 @@
-"""Event densities, their normalisation, and events drawn from them."""

@@ -1,1 +1,0 @@
-"""The top-pair density, its normalisation, and events drawn from it."""

@@ -1,0 +1,96 @@
+"""What the engine is told about an integral: shapes and functions, and nothing of their meaning.
+
+Each event's integral is a sum over its *slots*, and is wanted on a grid of two hypotheses. The
+integrand gives every node of that grid from one set of points.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+
+
+class Variable(NamedTuple):
+    """One dimension of an integral.
+
+    Args:
+        name: For the reader only.
+        low, high: Its limits.
+        bandwidth: The width over which its proposal is smoothed as it adapts, in its own units.
+        periodic: Whether the two limits are the same point.
+
+    >>> Variable("phi", -3.1416, 3.1416, bandwidth=0.3, periodic=True).high
+    3.1416
+    """
+
+    name: str
+    low: float
+    high: float
+    bandwidth: float
+    periodic: bool = False
+
+
+class Slots(NamedTuple):
+    """The terms of a batch's integrals, such as its jet assignments, grouped by event.
+
+    Args:
+        data: A pytree of arrays with one row per slot. The integrand gets one row.
+        owner: Each slot's event, as its place in the batch. It must not fall.
+        key: A uint32 for each slot's random numbers, from that event's content alone.
+        factor: A constant that multiplies each slot's integral.
+        labels: Whatever else the caller wants to keep with the slots.
+
+    >>> len(Slots(np.zeros(2), np.arange(2), np.arange(2, dtype="uint32"), np.ones(2)).owner)
+    2
+    """
+
+    data: Any
+    owner: np.ndarray
+    key: np.ndarray
+    factor: np.ndarray
+    labels: Any = None
+
+
+class Integrand(Protocol):
+    """A pure function. It must be hashable, and equal only to one that computes the same."""
+
+    def __call__(
+        self, shared: Any, settings: Mapping[str, Array], data: Any, points: Array, volume: Array
+    ) -> Array:
+        """Values times ``volume``, as (first axis, second axis, points).
+
+        ``points`` has shape (variables, points), and ``volume`` is one over their density.
+        ``settings`` holds the scalars that a variation changes, and is empty otherwise.
+        """
+
+
+class Setup(NamedTuple):
+    """What an integrand needs for one choice of nodes."""
+
+    shared: Any  # a pytree on the device
+    variables: tuple[Variable, ...]
+    proposals: np.ndarray  # (slots, variables, cells): each cell's probability before adaptation
+
+
+class Variations(NamedTuple):
+    """Other settings to evaluate on the same points. Entry 0 of each array is the nominal one."""
+
+    settings: Mapping[str, np.ndarray]
+    thinning: int  # one in this many of the points is used, a power of two
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An integral, and how hard to try."""
+
+    integrand: Integrand
+    setup_fn: Callable[[Any, np.ndarray, np.ndarray], Setup]  # of the slots' data and the nodes
+    grid: tuple[tuple[float, ...], tuple[float, ...]]  # positive values
+    spacings: tuple[float, float]  # between the first nodes of each axis, in its logarithm
+    unit: float  # multiplies the result
+    precision: float
+    max_points: int  # per slot
+    dtype: str
+    variations: tuple[Variations, ...] = ()

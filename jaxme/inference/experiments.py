@@ -1,0 +1,201 @@
+"""Pseudo-experiments: samples drawn from pools of weights, each fitted in full."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxme.engine.queue import compiled, current_platform
+from jaxme.errors import InputError
+from jaxme.inference import fractions, sandwich
+from jaxme.inference.constraints import Bounds, Constraints
+from jaxme.inference.draws import draw_experiments
+from jaxme.inference.ensemble import Ensemble, Influences
+from jaxme.inference.fractions import Batch
+from jaxme.inference.projection import EDGE, information, near_peak, project
+from jaxme.inference.space import Space, make_space, node_weights
+from jaxme.processes.weights import Weights, keeping, unlike
+from jaxme.settings.checks import require_number, require_whole
+
+DEFAULT_SIGNAL_FRACTION = 0.7
+
+
+class _Pool(NamedTuple):
+    """The usable events of the pools, end to end."""
+
+    batch: Batch  # with weights that sum to each pool's share
+    weights: list[np.ndarray]  # each pool's own
+    keys: np.ndarray
+    left_out: int
+
+
+class _Fit(NamedTuple):
+    mean: Array
+    covariance: Array
+    plain_covariance: Array  # the likelihood's own
+    signal_fraction: Array
+    at_edge: Array
+    converged: Array
+
+
+def _make_pool(pools: Sequence[Weights], shares: Sequence[float]) -> _Pool:
+    if keys := unlike(pools[0], pools[-1], "grid"):
+        raise InputError(f"the signal and background weights differ in {', '.join(keys)}")
+    masks, terms = zip(*map(fractions.usable_terms, pools), strict=True)
+    weights = [pool.weight[mask] for pool, mask in zip(pools, masks, strict=True)]
+    if not all(weight.sum() > 0 for weight in weights):
+        raise InputError("a pool of pseudo-experiments has no usable event, or no positive weight")
+    joined = jax.tree.map(lambda *parts: np.concatenate(parts, dtype=np.float32), *terms)
+    mixed = np.concatenate([share * w / w.sum() for w, share in zip(weights, shares, strict=True)])
+    usable = np.concatenate(masks)
+    channel = np.concatenate([pool.channel for pool in pools])[usable]
+    member = (np.unique(channel)[:, None] == channel).astype(np.float32)
+    names = [
+        f"{number} {event} {code}"
+        for number, pool in enumerate(pools)
+        for event, code in zip(pool.event.tolist(), pool.lepton_id.tolist(), strict=True)
+    ]
+    return _Pool(
+        Batch(joined, mixed, member), weights, np.array(names)[usable], int((~usable).sum())
+    )
+
+
+def _scores(space: Space, logs: Array, x: Array) -> Array:
+    slopes = jax.jacfwd(node_weights, 1)(space, x)
+    return jnp.matmul(logs, slopes, precision="highest")
+
+
+def _fit_one(space: Space, bounds: Bounds, batch: Batch, start: Array, signed: bool) -> _Fit:
+    """The same steps as ``fit``, on events held in memory."""
+    search = fractions.maximise_fractions(batch, start)
+    logs = fractions.event_logs(search.fractions, batch)
+    values = fractions.channel_sums(batch, batch.weight, logs).sum(axis=0)
+    posterior = project(space, values, bounds)
+    x = posterior.mean
+    scores = _scores(space, logs, x)
+    total = batch.weight.sum()
+    scattered = sandwich.scatter(scores, batch.weight, batch.weight @ scores / total, total)
+    events = (batch.weight != 0).sum()
+    curvature = information(space, values, x)
+    doubtful = ~search.done
+    if signed and batch.terms.shares:
+        curvatures = fractions.signed_curvatures(search.fractions, batch)
+        doubtful = fractions.untrustworthy(search, curvatures)
+    signal = jnp.clip((search.fractions[:, 0] * node_weights(space, x)[None]).sum(axis=1), 0, 1)
+    return _Fit(
+        mean=x,
+        covariance=sandwich.sandwich(posterior.covariance, curvature, scattered, events),
+        plain_covariance=posterior.covariance,
+        signal_fraction=signal @ (batch.member @ batch.weight) / total,
+        at_edge=(posterior.edges > EDGE).any(),
+        converged=posterior.settled & ~(doubtful & near_peak(space, posterior, x)[None]).any(),
+    )
+
+
+def _fit_all(
+    space: Space, bounds: Bounds, pool: Batch, start: Array, draws: Any, signed: bool, lanes: int
+) -> _Fit:
+    def fit_fn(draw: tuple[Array, Array, Array]) -> _Fit:
+        rows, weight, prior_means = draw
+        terms = jax.tree.map(lambda array: array[rows], pool.terms)
+        batch = Batch(terms, weight, pool.member[:, rows])
+        return _fit_one(space, bounds._replace(mean=prior_means), batch, start, signed)
+
+    return jax.lax.map(fit_fn, draws, batch_size=lanes if lanes > 1 else None)
+
+
+@jax.jit
+def _pool_fractions(pool: Batch, start: Array) -> Array:
+    """The pool's own maximum, from which every experiment's search begins, off the edges."""
+    inside = jnp.maximum(fractions.maximise_fractions(pool, start).fractions, 0.01)
+    return inside / inside.sum(axis=1, keepdims=True)
+
+
+@jax.jit
+def _pool_scores(space: Space, pool: Batch, start: Array, x: Array) -> Array:
+    return _scores(space, fractions.event_logs(start, pool), x)
+
+
+def _padded(batch: Batch, size: int) -> Batch:
+    """Rows of no weight round the pool up, so that pools of similar size share one compilation."""
+    spare = (0, 2 ** len(batch.weight).bit_length() - len(batch.weight))
+    terms = jax.tree.map(lambda array: np.pad(array, (spare, (0, 0)), "edge"), batch.terms)
+    member = np.pad(batch.member, ((0, 0), spare), "edge")
+    return jax.device_put(Batch(terms, np.pad(batch.weight * size, spare), member))
+
+
+def shares_of(signal_fraction: float | None, with_background: bool) -> list[float]:
+    """Each pool's share of an experiment."""
+    if signal_fraction is None:
+        signal_fraction = DEFAULT_SIGNAL_FRACTION if with_background else 1.0
+    share = require_number("signal_fraction", signal_fraction, 1e-6, 1)
+    if with_background == (share == 1):
+        raise InputError("give background weights exactly when signal_fraction is below 1")
+    return [share, 1 - share] if with_background else [share]
+
+
+def run_experiments(
+    pools: Sequence[Weights],
+    constraints: Constraints,
+    *,
+    signal_fraction: float | None,
+    size: int,
+    experiments: int,
+    fluctuate: bool,
+    seed: int,
+) -> Ensemble:
+    """Draw from the signal pool and any background pool, and fit."""
+    shares = shares_of(signal_fraction, len(pools) > 1)
+    size = require_whole("size", size, 10, 10**5)
+    experiments = require_whole("experiments", experiments, 2, 10**8 // max(size, 500))
+    seed = require_whole("seed", seed, 0)
+    pools = [keeping(pool, [each.name for each in constraints.parameters]) for pool in pools]
+    pool = _make_pool(pools, shares)
+    space = make_space(pools[0].mt, pools[0].kjes, pools[0].parameters)
+    bounds = constraints.bounds(space.names, space.ranges)
+    rows, weight = draw_experiments(pool.weights, shares, size, experiments, fluctuate, seed)
+    # A prior is another measurement, which would come out differently in each experiment too.
+    noise = np.random.default_rng([seed, 1]).normal(size=(experiments, len(space.names)))
+    prior_means = bounds.mean + noise * np.where(np.isfinite(bounds.width), bounds.width, 0)
+    with jax.enable_x64(False):
+        padded = _padded(pool.batch, size)
+        shape = len(padded.member), len(pools[0].processes), padded.terms.log_sum.shape[1]
+        start = _pool_fractions(padded, fractions.first_fractions(*shape))
+        lanes = 1 if current_platform() == "cpu" else 64
+        signed = bool((pool.batch.weight < 0).any())
+        fit_fn = compiled(_fit_all, "signed", "lanes")
+        found = fit_fn(space, bounds, padded, start, (rows, weight, prior_means), signed, lanes)
+        found = jax.device_get(found)
+        scores = _pool_scores(space, padded, start, found.mean.mean(axis=0))
+    moves = np.asarray(scores, float)[: len(pool.keys)] @ found.plain_covariance.mean(axis=0)
+    moves -= pool.batch.weight @ moves
+    share, width_error = _pool_errors(moves, pool.batch.weight)
+    return Ensemble(
+        estimates=np.where(bounds.low < bounds.high, found.mean, bounds.low),
+        covariances=np.asarray(found.covariance, float),
+        signal_fraction=np.asarray(found.signal_fraction, float),
+        at_edge=found.at_edge,
+        pool_share=share * size,
+        # The sandwich follows the pool's own scatter, so only the rest of it is left in the pulls.
+        pool_width_error=width_error * (1 - sandwich.trust(size)),
+        left_out=pool.left_out,
+        names=space.names,
+        converged=found.converged,
+        _influences=Influences(pool.keys, pool.batch.weight[:, None] * moves),
+    )
+
+
+def _pool_errors(moves: np.ndarray, weight: np.ndarray) -> tuple[float, np.ndarray]:
+    """One over the pool's effective size, and the relative error that it leaves on a spread.
+
+    Both follow from each event's influence on the fit, which is its score times the covariance.
+    """
+    squares = moves.T**2
+    with np.errstate(invalid="ignore"):
+        relative = squares / (squares @ weight)[:, None]
+    leading = next((row for row in relative if np.isfinite(row).all()), np.ones_like(weight))
+    share = (leading @ weight**2) / (leading @ np.abs(weight)) / np.abs(weight).sum()
+    return float(share), np.sqrt((relative - 1) ** 2 @ weight**2) / 2

@@ -1,0 +1,118 @@
+"""One channel's response: a plane through the means of pseudo-experiments at known true values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.sparse import csr_array
+
+from jaxme.inference.ensemble import Ensemble
+
+#: The response is expanded about this (m_t, k), and the parameters' nominal values.
+PIVOT = (172.5, 1.0)
+Truth = tuple[float, ...]
+
+
+class Response(NamedTuple):
+    """fitted = pivot + offset + slopes @ (true - pivot), with vectors as (m_t, k, parameters)."""
+
+    offset: np.ndarray
+    slopes: np.ndarray
+    covariance: np.ndarray  # over the offset and slopes of m_t, then those of k, and so on
+    pull_width: np.ndarray  # once the response is undone
+    spread: np.ndarray  # of the calibrated pseudo-experiments: the expected statistical error
+    signal_fraction: float  # the mean fitted one
+    # One row for each calibration point, before calibration:
+    truth: np.ndarray
+    fitted: np.ndarray
+    fitted_error: np.ndarray
+    point_pull_width: np.ndarray
+    point_pull_width_error: np.ndarray
+    pivot: Truth = PIVOT
+    #: Of the points about the plane. None in a file of format version 1.
+    chi2: float | None = None
+    degrees_of_freedom: int | None = None
+
+
+def calibrated_ensemble(response: Response, ensemble: Ensemble) -> Ensemble:
+    """The pseudo-experiments with the response undone, and the pull widths in their errors."""
+    inverse = np.linalg.inv(response.slopes)
+    scaled = response.pull_width[:, None] * inverse
+    estimates = response.pivot + (ensemble.estimates - response.pivot - response.offset) @ inverse.T
+    return replace(
+        ensemble, estimates=estimates, covariances=scaled @ ensemble.covariances @ scaled.T
+    )
+
+
+def means_covariance(runs: Sequence[Ensemble]) -> np.ndarray:
+    """The covariance of all the ensembles' means, as (points x dimensions) squared.
+
+    Each mean has an error from its finite pool, and one from its finite number of experiments. The
+    first is shared as far as the pools share events: the correlation is the sum, over events of the
+    same id, of the products of their influences. Unrelated events that happen to have the same id
+    add up to nothing.
+    """
+    keys, place = np.unique(np.concatenate([r._influences.keys for r in runs]), return_inverse=True)
+    moves = []
+    start = 0
+    for run in runs:
+        count = len(run._influences.keys)
+        cells = place[start : start + count], np.arange(count)
+        by_key = csr_array((np.ones(count), cells), (len(keys), count)) @ run._influences.moves
+        error = run.estimates.std(axis=0, ddof=1) * np.sqrt(run.pool_share)
+        moves.append(by_key * error / np.linalg.norm(by_key, axis=0))
+        start += count
+    shared = np.hstack(moves)
+    own = [np.cov(run.estimates.T) / len(run.estimates) for run in runs]
+    return shared.T @ shared + block_diag(*own)
+
+
+def fit_response(ensembles: Mapping[Truth, Ensemble], pivot: Truth = PIVOT) -> Response:
+    """Fit the plane to ensembles keyed by their true values, by generalised least squares.
+
+    With y the means, V their covariance and A the design, the coefficients are
+    (A^T V^-1 A)^-1 A^T V^-1 y. A parameter that no point varies is taken to have a slope of 1.
+    """
+    truth = np.array(list(ensembles))
+    runs = list(ensembles.values())
+    size = len(pivot)
+    fitted = np.array([run.mean for run in runs])
+    lever = np.column_stack([np.ones(len(truth)), truth - pivot])
+    measured = np.tile(np.append(True, np.ptp(truth, axis=0) > 0), size)
+    design = np.einsum("pj,ab->pabj", lever, np.eye(size)).reshape(truth.size, -1)[:, measured]
+    # In units of their errors, V has no large or small numbers.
+    error = np.array([run.mean_error for run in runs])
+    correlation = means_covariance(runs) / np.outer(error, error)
+    whiten = np.linalg.inv(np.linalg.cholesky(correlation)) / error.ravel()
+    solver = np.linalg.pinv(whiten @ design)
+    deviations = whiten @ (fitted - truth).ravel()
+    coefficients = np.zeros(len(measured))
+    coefficients[measured] = solver @ deviations
+    covariance = np.zeros((len(measured), len(measured)))
+    covariance[np.ix_(measured, measured)] = solver @ solver.T
+    residuals = deviations - whiten @ design @ coefficients[measured]
+    planes = coefficients.reshape(size, 1 + size)
+    response = Response(
+        offset=planes[:, 0],
+        slopes=np.eye(size) + planes[:, 1:],
+        covariance=covariance,
+        pull_width=np.ones(size),
+        spread=np.zeros(size),
+        signal_fraction=float(np.mean([run.signal_fraction for run in runs])),
+        truth=truth,
+        fitted=fitted,
+        fitted_error=error,
+        point_pull_width=np.array([run.pull_width for run in runs]),
+        point_pull_width_error=np.array([run.pull_width_error for run in runs]),
+        pivot=pivot,
+        chi2=float(residuals @ residuals),
+        degrees_of_freedom=int(truth.size - measured.sum()),
+    )
+    undone = [calibrated_ensemble(response, run) for run in runs]
+    widths = [(run.pull_width, run.estimates.std(axis=0, ddof=1)) for run in undone]
+    # Each mass counts once, however many rescaled copies of it there are.
+    copies = (truth[:, :1] == truth[:, 0]).sum(axis=1)
+    pull_width, spread = np.average(widths, axis=0, weights=1 / copies)
+    return response._replace(pull_width=pull_width, spread=spread)

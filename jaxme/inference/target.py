@@ -1,0 +1,72 @@
+"""The likelihood that is fitted: the sum of the channels', each seen through its calibration."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxme.detector.events import CHANNELS
+from jaxme.errors import InputError
+from jaxme.inference.calibration import Calibration
+from jaxme.inference.constraints import Constraints
+from jaxme.inference.sample import Surfaces
+from jaxme.inference.space import Space, interpolate, make_space
+
+
+class Target(NamedTuple):
+    """ln L(x) = sum over the included channels of their ln L at ``shifts + slopes @ x``."""
+
+    space: Space
+    values: np.ndarray  # (nodes,)
+    included: np.ndarray  # (channels,), 0 or 1
+    shifts: np.ndarray  # (channels, dimensions)
+    slopes: np.ndarray  # (channels, dimensions, dimensions)
+
+    def seen(self, x: np.ndarray) -> np.ndarray:
+        """(channels, dimensions): what each channel's own fit finds if the truth is ``x``."""
+        return self.shifts + self.slopes @ x
+
+
+def plain_target(surfaces: Surfaces, channels: Sequence[int]) -> Target:
+    """These channels, uncalibrated."""
+    size = len(surfaces.space.names)
+    included = np.isin(np.arange(len(CHANNELS)), channels).astype(float)
+    slopes = np.tile(np.eye(size), (len(CHANNELS), 1, 1))
+    shifts = np.zeros((len(CHANNELS), size))
+    return Target(surfaces.space, included @ surfaces.values, included, shifts, slopes)
+
+
+def calibrated_places(calibration: Calibration, space: Space) -> list[int]:
+    """The dimensions of the space that the calibration's vectors stand for."""
+    return [space.names.index(name) for name in calibration.names]
+
+
+def calibrated_target(
+    surfaces: Surfaces, channels: Sequence[int], calibration: Calibration, constraints: Constraints
+) -> Target:
+    """These channels as functions of the true values, on a grid that covers what both can see."""
+    target = plain_target(surfaces, channels)
+    fitted = surfaces.space
+    places = calibrated_places(calibration, fitted)
+    spans = []
+    for channel in channels:
+        response = calibration.channels[CHANNELS[channel]]
+        pivot = np.array(response.pivot)
+        target.slopes[channel][np.ix_(places, places)] = response.slopes
+        target.shifts[channel][places] = pivot + response.offset - response.slopes @ pivot
+        reach = fitted.ranges[:2] - (pivot + response.offset)[:2, None]
+        spans.append(pivot[:2, None] + reach / np.diag(response.slopes)[:2, None])
+    axes = []
+    for i, name in enumerate(fitted.names[:2]):
+        low = max(span[i, 0] for span in spans)
+        high = min(span[i, 1] for span in spans)
+        if not low < high:
+            raise InputError(f"the calibrated channels share no range of {name}; widen grid.{name}")
+        asked = constraints.fixed.get(name, constraints.priors.get(name, (low,))[0])
+        axes.append(np.linspace(min(low, asked), max(high, asked), fitted.shape[1 + i]))
+    space = make_space(axes[0], axes[1], fitted.parameters)
+    values = np.zeros_like(target.values)
+    for channel in channels:
+        points = target.shifts[channel] + space.nodes() @ target.slopes[channel].T
+        values += interpolate(fitted, surfaces.values[channel], points)
+    return target._replace(space=space, values=values)

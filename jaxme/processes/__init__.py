@@ -1,0 +1,1 @@
+"""The processes that can produce an event, their interface, and the weights that they give."""

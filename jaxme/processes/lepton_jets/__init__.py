@@ -1,0 +1,1 @@
+"""Top pairs in the lepton + jets channel."""

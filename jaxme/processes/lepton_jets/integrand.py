@@ -1,0 +1,154 @@
+"""The fast method's integrand, at every (m_t, k) hypothesis from one set of points."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxme.detector.recoil import mixture_density
+from jaxme.physics.couplings import top_width
+from jaxme.physics.ttbar import Partons
+from jaxme.physics.vectors import FourVector, add
+from jaxme.processes.lepton_jets.hadronic import along, solve_hadronic
+from jaxme.processes.lepton_jets.measured import jet_factor, lepton_factor, met_factor
+from jaxme.processes.lepton_jets.neutrino import Neutrino, on_ellipse, on_line
+from jaxme.processes.lepton_jets.parton_level import (
+    Hypotheses,
+    Virtualities,
+    parton_weight,
+    top_masses,
+)
+from jaxme.processes.lepton_jets.slots import B_HAD, B_LEP, FIRST, SECOND, Slot
+from jaxme.processes.model import Model
+from jaxme.qmc.fusion import pin
+
+#: The variables, the most important first, since early Sobol dimensions are the most even.
+#: A resonance's variable is asinh((s - M^2) / (M Gamma)); ``b_lep`` and ``balance`` are logarithms
+#: of the b's energy and of sqrt(E1 / E2), relative to the measured ones.
+VARIABLES = ("angle", "b_lep", "balance", "top_had", "w_had", "lepton", "w_lep", "top_lep")
+#: In units of M Gamma, how far from the pole the points follow a change of ``top_width``: 15 GeV,
+#: beyond which the jets' resolution no longer hides where a point lies.
+_CORE = 20.0
+
+
+class Pole(NamedTuple):
+    """A resonance as the points are placed for it."""
+
+    mass_squared: Any
+    mass_width: Any  # M Gamma, for the predicted width
+    widening: Any = None  # the factor on that width, if it is varied
+
+
+def active_variables(model: Model) -> tuple[str, ...]:
+    """Those of ``VARIABLES`` that this model integrates over."""
+    detector = model.config.detector
+    unused = ("lepton",) * (not detector.leptons.smear)
+    unused += ("w_lep", "top_lep") * (not detector.pair_pt.enabled)
+    return tuple(name for name in VARIABLES if name not in unused)
+
+
+def _pair_target(model: Model, slot: Slot) -> tuple[Any, Any, Any]:
+    """The pair's likeliest pT and a width about it, to steer the neutrino."""
+    prior, noise = model.detector.pair_pt, model.detector.met
+    core = (prior.weights / prior.widths).sum() ** -1
+    if not model.config.detector.met.constrain:
+        return -slot.extra[0], -slot.extra[1], core
+    bulk, blur = (prior.weights * prior.widths).sum(), (noise.weights / noise.widths).sum() ** -1
+    centre = (slot.met + slot.visible + slot.extra) * bulk**2 / (bulk**2 + blur**2) - slot.extra
+    return centre[0], centre[1], jnp.minimum(core, blur)
+
+
+def _virtuality(y: Array, pole: Pole) -> tuple[Array, Array]:
+    """s = M^2 + M Gamma t with t = sinh(y), and ds/dy.
+
+    For a width w times the predicted one, t becomes t (1 + (w - 1) / (1 + (t / core)^2)). Points
+    near the pole move with its width, and keep their weights, while the range stays as it is.
+    """
+    rise = jnp.exp(y)
+    offset = pole.mass_width / 2 * (rise - 1 / rise)
+    slope = pole.mass_width / 2 * (rise + 1 / rise)
+    if pole.widening is not None:
+        # The map would fold over at w = 9.
+        extra = jnp.minimum(pole.widening, 6) - 1
+        near = 1 / (1 + (offset / (_CORE * pole.mass_width)) ** 2)
+        offset = offset * (1 + extra * near)
+        slope = slope * (1 + extra * near * (2 * near - 1))
+    return pole.mass_squared + offset, slope
+
+
+def _neutrino(
+    model: Model,
+    slot: Slot,
+    x: dict[str, Array],
+    poles: tuple[Pole, Pole],
+    lepton: FourVector,
+    b: FourVector,
+    rest: FourVector,
+) -> tuple[Neutrino, Any, Any, Any]:
+    """The neutrino, the pair's pT (x, y) and its prior, given the sum ``rest`` of all else."""
+    if not model.config.detector.pair_pt.enabled:
+        qx, qy = -slot.extra[0], -slot.extra[1]
+        return (
+            on_line(lepton, b, (qx - rest.x, qy - rest.y), poles[0][:2], poles[1][:2], x["angle"]),
+            qx,
+            qy,
+            1.0,
+        )
+    s_w, w_slope = _virtuality(x["w_lep"], poles[0])
+    s_top, top_slope = _virtuality(x["top_lep"], poles[1])
+    aim_x, aim_y, tolerance = _pair_target(model, slot)
+    target = aim_x - rest.x, aim_y - rest.y
+    neutrino = pin(on_ellipse(slot, lepton, b, s_w, s_top, target, tolerance, x["angle"]))
+    qx, qy = pin((rest.x + neutrino.momentum.x, rest.y + neutrino.momentum.y))
+    prior = mixture_density(
+        model.detector.pair_pt, (qx + slot.extra[0]) ** 2 + (qy + slot.extra[1]) ** 2
+    )
+    return neutrino._replace(jacobian=neutrino.jacobian * (w_slope * top_slope)), qx, qy, prior
+
+
+def integrand(
+    model: Model, hypotheses: Hypotheses, slot: Slot, points: Array, volume: Array
+) -> Array:
+    """Values of shape (masses, scales, points), for ``points`` of shape (variables, points).
+
+    ``volume`` is one over the points' density. The values' mean, times ``TO_PICOBARN`` and the tag
+    probability, is the slot's density. The lepton, the light quarks and the leptonic b are the
+    same at every mass, so three of the four jets' transfer functions are shared.
+    """
+    physics = model.config.physics
+    middle = hypotheses.mt.mean()
+    kjes = hypotheses.kjes[:, None]
+    x = dict(zip(active_variables(model), points, strict=True))
+    w_pole = Pole(physics.w_mass**2, physics.w_mass * physics.w_width)
+    leptonic, hadronic = (
+        Pole(mass**2, middle * top_width(physics, middle), model.values.get("top_width"))
+        for mass in top_masses(model, hypotheses.mt[:, None], slot.charge)
+    )
+
+    s_w, w_slope = _virtuality(x["w_had"], w_pole)
+    s_top, top_slope = _virtuality(x["top_had"], hadronic)
+    ratio = jnp.exp(x["balance"]) * jnp.sqrt(slot.jet_energy[FIRST] / slot.jet_energy[SECOND])
+    s_w, s_top, ratio = pin((s_w, s_top, ratio))
+    quarks = solve_hadronic(slot, s_w, s_top, ratio)
+    lepton_energy, lepton_weight = lepton_factor(model, slot, x.get("lepton", 0 * ratio))
+    lepton = along(lepton_energy, slot.lepton_direction)
+    b_lep = along(slot.jet_energy[B_LEP] * jnp.exp(x["b_lep"]), slot.jet_direction[B_LEP])
+    volume *= lepton_weight * b_lep.e**2 / 2
+    rest = add(lepton, b_lep, quarks.first, quarks.second, quarks.b)
+    neutrino, qx, qy, prior = _neutrino(model, slot, x, (w_pole, leptonic), lepton, b_lep, rest)
+
+    partons = Partons(lepton, neutrino.momentum, b_lep, quarks.b, quarks.first, quarks.second)
+    s = Virtualities(neutrino.s_w, neutrino.s_top, s_w, s_top)
+    mass_index = jnp.arange(len(hypotheses.mt))[:, None]
+    mu = parton_weight(model, hypotheses, mass_index, partons, s, slot.charge)
+    # Far off shell the Jacobians' own product would overflow float32, so mu meets them one by one.
+    mu = mu * (quarks.jacobian * (w_slope * top_slope)) * neutrino.jacobian
+    mu *= prior * met_factor(model, hypotheses, slot, qx, qy) * pin(volume)
+    mu = jnp.where((quarks.jacobian > 0) & (neutrino.jacobian > 0), mu, 0)
+
+    shared = jet_factor(model, slot, B_LEP, b_lep.e, kjes)
+    for jet, quark in ((FIRST, quarks.first), (SECOND, quarks.second)):
+        shared *= jet_factor(model, slot, jet, quark.e, kjes)
+    mu, shared = pin((mu, shared))
+    b_had = jet_factor(model, slot, B_HAD, quarks.b.e[:, None], kjes[None])
+    return mu[:, None] * b_had * shared[None]

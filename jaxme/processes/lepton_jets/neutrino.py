@@ -1,0 +1,158 @@
+"""The neutrino, once the energies of the lepton and of all four quarks are chosen."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxme.physics.vectors import FourVector, add, dot, scale
+from jaxme.processes.lepton_jets.slots import Slot
+from jaxme.qmc.fusion import pin
+
+Complex = tuple[Any, Any]  # real and imaginary parts; XLA does not vectorise complex arrays well
+
+
+class Neutrino(NamedTuple):
+    """The momentum, the two resonances' squared masses, and a Jacobian that is 0 if none exists."""
+
+    momentum: FourVector
+    s_w: Array
+    s_top: Array
+    jacobian: Array
+
+
+def _times(a: Complex, b: Complex) -> Complex:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+def _over(a: Complex, b: Complex) -> Complex:
+    norm = b[0] ** 2 + b[1] ** 2
+    return _times(a, (b[0] / norm, -b[1] / norm))
+
+
+def _root(a: Complex) -> tuple[Complex, Array]:
+    """A square root, of either sign, and |a|."""
+    size = jnp.sqrt(a[0] ** 2 + a[1] ** 2 + 1e-20)
+    large = jnp.sqrt((size + jnp.abs(a[0])) / 2)
+    small = a[1] / (2 * large)
+    return (jnp.where(a[0] > 0, large, small), jnp.where(a[0] > 0, small, large)), size
+
+
+def _unit_circle(u: Array) -> Complex:
+    """exp(2 pi i (u - 1/2)), by a series squared three times; sin and cos do not vectorise."""
+    x = (u - 0.5) * (math.pi / 4)
+    sine = x * (1 - x**2 / 6 * (1 - x**2 / 20 * (1 - x**2 / 42 * (1 - x**2 / 72))))
+    w = (jnp.sqrt(1 - sine**2), sine)
+    for _ in range(3):
+        w = _times(w, w)
+    return w
+
+
+def _aim(offset: Complex, squash: Complex, blur: Array, turn: Complex) -> tuple[Complex, Array]:
+    """A point w of the unit circle near the zeros of w + 2 offset + squash / w, and dphi/dtheta.
+
+    One over that expression's squared size is a product of two wrapped Cauchy distributions,
+    whose poles are the roots of a quadratic. Widened by ``blur``, their mean is the derivative of
+    theta = arg F, with F = w - (p1 + p2) + p1 p2 / w. F is an ellipse about the origin, so the
+    inverse CDF is its crossing with the ray ``turn`` = exp(i theta): one smooth branch.
+    """
+    square = _times(offset, offset)
+    root, size = _root((square[0] - squash[0], square[1] - squash[1]))
+    widening = blur / jnp.sqrt(4 * size + blur)
+    poles = []
+    for sign in (1, -1):
+        x, y = sign * root[0] - offset[0], sign * root[1] - offset[1]
+        outside = jnp.maximum(x**2 + y**2, 1)
+        # Reflect a root into the circle, then pull it inward by its distance (+) the widening.
+        gap = outside * (1 + widening) - jnp.minimum(x**2 + y**2, 1)
+        pull = gap / (outside * (gap + outside * widening**2))
+        poles.append(pin((x * pull, y * pull)))
+    total, product = (poles[0][0] + poles[1][0], poles[0][1] + poles[1][1]), _times(*poles)
+    back = (turn[0], -turn[1])
+    twisted, height = _times(back, product), _times(back, total)[1]
+    g = (turn[0] - twisted[0], twisted[1] - turn[1])
+    reach = jnp.sqrt(jnp.maximum(g[0] ** 2 + g[1] ** 2 - height**2, 1e-12))
+    w = _over((reach, height), g)
+    mirrored = _times(product, (w[0], -w[1]))
+    length = (w[0] - total[0] + mirrored[0]) * turn[0] + (w[1] - total[1] + mirrored[1]) * turn[1]
+    return w, jnp.maximum(length, 0) / reach
+
+
+def on_ellipse(
+    slot: Slot,
+    lepton: FourVector,
+    b: FourVector,
+    s_w: Array,
+    s_top: Array,
+    target: Complex,
+    tolerance: Any,
+    u: Array,
+) -> Neutrino:
+    """Fix both masses, which leaves an ellipse, and pick a point with pT near ``target``.
+
+    With h = m^2(lepton, b), d^3p/(2E) = ds_W ds_top dphi / (4 h): there is no quartic and no
+    singular Jacobian. The Jacobian returned is per unit of (s_W, s_top, u).
+    """
+    h = lepton.e * b.e * slot.gaps[0]
+    inverse = 1 / h
+    exists = s_top - s_w - h > 1
+    room = jnp.where(exists, s_top - s_w - h, 1) * inverse
+    centre = add(scale(room, lepton), scale(s_w * inverse, b))
+    radius = jnp.sqrt(room * s_w)
+    one, other = (FourVector(*slot.plane[i]) for i in range(2))
+    # The ellipse's shadow is centre + radius (forward w + backward / w), with w = exp(i phi).
+    forward = ((one.x + other.y) / 2, (one.y - other.x) / 2)
+    backward = ((one.x - other.y) / 2, (one.y + other.x) / 2)
+    shrink, unit = 1 / radius, _over((0.5, 0.0), forward)
+    offset = _times(((centre.x - target[0]) * shrink, (centre.y - target[1]) * shrink), unit)
+    blur = shrink * (tolerance / jnp.hypot(*forward))
+    turn, offset = pin((_unit_circle(u), offset))
+    w, slope = _aim(offset, _over(backward, forward), blur, turn)
+    momentum = add(centre, scale(radius * w[0], one), scale(radius * w[1], other))
+    return Neutrino(momentum, s_w, s_top, jnp.where(exists, slope * inverse * (math.pi / 2), 0))
+
+
+def on_line(
+    lepton: FourVector,
+    b: FourVector,
+    pt: Complex,
+    w_pole: Complex,
+    top_pole: Complex,
+    u: Array,
+) -> Neutrino:
+    """Fix the pT, as with no initial-state pT, and pick the rapidity. The Jacobian is per du.
+
+    Each pole is (M^2, M Gamma). A resonance's squared mass is its least value plus t^2, where t
+    is a sinh of the rapidity. Each quarter of ``u`` draws t from a Cauchy distribution at one
+    complex root of one Breit-Wigner denominator, and the weight allows for all four.
+    """
+    size = jnp.sqrt(pt[0] ** 2 + pt[1] ** 2 + 1e-6)
+    channels: list[tuple[Array, ...]] = []
+    for partner, pole in ((lepton, w_pole), (add(lepton, b), top_pole)):
+        plus, minus = partner.e + partner.z, partner.e - partner.z
+        transverse_mass = jnp.sqrt(plus * minus)
+        least = dot(partner, partner) + 2 * (
+            transverse_mass * size - partner.x * pt[0] - partner.y * pt[1]
+        )
+        root, _ = _root((pole[0] - least, pole[1]))
+        # exp(rapidity / 2) of the partner, and t = stretch * 2 sinh(rapidity difference / 2).
+        lean, stretch = jnp.sqrt(plus / transverse_mass), jnp.sqrt(transverse_mass * size)
+        channels.append((least, jnp.abs(root[0]), jnp.abs(root[1]), lean, stretch))
+    quarter = jnp.floor(4 * u)
+    _, centre, width, lean, stretch = (
+        jnp.where(quarter < 2, of_w, of_top) for of_w, of_top in zip(*channels, strict=True)
+    )
+    spread = jnp.tan(math.pi * (1 - 1e-6) * (4 * u - quarter - 0.5))
+    t = jnp.where(quarter % 2 == 0, -centre, centre) + width * spread
+    half = lean * jnp.exp(jnp.clip(jnp.arcsinh(t / (2 * stretch)), -5, 5))
+    density, squares = jnp.zeros_like(half), []
+    for least, centre, width, lean, stretch in channels:
+        up, down = half / lean, lean / half
+        t = stretch * (up - down)
+        peaks = 1 / ((t - centre) ** 2 + width**2) + 1 / ((t + centre) ** 2 + width**2)
+        density += peaks * width * stretch * (up + down) / (8 * math.pi)
+        squares.append(least + t**2)
+    plus, minus = size * half**2, size / half**2
+    momentum = FourVector((plus + minus) / 2, *pt, (plus - minus) / 2)
+    return Neutrino(momentum, squares[0], squares[1], 0.5 / density)

@@ -1,0 +1,1 @@
+"""The paper's three algorithms for the top-pair integral."""

@@ -1,0 +1,91 @@
+"""Slots: the twelve kinematically distinct jet assignments of each view."""
+
+from itertools import permutations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxme.engine.problem import Slots
+from jaxme.engine.result import Integrals
+from jaxme.processes.model import Model
+from jaxme.processes.views import Views
+from jaxme.qmc.owen import mix
+
+#: Jet numbers for (b_lep, b_had, light, light). Each row stands for both light-quark orders.
+ASSIGNMENTS = np.array([order for order in permutations(range(4)) if order[2] < order[3]])
+B_LEP, B_HAD, FIRST, SECOND = range(4)
+
+
+class Slot(NamedTuple):
+    """What a kernel reads about one assignment. Jets are in the order of ``ASSIGNMENTS``."""
+
+    channel: Any
+    charge: Any  # of the lepton
+    lepton_energy: Any
+    lepton_direction: Any
+    jet_energy: Any
+    jet_direction: Any
+    jet_abs_eta: Any
+    gaps: Any  # 2 (1 - cos angle) of (lepton, b_lep), (light, light), (b_had, each light)
+    plane: Any  # (2, 4) unit four-vectors normal to the lepton and b_lep
+    visible: Any
+    extra: Any
+    met: Any
+
+
+def make_slots(model: Model, views: Views) -> Slots:
+    """Arrange each view's jets in every way that has a non-zero tag probability."""
+    light, b = model.detector.tags
+    rates = np.array([b, b, light, light])
+    chance = np.where(views.jet_tagged[:, ASSIGNMENTS], rates, 1 - rates).prod(axis=-1)
+    factor = chance * np.exp(views.log_weight)[:, None]
+    view, assignment = np.nonzero(factor)
+    pick = view[:, None], ASSIGNMENTS[assignment]
+    lepton, jets = views.lepton_direction[view], views.jet_direction[pick]
+    pairs = [(lepton, jets[:, B_LEP]), (jets[:, FIRST], jets[:, SECOND])]
+    pairs += [(jets[:, B_HAD], jets[:, i]) for i in (FIRST, SECOND)]
+    data = Slot(
+        channel=views.channel[view],
+        charge=-np.sign(views.lepton_id[view]).astype(float),
+        lepton_energy=views.lepton_energy[view],
+        lepton_direction=lepton,
+        jet_energy=views.jet_energy[pick],
+        jet_direction=jets,
+        jet_abs_eta=views.jet_abs_eta[pick],
+        gaps=np.stack([((a - b) ** 2).sum(axis=-1) for a, b in pairs], axis=-1),
+        plane=_normal_plane(lepton, jets[:, B_LEP]),
+        visible=views.visible[view],
+        extra=views.extra[view],
+        met=views.met[view],
+    )
+    key = mix(views.key[view], assignment)
+    labels = {"view": view, "assignment": assignment}
+    return Slots(data, views.owner[view], key, factor[view, assignment], labels)
+
+
+def log_assignments(slots: Slots, found: Integrals) -> np.ndarray:
+    """ln of each assignment's density, as (events, 12, masses, scales)."""
+    assert found.by_slot is not None
+    parts = np.zeros((len(found.error), len(ASSIGNMENTS), *found.by_slot.shape[1:]))
+    np.add.at(parts, (slots.owner, slots.labels["assignment"]), found.by_slot)
+    with np.errstate(divide="ignore"):
+        return np.log(parts)
+
+
+def _normal_plane(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Two spacelike unit vectors normal to (1, first), (1, second) and each other.
+
+    They are ordered so that their shadow on the transverse plane turns anticlockwise.
+    """
+    chord = first - second
+    length = np.linalg.norm(chord, axis=-1, keepdims=True)
+    normal = np.cross(first, second)
+    # Back to back, any normal to the chord will do. The lepton is never along the beam.
+    flat = np.linalg.norm(normal, axis=-1, keepdims=True) < 1e-9
+    normal = np.where(flat, np.cross(chord, [0.0, 0.0, 1.0]), normal)
+    normal /= np.linalg.norm(normal, axis=-1, keepdims=True)
+    bisector = np.cross(chord / length, normal)
+    time = (bisector * first).sum(axis=-1, keepdims=True)
+    tilted = np.concatenate([time, bisector], axis=-1) * 2 / length
+    turn = np.where(np.cross(bisector, normal)[:, 2:] < 0, -1, 1)
+    return np.stack([tilted, np.concatenate([np.zeros_like(time), turn * normal], axis=-1)], axis=1)

@@ -1,0 +1,61 @@
+"""Generated samples of several processes together."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from jaxme.detector.events import Events, concatenate
+from jaxme.detector.raw import as_raw
+from jaxme.detector.selection import select
+from jaxme.errors import InputError
+from jaxme.processes.interface import Process
+from jaxme.processes.model import Model
+from jaxme.settings.checks import require_type
+
+MAX_EVENTS = 10**7
+# Asking again for four times the spare events, this often, covers a generator that loses 90%.
+_ATTEMPTS = 7
+
+
+def _readable(
+    process: Process, model: Model, count: int, mt: float, kjes: float, seed: int
+) -> Events:
+    """``count`` events that the readers' selection passes too.
+
+    It refuses about one top pair in 5,000: a muon whose curvature was smeared to nearly zero, and
+    which seems to have more energy than the collider.
+    """
+    for attempt in range(_ATTEMPTS):
+        drawn = process.generate(model, count + (2 + count // 200) * 4**attempt, mt, kjes, seed)
+        require_type(f"what {process.name!r} generates", drawn, Events, "jaxme.Events")
+        events = select(as_raw(drawn), model.config.selection, model.config.collider.energy).events
+        if len(events) >= count:
+            return events[:count]
+    raise InputError(f"almost none of the events that {process.name!r} generates is selected")
+
+
+def _with_truth(events: Events) -> Events:
+    """Jets from no top decay have no role, so that fit-detector passes them by."""
+    unknown = np.full(events.jet_pt.shape, np.nan)
+    blanks = {
+        "jet_role": np.zeros(unknown.shape, np.int8),
+        "jet_parton_energy": unknown,
+        "lepton_parton_energy": unknown[:, 0],
+        "pair_pt": unknown[:, 0],
+    }
+    return replace(events, **{k: v for k, v in blanks.items() if getattr(events, k) is None})
+
+
+def generate_mixture(
+    model: Model, count: int, fractions: Mapping[Process, float], mt: float, kjes: float, seed: int
+) -> Events:
+    """``count`` selected events in random order, with each process's fraction, rounded."""
+    ends = [round(count * total) for total in np.cumsum(list(fractions.values())).tolist()]
+    parts = [
+        _with_truth(_readable(process, model, int(number), mt, kjes, seed))
+        for process, number in zip(fractions, np.diff(ends, prepend=0), strict=True)
+        if number
+    ]
+    events = concatenate(parts)[np.random.default_rng([seed, 1]).permutation(count)]
+    return replace(events, event=np.arange(count, dtype=np.int64))

@@ -1,0 +1,1 @@
+"""The W + 4 partons background."""

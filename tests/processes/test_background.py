@@ -1,0 +1,251 @@
+"""One configuration serves every test, so each kernel compiles once."""
+
+import json
+import math
+from dataclasses import replace
+from itertools import combinations
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxme.processes.w_jets import (
+    background_density,
+    background_normalisation,
+    generate_background,
+)
+from jaxme.processes.w_jets.density import integrate_batch
+from jaxme.processes.w_jets.generator import REPEATED_SHARE, unit_weight
+from jaxme.processes.w_jets.partons import (
+    FinalState,
+    exact,
+    resample,
+    rough,
+    tabulate_beams,
+    to_picobarn,
+)
+from jaxme.processes.w_jets.phase_space import DIMENSION, production_point
+from jaxme.processes.w_jets.proposal import absorb
+from jaxme.processes.w_jets.simulation import SCALES, above_threshold, train_maps
+from jaxme.processes.model import build_model, cast
+from jaxme.engine.queue import compiled
+from jaxme.processes.views import Views, make_views
+from jaxme.detector.audit import audit
+from jaxme.detector.recoil import background_factor
+from jaxme.detector.transfer import draw_jet, jet_survival
+from jaxme.errors import InputError
+from jaxme.io.config import load_config
+from jaxme.io.lhapdf import read_pdf
+from jaxme.physics.vectors import FourVector
+from jaxme.physics.wjets.sampled import SAMPLED_DIMENSION
+from jaxme.qmc.owen import owen_points
+
+REFERENCE = json.loads((Path(__file__).parents[1] / "data/wjets_cross_section.json").read_text())
+SIZES, KJES = (2048, 2048, 256), 1.04
+
+
+def changed(model, **sections):
+    """The same arrays under other settings."""
+    return replace(model, config=load_config(model.config, **sections))
+
+
+def sharp(model):
+    """The model with resolutions of 0.2%."""
+    row = np.array([0, 0, 0, 0.002, 0, 0, 0, 0, 0, 0.002])
+    jets, leptons = np.broadcast_to(row, model.detector.jets.shape), np.array([[0, 0.002]] * 2)
+    return replace(model, detector=model.detector._replace(jets=jets, leptons=leptons))
+
+
+def sample_exact(model, partons, jet_weights, seed):
+    model = model.for_kernel("float32")
+    u = np.random.default_rng(seed).uniform(1e-7, 1 - 1e-7, (SAMPLED_DIMENSION, sum(SIZES)))
+    arrays = jax.tree.map(lambda a: cast(np.asarray(a), "float32"), (partons, jet_weights, u))
+    kernel = compiled(exact, "sizes")
+    value, flavours = kernel(model, tabulate_beams(model), *arrays[:2], SIZES, arrays[2])
+    return np.asarray(value, float), np.asarray(flavours) - 5
+
+
+@pytest.fixture(scope="module")
+def model():
+    physics = {"alpha_s": REFERENCE["alpha_s"], "w_width": REFERENCE["W_width"]}
+    return build_model(load_config("tevatron", physics=physics), read_pdf("CTEQ6L1"))
+
+
+@pytest.fixture(scope="module")
+def events(model):
+    return generate_background(model, 300, KJES, seed=1)
+
+
+@pytest.fixture(scope="module")
+def density(model, events):
+    return background_density(model, make_views(events, model.config))
+
+
+def test_cross_section_agrees_with_madgraph(model):
+    kernel_model = sharp(model).for_kernel("float32")
+    beams = tabulate_beams(kernel_model)
+    maps = train_maps(kernel_model, beams, np.ones(SCALES, np.float32))
+
+    @compiled
+    def draw(key):
+        partons, volume = production_point(
+            kernel_model, maps, owen_points(key, 0, DIMENSION, 2**16, "f")
+        )
+        return partons, volume, volume * rough(kernel_model, beams, partons)
+
+    estimates = []
+    for seed in range(25):
+        partons, volume, odds = jax.device_get(draw(np.uint32(seed)))
+        jets, leptons = partons.jets, partons.leptons
+        pt, lepton_pt = np.hypot(jets.x, jets.y), np.hypot(leptons.x[0], leptons.y[0])
+        eta, phi = np.arcsinh(jets.z / pt), np.arctan2(jets.y, jets.x)
+        passed = partons.positive & (pt[0] > 20) & (lepton_pt > 20) & (odds > 0)
+        passed &= np.abs(leptons.z[0]) < lepton_pt * np.sinh(2)
+        for i, j in combinations(range(4), 2):
+            passed &= np.hypot(eta[i] - eta[j], np.arccos(np.cos(phi[i] - phi[j]))) > 0.5
+        offsets = np.random.default_rng(seed).random(3, np.float32)
+        index, weight = jax.device_get(
+            compiled(resample, "sizes")(np.where(passed, odds, 0), SIZES, offsets)
+        )
+        chosen = jax.tree.map(lambda leaf, index=index: leaf[..., index], partons)
+        value, flavours = sample_exact(model, chosen, np.array([[1.0, 0]] * 4), seed)
+        proton, antiproton, gluons = -flavours[0], -flavours[1], (flavours[2:] == 0).sum(0)
+        listed = np.isin(proton, (0, 1, 2)) & np.isin(antiproton, (0, -1, -2))
+        quarks = (proton != 0) * 1 + (antiproton != 0)
+        listed &= ((quarks == 2) & (gluons >= 2)) | ((quarks == 1) & (gluons == 3))
+        terms = weight * volume[index] * value * listed * to_picobarn(model) / 2**16
+        estimates.append([terms[gluons == n].sum() for n in (2, 3, 4)])
+    totals = np.sum(estimates, axis=1)
+    assert totals.std() / 5 < 0.012 * totals.mean()
+    assert totals.mean() == pytest.approx(REFERENCE["sigma_pb"], rel=0.05)
+    for n, share in zip((2, 3, 4), np.mean(estimates, axis=0) / totals.mean(), strict=True):
+        count = sum(v for name, v in REFERENCE["composition"].items() if f"> {n} " in name)
+        assert abs(1000 * share - count) < 3.5 * math.sqrt(count * (1 - count / 1000))
+
+
+@pytest.mark.parametrize("row", range(3))
+def test_sharp_detector_leaves_the_integral_over_the_neutrino(model, events, row):
+    model = changed(
+        sharp(model), grid={"kjes": [0.999, 1.001, 0.0001]}, integration={"precision": 0.002}
+    )
+    views = make_views(events[row], model.config)
+    view = Views(*(field[0] for field in views))
+    jets = view.jet_energy * np.vstack([np.ones(4), view.jet_direction.T])
+    lepton = view.lepton_energy * np.array([1, *view.lepton_direction])
+    pt, grid = np.hypot(*view.visible), np.linspace(-6, 6, 200_001)
+    x, y = -view.visible[:, None] + 0 * grid
+    neutrino = np.array([pt * np.cosh(grid), x, y, pt * np.sinh(grid)])
+    mass2 = 2 * (lepton * [1, -1, -1, -1]) @ neutrino
+    propagator = 1 / ((mass2 - 80.4**2) ** 2 + (80.4 * REFERENCE["W_width"]) ** 2)
+    total = lepton[:, None] + jets.sum(1, keepdims=True) + neutrino
+    propagator *= total[0] + np.abs(total[3]) < 0.99 * 1960
+    rates = model.detector.tags
+    tags, means = np.where(view.jet_tagged[:, None], rates, 1 - rates), []
+    for seed in range(8):
+        i = np.random.default_rng(seed + 9).choice(
+            len(grid), sum(SIZES), p=propagator / propagator.sum()
+        )
+        leptons = np.stack([lepton[:, None] + 0 * i, neutrino[:, i]], axis=1)
+        positive = np.full(len(i), view.lepton_id < 0)
+        partons = FinalState(
+            FourVector(*jets[..., None] + 0 * i), FourVector(*leptons), mass2[i], positive
+        )
+        means.append((sample_exact(model, partons, tags, seed)[0] / np.repeat(SIZES, SIZES)).sum())
+    expected = np.mean(means) * np.trapezoid(propagator, grid) / 2 * to_picobarn(model)
+    expected *= np.prod(view.jet_energy / 2) * view.lepton_energy / 2
+    expected *= background_factor(model.detector, False, 20.0, view.visible, view.extra, view.met)
+    log_density, (error,) = background_density(model, views)
+    error = math.hypot(error, np.std(means, ddof=1) / np.mean(means) / 8**0.5)
+    assert error < 0.04
+    assert abs(log_density[0, 10] - np.log(expected)) < 4 * error
+
+
+def test_density_normalisation_and_generator_agree_on_the_slope_in_k(model, events, density):
+    sigma, error = background_normalisation(model, blocks=40)
+    assert error < 0.02
+    at = model.config.grid.kjes_values.index(KJES)
+    log_p = density[0] - np.log(sigma.sum(0))
+    score = (log_p[:, at + 1] - log_p[:, at - 1]) / 0.02
+    spread = math.hypot(score.std() / len(score) ** 0.5, 0.06)  # the normalisation's own noise
+    assert spread < 0.2
+    assert abs(score.mean()) < 3.5 * spread
+    share = sigma[1, at] / sigma[:, at].sum()
+    assert abs(events.channel.mean() - share) < 3.5 * math.sqrt(share * (1 - share) / len(events))
+
+
+def test_generated_events_pass_the_selection(model, events):
+    cuts = model.config.selection
+    assert len(events) == 300 and set(events.lepton_id) == {11, -11, 13, -13}
+    assert events.jet_pt.min() > cuts.jet_pt and events.jet_pt[:, 0].min() > cuts.leading_jet_pt
+    assert (np.diff(events.jet_pt) <= 0).all() and np.abs(events.jet_eta).max() < cuts.jet_eta
+    assert events.lepton_pt.min() > cuts.lepton_pt and events.met_pt.min() > cuts.met
+    assert events.jet_btag.sum(1).min() == cuts.min_tags
+    assert len(np.unique(events.met_pt)) > 0.97 * len(events)
+    assert not audit(events)
+
+
+def test_a_view_depends_on_nothing_but_itself(model, events, density):
+    rows = [41, 7, 299, 0, 150]
+    again = background_density(model, make_views(events[rows], model.config))
+    for found, expected in zip(again, density, strict=True):
+        np.testing.assert_array_equal(found, expected[rows])
+    assert background_density(model, make_views(events[:0], model.config))[0].shape == (0, 21)
+
+
+def test_seeds_scatter_by_the_reported_error(model, events, density):
+    other = changed(model, integration={"seed": 1})
+    log_density, error = background_density(other, make_views(events[:100], other.config))
+    change = log_density - density[0][:100]
+    assert 0.7 < (change[:, 10] / np.hypot(error, density[1][:100])).std() < 1.35
+    assert ((change[:, 11] - change[:, 9]) / 0.02).std() / 2**0.5 < 0.75
+
+
+def test_far_off_shell_events_have_a_density(model, events):
+    heavy = replace(events[:8], lepton_pt=events.lepton_pt[:8] + 200)
+    log_density, error = background_density(model, make_views(heavy, model.config))
+    assert np.isfinite(log_density).all() and error.max() < 0.5
+
+
+def test_extra_jets_recoil_keeps_the_w_and_its_decay():
+    p = np.random.default_rng(3).normal(0, 30, (4, 2, 50))
+    p[0] = np.linalg.norm(p[1:], axis=0)
+
+    def mass2(p):
+        return p[0] ** 2 - (p[1:] ** 2).sum(0)
+
+    partons = FinalState(None, FourVector(*p), mass2(p.sum(1)), None)
+    with jax.enable_x64(True):
+        same, moved = (np.array(absorb(partons, np.array(q)).leptons) for q in ([0, 0], [25, -40]))
+    np.testing.assert_allclose(same, p, atol=1e-9)
+    np.testing.assert_allclose(mass2(moved.sum(1)), partons.w_mass_squared, rtol=1e-8)
+    np.testing.assert_allclose((moved - p).sum(1)[1:3].T, [[25, -40]] * 50)
+
+
+def test_draws_above_a_threshold_cover_all_of_its_probability():
+    row, u = jnp.array([-3, 0, 4, 0.1, 0.1, 0, -10, 0, 25, 0.1]), jnp.linspace(0.001, 0.999, 500)
+    moved, chance = above_threshold(row, 30.0, 25.0, u)
+    np.testing.assert_allclose(chance, jet_survival(row, 30.0, 25.0), rtol=1e-5)
+    assert 30 < draw_jet(row, 25.0, moved).min() < 30.1
+
+
+def test_unit_weight_leaves_the_stated_excess():
+    weights = np.random.default_rng(4).lognormal(0, 2, 10_000)
+    excess = np.maximum(weights - unit_weight(weights, weights.sum()), 0).sum()
+    assert excess == pytest.approx(REPEATED_SHARE * weights.sum())
+
+
+def test_a_divergent_selection_is_refused(model):
+    with pytest.raises(InputError, match="selection.delta_r"):
+        background_normalisation(changed(model, selection={"delta_r": 0.0}))
+
+
+def test_lowers_for_accelerators(model, events):
+    views = Views(*(cast(field, "float32") for field in make_views(events[:2], model.config)))
+    model = model.for_kernel("float32")
+    kernel = jax.jit(lambda *arrays: integrate_batch(model, *arrays[:2], Views(*arrays[2:]), True))
+    arrays = (tabulate_beams(model), np.ones(3, np.float32), *views)
+    exported = jax.export.export(kernel, platforms=["cuda", "tpu"])(*arrays)
+    assert [(out.shape, out.dtype) for out in exported.out_avals] == [((2, 3), np.float32)] * 2
+    assert "f64" not in exported.mlir_module()

@@ -1,0 +1,89 @@
+"""Solutions go back into their constraints, and Jacobians integrate to known volumes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import showered
+
+from jaxme.api.models import make_model
+from jaxme.processes.lepton_jets.hadronic import along, solve_hadronic
+from jaxme.processes.lepton_jets.neutrino import on_ellipse, on_line
+from jaxme.processes.lepton_jets.paper.quartic import real_roots, solve_leptonic
+from jaxme.processes.lepton_jets.slots import _normal_plane, make_slots
+from jaxme.processes.views import make_views
+from jaxme.physics.vectors import add, dot
+
+MODEL = make_model("tevatron")
+SLOTS = make_slots(MODEL, make_views(showered()[:20], MODEL.config)).data
+U = (np.arange(4096) + 0.5) / 4096
+quick = settings(derandomize=True, deadline=None, max_examples=25)
+slots = st.integers(0, 239).map(lambda i: jax.tree.map(lambda array: array[i], SLOTS))
+momenta = st.tuples(st.floats(-150, 150), st.floats(-150, 150))
+
+
+def mass2(*vectors):
+    return dot(add(*vectors), add(*vectors))
+
+
+@quick
+@given(slots, st.floats(1e3, 2e4), st.floats(2.5e4, 9e4), st.floats(0.2, 5))
+def test_hadronic_masses(slot, s_w, s_top, ratio):
+    with jax.enable_x64(True):
+        quarks = solve_hadronic(slot, s_w, s_top, ratio)
+        np.testing.assert_allclose([mass2(*quarks[1:3]), mass2(*quarks[:3])], [s_w, s_top])
+
+
+@quick
+@given(slots, momenta, st.floats(3, 30))
+def test_ellipse_constraints_and_volume(slot, target, tolerance):
+    with jax.enable_x64(True):
+        lepton, b = along(50.0, slot.lepton_direction), along(70.0, slot.jet_direction[0])
+        found = on_ellipse(slot, lepton, b, 6400.0, 30000.0, target, tolerance, jnp.asarray(U))
+        np.testing.assert_allclose(mass2(found.momentum), 0, atol=0.01)
+        np.testing.assert_allclose(mass2(lepton, found.momentum), 6400, rtol=1e-6)
+        np.testing.assert_allclose(mass2(lepton, b, found.momentum), 30000, rtol=1e-6)
+        assert found.jacobian.mean() == pytest.approx(np.pi / (2 * mass2(lepton, b)), rel=1e-4)
+
+
+@quick
+@given(slots, momenta)
+def test_line_jacobian_integrates_a_gaussian_in_rapidity(slot, pt):
+    with jax.enable_x64(True):
+        lepton, b = along(50.0, slot.lepton_direction), along(70.0, slot.jet_direction[0])
+        u = (jnp.arange(2**17) + 0.5) / 2**17
+        found = on_line(lepton, b, (pt[0], 10 + abs(pt[1])), (6464.0, 165.0), (29756.0, 255.0), u)
+        p = found.momentum
+        bell = jnp.exp(-0.5 * jnp.arctanh(p.z / p.e) ** 2)
+        assert (bell * found.jacobian).mean() == pytest.approx(np.sqrt(np.pi / 2), rel=0.01)
+        np.testing.assert_allclose(mass2(lepton, b, p), found.s_top, rtol=1e-5)
+
+
+@quick
+@given(slots, st.floats(0, 1))
+def test_the_quartic_finds_a_known_solution(slot, angle):
+    with jax.enable_x64(True):
+        lepton, b = along(50.0, slot.lepton_direction), along(70.0, slot.jet_direction[0])
+        s = jnp.array([6400.0]), jnp.array([30000.0])
+        neutrino = on_ellipse(slot, lepton, b, *s, (0, 0), 10.0, jnp.array([angle])).momentum
+        found, solved = solve_leptonic(slot, lepton, (b.x + neutrino.x, b.y + neutrino.y), *s)
+        assert np.abs(found.e[solved.jacobian > 0] - 70).min() < 1e-3
+
+
+def test_real_roots_match_numpy(x64):
+    coefficients = np.random.default_rng(0).normal(0, 3, (4, 200))
+    roots, real = map(np.asarray, real_roots(*coefficients))
+    for i in range(200):
+        expected = np.roots([1, *coefficients[:, i]])
+        np.testing.assert_allclose(
+            np.sort(roots[real[:, i], i]), np.sort(expected[expected.imag == 0].real), atol=1e-6
+        )
+
+
+def test_back_to_back_lepton_and_b():
+    direction = np.array([[0.6, 0.0, 0.8]])
+    plane = _normal_plane(direction, -direction)[0]
+    np.testing.assert_allclose(plane @ np.diag([-1, 1, 1, 1]) @ plane.T, np.eye(2), atol=1e-12)
+    np.testing.assert_allclose(plane[:, 1:] @ direction[0], 0, atol=1e-12)
