@@ -11,36 +11,29 @@ import numpy as np
 import physics_common as common
 
 import jaxme
-from jaxme.api.models import make_model
-from jaxme.processes.lepton_jets import fast, interpolation
-from jaxme.processes.lepton_jets.density import signal_density
 from jaxme.detector.events import concatenate
+from jaxme.engine import interpolation, schedule
 
 
-def _density(events, **integration):
-    model = make_model(common.signal_only(**integration))
-    parts = [
-        signal_density(model, events[i : i + 64], assignments=True)
-        for i in range(0, len(events), 64)
-    ]
-    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
+def _weights(events, **integration):
+    return jaxme.compute_weights(events, common.signal_only(**integration), assignments=True)
 
 
 def errors(options):
     events = common.first_events(options.sample, 4 if options.quick else 200)
     precision, long = (0.05, 0.02) if options.quick else (0.01, 0.004)
     run, truth = (
-        _density(events, precision=precision),
-        _density(events, precision=long, seed=999, max_points=2**21),
+        _weights(events, precision=precision),
+        _weights(events, precision=long, seed=999, max_points=2**21),
     )
     logs, misses = (
-        a.reshape(len(events), -1) for a in (truth.log_density, run.log_density - truth.log_density)
+        a.reshape(len(events), -1) for a in (truth.log_signal, run.log_signal - truth.log_signal)
     )
     at_peak = misses[np.arange(len(events)), logs.argmax(axis=1)]
-    pulls = np.abs(at_peak) / np.hypot(run.error, truth.error)
+    pulls = np.abs(at_peak) / np.hypot(run.signal_error, truth.signal_error)
     relevant = logs > logs.max(axis=1, keepdims=True) - np.log(100)
     ours, theirs = (
-        np.exp(r.log_assignments - truth.log_density[:, None]).reshape(len(events), 12, -1)
+        np.exp(r.log_assignments - truth.log_signal[:, None]).reshape(len(events), 12, -1)
         for r in (run, truth)
     )
     # Every assignment that was left at its pilot value is among these.
@@ -49,8 +42,8 @@ def errors(options):
     return {
         "events": len(events),
         "reached_precision": np.mean(run.status == "ok"),
-        "quoted_within_precision": np.mean(run.error <= precision),
-        "median_quoted_error": np.median(run.error),
+        "quoted_within_precision": np.mean(run.signal_error <= precision),
+        "median_quoted_error": np.median(run.signal_error),
         "rms_true_error": at_peak.std(),
         "within_quoted": np.mean(pulls < 1),
         "beyond_5_quoted": np.mean(pulls > 5),
@@ -58,8 +51,8 @@ def errors(options):
         "rms_over_relevant_grid": np.sqrt(np.mean(misses[relevant] ** 2)),
         "largest_over_relevant_grid": np.abs(misses[relevant]).max(),
         "minor_assignments_per_event": minor.sum(axis=1).mean(),
-        "largest_change_from_minor_over_quoted": (lost / run.error).max(),
-        "events_with_that_above_1": int((lost > run.error).sum()),
+        "largest_change_from_minor_over_quoted": (lost / run.signal_error).max(),
+        "events_with_that_above_1": int((lost > run.signal_error).sum()),
     }
 
 
@@ -102,7 +95,7 @@ def choices(options):
     mixture = _mixture(options)
     usual = _fits(mixture)[:, 0]
     with mock.patch.object(
-        fast, "choose_axes", lambda grid, level: interpolation.choose_axes(grid, level + 1)
+        schedule, "choose_axes", lambda *nodes: interpolation.choose_axes(*nodes[:2], nodes[2] + 1)
     ):
         variants = {"twice the nodes": _fits(mixture)}
     if not options.quick:

@@ -3,6 +3,7 @@
     methods    the paper's three algorithms, vegas and the fast method, at equal true error
     madweight  the job on which MadWeight was timed
     default    signal and background at the default precision, and their compilation
+    parameters what each named parameter adds to that
     kernel     the signal kernel against this core's arithmetic
     pseudo     pseudo-experiments against a NumPy and SciPy loop
     scale      time and peak memory of `jaxme weights` at two sizes
@@ -23,6 +24,7 @@ PARTS = {
     "methods": methods.compare,
     "madweight": throughput.madweight,
     "default": throughput.default,
+    "parameters": throughput.parameters,
     "kernel": throughput.kernel,
     "pseudo": throughput.pseudo,
     "scale": processes.scale,

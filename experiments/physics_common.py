@@ -7,6 +7,8 @@ from importlib import resources
 from pathlib import Path
 
 import jaxme
+from jaxme.api.models import load_theory
+from jaxme.processes.weigh import integrals
 from jaxme.run.environment import configure_process
 
 HERE = Path(__file__).resolve().parent
@@ -44,6 +46,12 @@ def first_events(path, count, *, background=False):
 
 def signal_only(**integration):
     return jaxme.load_config(background={"enabled": False}, integration=integration)
+
+
+def density_fn(config, process=0, **options):
+    """fn(events): the engine's own result for the signal, or for process 1, the background."""
+    theory = load_theory(config, **options)
+    return lambda events: integrals(theory, theory.processes[process], events)
 
 
 def cpu_time(fn):

@@ -9,13 +9,13 @@ import numpy as np
 import physics_common as common
 
 import jaxme
-from jaxme.report.calibration import describe, plot_calibration
 from jaxme.inference.calibration import (
     Calibration,
     calibrated_ensemble,
     channel_ensembles,
     fit_response,
 )
+from jaxme.report.calibration import describe, plot_calibration
 
 POINTS = [(mt, 1.0) for mt in (165, 170, 172.5, 175, 180)] + [(172.5, 0.95), (172.5, 1.05)]
 

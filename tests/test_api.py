@@ -31,7 +31,7 @@ def test_the_public_interface_is_pinned_and_documented():
 def test_the_numerical_core_needs_no_file_or_plot_library():
     code = (
         "import sys; sys.modules.update(dict.fromkeys(['pyarrow', 'matplotlib', 'click', 'tqdm']));"
-        "import jax, jaxme.inference.combine, jaxme.inference.fit, jaxme.detector.fit, jaxme.qmc;"
+        "import jax, jaxme.processes.weigh, jaxme.inference.fit, jaxme.detector.fit, jaxme.qmc;"
         "assert not jax.config.jax_enable_x64"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

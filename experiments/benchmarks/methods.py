@@ -11,14 +11,17 @@ import physics_common as common
 import jaxme
 from benchmarks import vegas_driver
 from jaxme.api.models import make_model
-from jaxme.processes.lepton_jets.density import signal_density
 
 MASSES, SCALES, PRECISION = 25, 21, 0.01
 ONE_MASS, ONE_POINT = {"mt": [172, 172, 1]}, {"mt": [172, 172, 1], "kjes": [1, 1, 1]}
 
 
-def _model(grid, **integration):
-    return make_model(jaxme.load_config(common.signal_only(**integration), grid=grid))
+def _config(grid, **integration):
+    return jaxme.load_config(common.signal_only(**integration), grid=grid)
+
+
+def _density_fn(grid, **integration):
+    return common.density_fn(_config(grid, **integration))
 
 
 def _central(log_density):
@@ -39,15 +42,13 @@ def _row(seconds, misses, compilation, **more):
 
 def _time(events, truth, grid, factor, limit, seeds=(0,), **integration):
     """A short run, twice, takes the compilation out of the timed one."""
-    short = _model(grid, **{**integration, "precision": 0.5, "max_points": 1024})
-    first, second = (
-        common.cpu_time(lambda: signal_density(short, events[:1]))[1] for _ in range(2)
-    )
-    models = [
-        _model(grid, precision=PRECISION, max_points=limit, seed=seed, **integration)
+    short = _density_fn(grid, **{**integration, "precision": 0.5, "max_points": 1024})
+    first, second = (common.cpu_time(lambda: short(events[:1]))[1] for _ in range(2))
+    fns = [
+        _density_fn(grid, precision=PRECISION, max_points=limit, seed=seed, **integration)
         for seed in seeds
     ]
-    runs, seconds = common.cpu_time(lambda: [signal_density(model, events) for model in models])
+    runs, seconds = common.cpu_time(lambda: [fn(events) for fn in fns])
     misses = [_central(run.log_density) - truth for run in runs]
     reached = np.mean([run.status == "ok" for run in runs])
     row = _row(seconds * factor / len(events) / len(seeds), misses, first - second, reached=reached)
@@ -56,7 +57,7 @@ def _time(events, truth, grid, factor, limit, seeds=(0,), **integration):
 
 
 def _time_vegas(events, truth, limit, settings):
-    model = _model(ONE_MASS)
+    model = make_model(_config(ONE_MASS))
     warm = {"neval": 1024}
     first, second = (
         common.cpu_time(lambda: vegas_driver.integrate(model, events[:1], warm, 1, 1))[1]
@@ -77,8 +78,8 @@ def _time_vegas(events, truth, limit, settings):
 def compare(options):
     events = common.first_events(options.sample, 2 if options.quick else options.events)
     limit, seeds = (2**12, (0,)) if options.quick else (2**24, range(4))
-    long_run = _model(ONE_POINT, precision=0.02 if options.quick else 0.002, seed=999)
-    truth = _central(signal_density(long_run, events).log_density)
+    long_run = _density_fn(ONE_POINT, precision=0.02 if options.quick else 0.002, seed=999)
+    truth = _central(long_run(events).log_density)
     rows = {"fast": _time(events, truth, {}, 1, limit, seeds, method="fast")}
     if not options.quick:
         rows["fast, float64"] = _time(

@@ -11,8 +11,8 @@ import numpy as np
 import physics_common as common
 
 import jaxme
-from jaxme.api.models import make_model
-from jaxme.processes.weights import weigh
+from jaxme.api.models import load_theory
+from jaxme.processes.weigh import weigh
 from jaxme.run import workers as pools
 
 
@@ -59,8 +59,8 @@ def _scheduling(options):
     from distributed import Client, LocalCluster
 
     events = common.first_events(options.sample, pools.CHUNK)
-    job, chunks = pools.Job(make_model("tevatron")), 20 if options.quick else 1000
-    answer = weigh(job.model, events)
+    job, chunks = pools.Job(load_theory("tevatron")), 20 if options.quick else 1000
+    answer = weigh(job.theory, events)
     cluster = LocalCluster(
         n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     )

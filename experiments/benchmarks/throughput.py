@@ -1,5 +1,7 @@
 """Times within one process, once compiled."""
 
+from itertools import product
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,16 +12,14 @@ from scipy.optimize import minimize_scalar
 
 import jaxme
 from jaxme.api.models import make_model
-from jaxme.processes.w_jets import background_density
-from jaxme.engine.queue import run_blocks
-from jaxme.processes.lepton_jets.density import signal_density
 from jaxme.engine.interpolation import choose_axes
-from jaxme.engine.kernel import BLOCK_POINTS, Task, fast_block
-from jaxme.processes.lepton_jets.slots import make_slots
+from jaxme.engine.kernel import BLOCK_POINTS, Block, Task
+from jaxme.engine.queue import run_blocks
 from jaxme.engine.tally import Tally
-from jaxme.processes.views import make_views
-from jaxme.inference.ensemble import draw_experiments
+from jaxme.inference.draws import draw_experiments
+from jaxme.processes.lepton_jets.process import TOP_PAIRS
 from jaxme.qmc.fusion import compiler_options
+from jaxme.settings.parameters import SHIPPED
 
 
 def _compiled_time(fn, events):
@@ -44,13 +44,12 @@ def madweight_ratios(events, log_density, masses):
 
 
 def madweight(options):
-    model = make_model(common.HERE / "madweight.toml")
-    events = jaxme.read_events(
-        common.HERE.parent / "tests/data/madweight_events.csv", model.config
-    )[0]
-    first = common.cpu_time(lambda: signal_density(model, events))[1]
-    result, seconds = common.cpu_time(lambda: signal_density(model, events))
-    ratios = madweight_ratios(events, result.log_density, model.config.grid.mt_values)
+    config = jaxme.load_config(common.HERE / "madweight.toml")
+    events = jaxme.read_events(common.HERE.parent / "tests/data/madweight_events.csv", config)[0]
+    density_fn = common.density_fn(config)
+    first = common.cpu_time(lambda: density_fn(events))[1]
+    result, seconds = common.cpu_time(lambda: density_fn(events))
+    ratios = madweight_ratios(events, result.log_density, config.grid.mt_values)
     return {
         "seconds_per_event": seconds / len(events),
         "compilation": first - seconds,
@@ -60,21 +59,16 @@ def madweight(options):
     }
 
 
+def _in_chunks(fn):
+    return lambda events: [fn(events[i : i + 64]) for i in range(0, len(events), 64)]
+
+
 def default(options):
-    model, events = (
-        make_model("tevatron"),
-        common.first_events(options.sample, 8 if options.quick else 320),
-    )
-
-    def in_chunks(fn):
-        return lambda events: [fn(events[i : i + 64]) for i in range(0, len(events), 64)]
-
+    events = common.first_events(options.sample, 8 if options.quick else 320)
     if not options.quick:
         jax.clear_caches()
-    runs, signal = _compiled_time(in_chunks(lambda part: signal_density(model, part)), events)
-    _, background = _compiled_time(
-        in_chunks(lambda part: background_density(model, make_views(part, model.config))), events
-    )
+    runs, signal = _compiled_time(_in_chunks(common.density_fn("tevatron")), events)
+    _, background = _compiled_time(_in_chunks(common.density_fn("tevatron", 1)), events)
     points = np.concatenate([run.points for run in runs]).mean()
     return {
         "events": len(events),
@@ -83,19 +77,42 @@ def default(options):
     }
 
 
+def parameters(options):
+    """CPU seconds per event with each parameter, and with all. The best of three rounds counts."""
+    events = common.first_events(options.sample, 2 if options.quick else 128)
+    choices = {"none": []} | {name: [name] for name in SHIPPED} | {"all": list(SHIPPED)}
+    seconds = {name: np.full(2, np.inf) for name in list(choices)[: 2 if options.quick else None]}
+    for _, name, process in product(range(3), seconds, range(2)):
+        fn = _in_chunks(common.density_fn("tevatron", process, parameters=choices[name]))
+        taken = common.cpu_time(lambda fn=fn: fn(events))[1] / len(events)
+        seconds[name][process] = min(seconds[name][process], taken)
+    return {
+        name: {
+            "signal": each[0],
+            "background": each[1],
+            "signal_added": each[0] / seconds["none"][0] - 1,
+            "both_added": each.sum() / seconds["none"].sum() - 1,
+        }
+        for name, each in seconds.items()
+    }
+
+
 def kernel(options):
     """Operations per second in the signal kernel, and in a loop of pure multiply-adds."""
     model, events = make_model("tevatron"), common.first_events(options.sample, 16)
-    mass, scale = choose_axes(model.config.grid, 0)
-    slots = make_slots(model, make_views(events, model.config))
-    tally, size = Tally(model, slots, len(events), mass.nodes, scale.nodes), len(slots.owner)
+    problem = TOP_PAIRS.problem(model)
+    mass, scale = choose_axes(problem.grid, problem.spacings)
+    slots = TOP_PAIRS.assignments(model, events)
+    tally = Tally(problem, slots, len(events), mass.nodes, scale.nodes)
+    size = len(slots.owner)
+    block_fn = Block(problem.integrand)
     task = Task(slots.data, tally.maps, slots.key, np.ones(tally.sums.shape[:3]) * 1e-6)
 
     def drain(blocks):
         return sum(
             len(rows)
             for rows, _ in run_blocks(
-                fast_block,
+                block_fn,
                 tally.shared,
                 task,
                 np.zeros(size, int),
@@ -107,7 +124,7 @@ def kernel(options):
     drain(1)
     blocks, seconds = common.cpu_time(lambda: drain(1 if options.quick else 64))
     item = jax.tree.map(lambda array: jnp.asarray(array[0]), task), np.uint32(0)
-    cost = jax.jit(fast_block).lower(tally.shared, item).cost_analysis()
+    cost = jax.jit(block_fn).lower(tally.shared, item).cost_analysis()
     operations = (cost["flops"] + cost["transcendentals"]) / BLOCK_POINTS
 
     def multiply_add(x):

@@ -24,15 +24,17 @@ class Interpolated(NamedTuple):
     interpolation_error: np.ndarray  # largest over the relevant grid points
 
 
+def choose_axis(values: tuple[float, ...], spacing: float, level: int = 0) -> Axis:
+    """Nodes about ``spacing`` apart in the logarithm. Each ``level`` doubles their density."""
+    intervals = 2 + math.ceil(math.log(values[-1] / values[0]) / spacing)
+    return make_axis(values, intervals * 2**level + 1)
+
+
 def choose_axes(
     grid: Sequence[tuple[float, ...]], spacings: tuple[float, float], level: int = 0
 ) -> tuple[Axis, Axis]:
-    """Nodes for the grid. Each ``level`` doubles their density, up to the grid itself."""
-    axes = []
-    for values, spacing in zip(grid, spacings, strict=True):
-        intervals = 2 + math.ceil(math.log(values[-1] / values[0]) / spacing)
-        axes.append(make_axis(values, intervals * 2**level + 1))
-    return axes[0], axes[1]
+    """Nodes for both axes of the grid."""
+    return choose_axis(grid[0], spacings[0], level), choose_axis(grid[1], spacings[1], level)
 
 
 def _lifted(values: np.ndarray, owner: np.ndarray, events: int) -> np.ndarray:

@@ -175,7 +175,11 @@ def _check_points(
             raise InputError(
                 f"the weights for (m_t, k) = {point} differ from the first in {', '.join(keys)}"
             )
-        ranges: list[Any] = [weights.mt[[0, -1]], weights.kjes[[0, -1]], *((p.low, p.high) for p in free)]
+        ranges: list[Any] = [
+            weights.mt[[0, -1]],
+            weights.kjes[[0, -1]],
+            *((p.low, p.high) for p in free),
+        ]
         if not all(low < value < high for value, (low, high) in zip(point, ranges, strict=True)):
             raise InputError(f"the true (m_t, k) = {point} is not inside the grid of its weights")
         if background and point[1] not in background:

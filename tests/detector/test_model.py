@@ -5,11 +5,11 @@ from scipy.stats import binom, rice
 from support import DEMO
 
 import jaxme
-from jaxme.report.detector import plot_detector
 from jaxme.detector import recoil, transfer
 from jaxme.detector.parameters import Mixture
 from jaxme.detector.tagging import tag_efficiency
 from jaxme.detector.training import axis_correction
+from jaxme.report.detector import plot_detector
 from jaxme.settings.selection import Selection
 
 ROW = np.array([-4, 0.01, 3, 0.08, 0.05, 0.001, -10, -0.1, 15, 0.1])

@@ -11,13 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxme.processes.w_jets import (
-    background_density,
-    background_normalisation,
-    generate_background,
-)
-from jaxme.processes.w_jets.density import integrate_batch
-from jaxme.processes.w_jets.generator import REPEATED_SHARE, unit_weight
+from jaxme.detector.audit import audit
+from jaxme.detector.recoil import background_factor
+from jaxme.detector.transfer import draw_jet, jet_survival
+from jaxme.engine.queue import cast, compiled
+from jaxme.errors import InputError
+from jaxme.io.config import load_config
+from jaxme.io.lhapdf import read_pdf
+from jaxme.physics.vectors import FourVector
+from jaxme.physics.wjets.sampled import SAMPLED_DIMENSION
+from jaxme.processes.model import build_model
+from jaxme.processes.views import Views, make_views
+from jaxme.processes.w_jets import density as densities
+from jaxme.processes.w_jets.generator import REPEATED_SHARE, generate_background, unit_weight
+from jaxme.processes.w_jets.normalisation import background_normalisation
 from jaxme.processes.w_jets.partons import (
     FinalState,
     exact,
@@ -29,21 +36,14 @@ from jaxme.processes.w_jets.partons import (
 from jaxme.processes.w_jets.phase_space import DIMENSION, production_point
 from jaxme.processes.w_jets.proposal import absorb
 from jaxme.processes.w_jets.simulation import SCALES, above_threshold, train_maps
-from jaxme.processes.model import build_model, cast
-from jaxme.engine.queue import compiled
-from jaxme.processes.views import Views, make_views
-from jaxme.detector.audit import audit
-from jaxme.detector.recoil import background_factor
-from jaxme.detector.transfer import draw_jet, jet_survival
-from jaxme.errors import InputError
-from jaxme.io.config import load_config
-from jaxme.io.lhapdf import read_pdf
-from jaxme.physics.vectors import FourVector
-from jaxme.physics.wjets.sampled import SAMPLED_DIMENSION
 from jaxme.qmc.owen import owen_points
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data/wjets_cross_section.json").read_text())
 SIZES, KJES = (2048, 2048, 256), 1.04
+
+
+def background_density(model, views):
+    return densities.background_density(model, views)[:2]
 
 
 def changed(model, **sections):
@@ -163,7 +163,9 @@ def test_sharp_detector_leaves_the_integral_over_the_neutrino(model, events, row
 
 
 def test_density_normalisation_and_generator_agree_on_the_slope_in_k(model, events, density):
-    sigma, error = background_normalisation(model, blocks=40)
+    sigma, error = background_normalisation(
+        model, np.array(model.config.grid.kjes_values), blocks=40
+    )
     assert error < 0.02
     at = model.config.grid.kjes_values.index(KJES)
     log_p = density[0] - np.log(sigma.sum(0))
@@ -238,14 +240,21 @@ def test_unit_weight_leaves_the_stated_excess():
 
 def test_a_divergent_selection_is_refused(model):
     with pytest.raises(InputError, match="selection.delta_r"):
-        background_normalisation(changed(model, selection={"delta_r": 0.0}))
+        background_normalisation(changed(model, selection={"delta_r": 0.0}), np.ones(1))
 
 
 def test_lowers_for_accelerators(model, events):
     views = Views(*(cast(field, "float32") for field in make_views(events[:2], model.config)))
     model = model.for_kernel("float32")
-    kernel = jax.jit(lambda *arrays: integrate_batch(model, *arrays[:2], Views(*arrays[2:]), True))
-    arrays = (tabulate_beams(model), np.ones(3, np.float32), *views)
-    exported = jax.export.export(kernel, platforms=["cuda", "tpu"])(*arrays)
-    assert [(out.shape, out.dtype) for out in exported.out_avals] == [((2, 3), np.float32)] * 2
+    kjes = np.ones(3, np.float32)
+    varied = densities.Varied({"b_scale": kjes[:2]}, kjes[:1])
+    kernel = jax.jit(
+        lambda *arrays: densities.integrate_batch(
+            model, *arrays[:2], varied, Views(*arrays[2:]), True
+        )
+    )
+    exported = jax.export.export(kernel, platforms=["cuda", "tpu"])(
+        tabulate_beams(model), kjes, *views
+    )
+    assert [out.shape for out in exported.out_avals[:2]] == [(2, 3), (2, 2, 1)]
     assert "f64" not in exported.mlir_module()

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from support import showered
 
 from jaxme.api.models import make_model
+from jaxme.physics.vectors import add, dot
 from jaxme.processes.lepton_jets.hadronic import along, solve_hadronic
 from jaxme.processes.lepton_jets.neutrino import on_ellipse, on_line
 from jaxme.processes.lepton_jets.paper.quartic import real_roots, solve_leptonic
 from jaxme.processes.lepton_jets.slots import _normal_plane, make_slots
 from jaxme.processes.views import make_views
-from jaxme.physics.vectors import add, dot
 
 MODEL = make_model("tevatron")
 SLOTS = make_slots(MODEL, make_views(showered()[:20], MODEL.config)).data

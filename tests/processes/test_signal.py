@@ -4,19 +4,25 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from benchmarks.throughput import madweight_ratios
+from physics_common import density_fn
 from support import DATA, REFERENCE, ROOT, no_background, showered
 
 import jaxme
-from jaxme.api.models import make_model
-from jaxme.processes.lepton_jets.density import signal_density
+from jaxme.api.models import load_theory, make_model
+from jaxme.detector.events import LIGHT
 from jaxme.processes.lepton_jets.normalisation import cross_sections
 from jaxme.processes.lepton_jets.slots import ASSIGNMENTS
-from jaxme.detector.events import LIGHT
+from jaxme.processes.weigh import weigh
 
 
-def density(events, config="tevatron", *, assignments=False, grid=(), **integration):
+def density(events, config="tevatron", *, grid=(), **integration):
     config = jaxme.load_config(config, integration=integration, grid=dict(grid))
-    return signal_density(make_model(config), events, assignments=assignments)
+    return density_fn(config)(events)
+
+
+def by_assignment(events, **integration):
+    theory = load_theory(no_background(integration=integration))
+    return weigh(theory, events, assignments=True)
 
 
 def test_reference_densities_in_absolute_terms():
@@ -92,18 +98,19 @@ def test_an_event_does_not_depend_on_its_neighbours():
 
 def test_assignments_sum_to_the_density_and_favour_the_truth():
     events = jaxme.generate(40, seed=1)
-    found = density(events, assignments=True)
-    np.testing.assert_allclose(np.log(np.exp(found.log_assignments).sum(axis=1)), found.log_density)
-    best = ASSIGNMENTS[found.log_assignments[:, :, 12, 10].argmax(axis=1)]
+    found = by_assignment(events)
+    total = np.exp(found["log_assignments"].astype(float)).sum(axis=1)
+    np.testing.assert_allclose(np.log(total), found["log_signal"], rtol=1e-6)
+    best = ASSIGNMENTS[found["log_assignments"][:, :, 12, 10].argmax(axis=1)]
     assert (np.take_along_axis(events.jet_role, best, 1)[:, 2:] <= LIGHT).all(axis=1).mean() > 0.6
 
 
 def test_tags_weigh_the_assignments():
     events = showered()[np.zeros(5, int)]
     tags = np.arange(4) < np.arange(5)[:, None]
-    found = density(
-        replace(events, jet_btag=tags), assignments=True, precision=0.01
-    ).log_assignments[..., 12, 10]
+    found = by_assignment(replace(events, jet_btag=tags), precision=0.01)["log_assignments"][
+        ..., 12, 10
+    ]
     light, b = jaxme.detector_parameters().tags
     rates = np.array([b, b, light, light])
     plain = found - np.log(np.where(tags[:, ASSIGNMENTS], rates, 1 - rates).prod(axis=-1))

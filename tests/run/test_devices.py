@@ -11,7 +11,7 @@ import pytest
 from support import DATA, DEMO, ROOT, no_background
 
 import jaxme
-from jaxme import api
+from jaxme.api import events, fitting
 from jaxme.run import devices, workers
 
 WEIGHTS = DATA / "formats" / "weights_v1.parquet"
@@ -27,12 +27,12 @@ def python(code, *arguments, **variables):
 
 SPY = """
 import jax
-from jaxme import api
+from jaxme.api import fitting
 from jaxme.cli.main import main
-def spy(*arguments, real=api.fit_batches, **options):
+def spy(*arguments, real=fitting.fit_batches, **options):
     print(jax.numpy.zeros(1).device.id, jax.config.jax_platforms)
     return real(*arguments, **options)
-api.fit_batches = spy
+fitting.fit_batches = spy
 main()
 """
 
@@ -49,7 +49,10 @@ def test_the_fit_runs_on_the_device_and_opens_no_other_platform(command):
 def test_float64_stays_off_a_tpu(monkeypatch, platform, expected):
     asked = []
     monkeypatch.setattr(devices, "current_platform", lambda: platform)
-    monkeypatch.setattr(api, "on_device", lambda n: (asked.append(n), devices.on_device(n))[1])
+    for module in (events, fitting):
+        monkeypatch.setattr(
+            module, "on_device", lambda n: (asked.append(n), devices.on_device(n))[1]
+        )
     jaxme.fit(WEIGHTS)
     with pytest.raises(jaxme.InputError, match="truth columns"):
         jaxme.fit_detector(DATA / "cases" / "clean15.csv")

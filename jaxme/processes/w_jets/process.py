@@ -49,19 +49,20 @@ class WJets(Process):
     def _integrate(self, model: Model, events: Events, rows: Rows, program: str) -> Integrals:
         """By resampling, which spends the costly matrix elements better than the engine can."""
         views = make_views(events, model.config)
-        log_density, error = background_density(model, views, settings_of(model, rows))
-        density = np.exp(log_density + views.log_weight[:, None, None])
-        totals = sum_rows(density, views.owner, len(events))
-        middle = density.shape[2] // 2
-        spread = np.where(density[:, 0, middle] > 0, error, 0) * density[:, 0, middle]
+        found = background_density(model, views, settings_of(model, [{}, *rows]))
+        density = np.exp(found.log_density + views.log_weight[:, None])
+        total = sum_rows(density, views.owner, len(events))
+        varied = sum_rows(density[:, None] * np.exp(found.log_ratios), views.owner, len(events))
+        middle = density.shape[1] // 2
+        spread = np.where(density[:, middle] > 0, found.error, 0) * density[:, middle]
         variance = sum_rows(spread**2, views.owner, len(events))
         with np.errstate(divide="ignore", invalid="ignore"):
-            error = np.sqrt(variance) / totals[:, 0, middle]
+            error = np.sqrt(variance) / total[:, middle]
+            ratios = np.where(total[:, None] > 0, np.log(varied / total[:, None]), 0)
         converged = np.ones(len(events), bool)
-        found = assemble(density[:, :1], views.owner, error, converged, np.zeros(len(events), int))
-        # A variation may underflow where the nominal density nearly has.
-        ratios = log_ratios_to_first(np.maximum(totals, 1e-6 * totals[:, :1]).swapaxes(0, 1))
-        return found._replace(log_variations=ratios.swapaxes(0, 1)[:, :, None])
+        points = np.zeros(len(events), int)
+        result = assemble(density[:, None], views.owner, error, converged, points)
+        return result._replace(log_variations=ratios[:, :, None])
 
     def _sigma_ratios(self, model: Model, rows: Rows) -> np.ndarray:
         scales = np.array(model.config.grid.kjes_values)
