@@ -1,7 +1,10 @@
-"""Do m_t, k and the signal fraction come back, with no calibration, and are the pulls' widths 1?
+"""Do all the parameters come back, with no calibration, and are the pulls' widths 1?
 
-By default on events from the model itself. --weights takes stored weights of known truth instead.
+By default on events from the model itself. Their weights are kept in the output folder, and a later
+run uses them again. --weights takes other stored weights of known truth instead.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import physics_common as common
@@ -9,19 +12,59 @@ import physics_common as common
 import jaxme
 
 
-def check(weights, truth, size, experiments):
+class Case(NamedTuple):
+    mt: float
+    kjes: float
+    fraction: float
+    parameters: dict
+    events: int = 0
+    size: int = 1000  # of a pseudo-experiment: enough that the range does not cut it short
+
+
+PLAN = [
+    Case(167, 0.96, 1, {"b_scale": 1.04}, 5000),
+    Case(177, 1.04, 1, {"resolution": 1.2}, 5000),
+    Case(172.5, 1, 1, {"delta_mt": 2.5}, 6000, size=4000),
+    Case(172.5, 1, 1, {"top_width": 2.0}, 10_000, size=10_000),
+    Case(172.5, 1, 0.7, {"b_scale": 0.97, "resolution": 0.9}, 3000, size=2000),
+    Case(172.5, 1, 0.3, {}, 2000),
+]
+QUICK = [Case(172, 1, 1, {}, 128, size=500)]
+
+
+def generated_weights(case, seed, options):
+    config = jaxme.load_config(options.config, background={"enabled": case.fraction < 1})
+
+    def events_fn():
+        truth = {"mt": case.mt, "kjes": case.kjes, "parameters": case.parameters}
+        return jaxme.generate(case.events, config, signal_fraction=case.fraction, seed=seed, **truth)
+
+    path = options.output / f"closure_{seed}_{case.events}.parquet"
+    return common.kept_weights(path, events_fn, config, parameters=list(case.parameters))
+
+
+def check(weights, case, experiments):
+    """Vectors run over m_t, k, the case's parameters and, but for the pulls, the fraction."""
     fit = jaxme.fit(weights)
-    values = np.array([fit.mt, fit.kjes, fit.signal_fraction])
-    errors = np.array([fit.mt_error, fit.kjes_error, fit.signal_fraction_error])
-    ensemble = jaxme.pseudo_experiments(weights, size=size, experiments=experiments)
+    further = [fit.parameters[name] for name in sorted(case.parameters)]
+    truth = [case.mt, case.kjes, *(value for _, value in sorted(case.parameters.items()))]
+    values = np.array([fit.mt, fit.kjes, *(p["value"] for p in further), fit.signal_fraction])
+    errors = np.array(
+        [fit.mt_error, fit.kjes_error, *(p["error"] for p in further), fit.signal_fraction_error]
+    )
+    ensemble = jaxme.pseudo_experiments(weights, size=case.size, experiments=experiments)
+    held = jaxme.fit(weights, fixed=case.parameters)
     return {
-        "truth": truth,
+        "case": case._asdict(),
         "events": fit.events_used,
         "fitted": values,
         "errors": errors,
-        "deviations": (values - truth) / np.where(errors > 0, errors, np.inf),
+        "deviations": (values - [*truth, case.fraction]) / np.where(errors > 0, errors, np.inf),
+        "errors_times_root_n": errors * np.sqrt(fit.events_used),
+        "mt_error_over_that_with_the_parameters_fixed": fit.mt_error / held.mt_error,
         "pull_width": ensemble.pull_width,
         "pull_width_error": ensemble.pull_width_error,
+        "share_at_an_edge": ensemble.at_edge.mean(),
         "warnings": fit.warnings,
     }
 
@@ -33,28 +76,17 @@ def main(argv=None):
         "--weights", nargs=4, action="append", metavar=("FILE", "MT", "K", "FRACTION")
     )
     options = parser.parse_args(argv)
-    cases = [
-        (jaxme.read_weights(file), tuple(map(float, truth)))
-        for file, *truth in options.weights or ()
+    if options.weights:
+        cases = [Case(*map(float, truth), {}) for _, *truth in options.weights]
+        pools = (jaxme.read_weights(file) for file, *_ in options.weights)
+    else:
+        cases = QUICK if options.quick else PLAN
+        pools = (generated_weights(case, seed, options) for seed, case in enumerate(cases, 1))
+    experiments = 200 if options.quick else 1000
+    return [
+        common.record(options.output, f"closure_{number}", check(weights, case, experiments))
+        for number, (weights, case) in enumerate(zip(pools, cases, strict=True), 1)
     ]
-    plan = [
-        (167, 0.96, 1, 10_000),
-        (177, 1.04, 1, 10_000),
-        (172.5, 1, 0.3, 3000),
-        (172.5, 1, 0.7, 3000),
-    ]
-    for seed, (mt, kjes, fraction, count) in enumerate(
-        [] if cases else [(172, 1, 1, 256)] if options.quick else plan, 1
-    ):
-        config = jaxme.load_config(options.config, background={"enabled": fraction < 1})
-        events = jaxme.generate(
-            count, config, mt=mt, kjes=kjes, signal_fraction=fraction, seed=seed
-        )
-        cases.append((jaxme.compute_weights(events, config), (mt, kjes, fraction)))
-    size, experiments = (500, 200) if options.quick else (1000, 1000)
-    return common.record(
-        options.output, "closure", [check(*case, size, experiments) for case in cases]
-    )
 
 
 if __name__ == "__main__":

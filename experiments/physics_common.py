@@ -54,6 +54,14 @@ def density_fn(config, process=0, **options):
     return lambda events: integrals(theory, theory.processes[process], events)
 
 
+def kept_weights(path, events_fn, config, **options):
+    """The weights in this file, which is made or finished first if need be."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if not path.exists():
+        jaxme.write_weights(events_fn(), path, config, **options)
+    return jaxme.read_weights(path)
+
+
 def cpu_time(fn):
     """The result of fn(), and the CPU seconds of all this process's threads."""
     start = time.process_time()

@@ -9,12 +9,9 @@ import numpy as np
 import physics_common as common
 
 import jaxme
-from jaxme.inference.calibration import (
-    Calibration,
-    calibrated_ensemble,
-    channel_ensembles,
-    fit_response,
-)
+from jaxme.inference.calibration import channel_ensembles
+from jaxme.inference.constraints import Constraints
+from jaxme.inference.response import calibrated_ensemble, fit_response
 from jaxme.report.calibration import describe, plot_calibration
 
 POINTS = [(mt, 1.0) for mt in (165, 170, 172.5, 175, 180)] + [(172.5, 0.95), (172.5, 1.05)]
@@ -25,7 +22,7 @@ def pools(options):
         signal = {(float(mt), float(k)): jaxme.read_weights(file) for file, mt, k in options.signal}
         return signal, {float(k): jaxme.read_weights(file) for file, k in options.background or ()}
     points, count = (
-        ([(168, 1), (172, 1), (176, 1), (172, 0.96)], 128) if options.quick else (POINTS, 3500)
+        ([(168, 1), (172, 1), (176, 1), (172, 0.96)], 64) if options.quick else (POINTS, 3500)
     )
     config = jaxme.load_config(background={"enabled": not options.quick})
 
@@ -67,21 +64,16 @@ def main(argv=None):
     parser.add_argument("--background", nargs=2, action="append", metavar=("FILE", "K"))
     options = parser.parse_args(argv)
     signal, background = pools(options)
-    config, fraction = next(iter(signal.values())).config, 0.7 if background else 1.0
-    size, experiments = (500, 100) if options.quick else (1000, 1000)
-    settings = {"size": size, "experiments": experiments, "signal_fraction": fraction}
+    size, experiments = (500, 200) if options.quick else (1000, 1000)
+    settings = {"size": size, "experiments": experiments, "fluctuate": False}
+    settings["signal_fraction"] = 0.7 if background else 1.0
+    calibration = jaxme.calibrate(signal, background, **settings)
+    # The same pseudo-experiments once more, since a calibration does not keep them.
+    free = Constraints({}, {}, ())
     ensembles = {
-        name: dict(channel_ensembles(signal, background, name, 0, **settings))
-        for name in config.selection.leptons
+        name: dict(channel_ensembles(signal, background, free, name, 0, **settings))
+        for name in calibration.channels
     }
-    calibration = Calibration(
-        config,
-        {name: fit_response(runs) for name, runs in ensembles.items()},
-        fraction,
-        size,
-        experiments,
-        0,
-    )
     options.output.mkdir(parents=True, exist_ok=True)
     plot_calibration(calibration, options.output / "response.png")
     jaxme.save_calibration(calibration, options.output / "calibration.json")
@@ -97,6 +89,7 @@ def main(argv=None):
     }
     numbers = {
         "slopes": {name: np.diag(r.slopes) for name, r in calibration.channels.items()},
+        "chi2": {name: (r.chi2, r.degrees_of_freedom) for name, r in calibration.channels.items()},
         "pull_width_before": {name: r.point_pull_width for name, r in calibration.channels.items()},
         "pull_width_error": {
             name: r.point_pull_width_error.mean(axis=0) for name, r in calibration.channels.items()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxme.qmc.fusion import pin
 from jaxme.settings.selection import Selection
 
 
@@ -33,14 +34,16 @@ def missing_momentum(event: Smeared, kjes: Any) -> tuple[Array, Array]:
 def passes_kinematics(selection: Selection, event: Smeared, channel: Any, kjes: Any) -> Array:
     """Every cut but those on tags and on the lepton's flavour. ``kjes`` may add leading axes."""
     reach = jnp.where(channel == 0, selection.electron_eta, selection.muon_eta)
-    passed = (event.pt[0] > selection.lepton_pt) & (jnp.abs(event.eta[0]) < reach)
-    for eta in event.eta[1:]:
+    passed = jnp.abs(event.eta[1]) < selection.jet_eta
+    for eta in event.eta[2:]:
         passed &= jnp.abs(eta) < selection.jet_eta
     for i, j in combinations(range(5), 2):
         cosine = event.cos_phi[i] * event.cos_phi[j] + event.sin_phi[i] * event.sin_phi[j]
         room = selection.delta_r**2 - (event.eta[i] - event.eta[j]) ** 2
         angle = jnp.minimum(jnp.sqrt(jnp.maximum(room, 0)), math.pi)
         passed &= (room <= 0) | (cosine < jnp.cos(angle))
+    passed = pin(passed)  # or the angles would be compared again for every k
+    passed &= (event.pt[0] > selection.lepton_pt) & (jnp.abs(event.eta[0]) < reach)
     a, b, c, d = event.pt[1:]
     softest = jnp.minimum(jnp.minimum(a, b), jnp.minimum(c, d))
     hardest = jnp.maximum(jnp.maximum(a, b), jnp.maximum(c, d))

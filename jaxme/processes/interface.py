@@ -88,7 +88,7 @@ class Process:
         raise InputError(f"the process {self.name!r} has no sigma_obs")
 
     def generate(self, model: Model, count: int, mt: float, kjes: float, seed: int) -> Events:
-        """``count`` independent events that pass the selection."""
+        """``count`` independent events. Any that fail the selection are replaced by the caller."""
         raise InputError(f"the process {self.name!r} has no generator")
 
     # What follows has defaults in terms of the above. The built-in processes replace some of it,
