@@ -37,7 +37,9 @@ def generated_weights(case, seed, options):
 
     def events_fn():
         truth = {"mt": case.mt, "kjes": case.kjes, "parameters": case.parameters}
-        return jaxme.generate(case.events, config, signal_fraction=case.fraction, seed=seed, **truth)
+        return jaxme.generate(
+            case.events, config, signal_fraction=case.fraction, seed=seed, **truth
+        )
 
     path = options.output / f"closure_{seed}_{case.events}.parquet"
     return common.kept_weights(path, events_fn, config, parameters=list(case.parameters))

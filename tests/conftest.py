@@ -22,6 +22,24 @@ def shared():
     return folder
 
 
+@pytest.fixture(scope="session")
+def demo_weights():
+    """The shipped events' weights, as released in format version 1."""
+    import jaxme
+
+    return jaxme.read_weights(Path(__file__).parent / "data" / "cases" / "demo_weights.parquet")
+
+
+@pytest.fixture
+def rough_sigma(monkeypatch):
+    """sigma_obs of the signal from a sixteenth of the points, and never cached."""
+    from jaxme.processes.lepton_jets import normalisation
+    from jaxme.run import normalise
+
+    monkeypatch.setattr(normalisation, "_POINTS", 2**17)
+    monkeypatch.setattr(normalise, "_store", lambda *_: None)
+
+
 @pytest.fixture
 def x64():
     import jax

@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxme
 from jaxme.processes.weights import Normalisation
+from jaxme.settings.parameters import SHIPPED
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA, DEMO = ROOT / "tests" / "data", ROOT / "jaxme" / "data" / "demo.parquet"
@@ -43,36 +44,79 @@ def no_background(preset="tevatron", **sections):
     return jaxme.load_config(preset, background={"enabled": False}, **sections)
 
 
-def toy_weights(count, mt=172.0, kjes=1.0, *, fraction=1.0, background=True, seed=0, blur=1.0):
-    """Weights of a model with a closed form.
+#: What the toy's b_scale does to the measured (m_t, k), and the resolution of its own measurement.
+TOY_LEVER, TOY_B_WIDTH = np.array([60.0, 0.1]), 0.3
+
+
+def toy_weights(
+    count, mt=172.0, kjes=1.0, *, fraction=1.0, background=True, seed=0, blur=1.0, b_scale=None
+):
+    """Weights of a model with a closed form, and each event's measurements.
 
     An event is a Gaussian measurement x of (m_t, k) and a unit Gaussian z, about 1 for signal and
-    -1 for background. The background's x is a Gaussian twice as wide about (172, 1).
+    -1 for background. The background's x is twice as wide, about (172, k). With ``b_scale`` the
+    signal's x moves by ``TOY_LEVER``, and there is a third measurement, of b_scale itself.
+
+    Every density is stored times a sigma_obs that depends on the channel and on every parameter,
+    each in its own way, so that no two axes can be swapped unseen.
     """
     rng, config = np.random.default_rng(seed), jaxme.load_config(background={"enabled": background})
     root = TOY_WIDTHS[:, None] * np.linalg.cholesky([[1, TOY_CORRELATION], [TOY_CORRELATION, 1]])
-    is_signal, noise = (
-        np.arange(count) < round(fraction * count),
-        rng.normal(size=(count, 2)) @ root.T,
-    )
-    x = np.where(is_signal[:, None], [mt, kjes] + blur * noise, [172, 1] + 2 * noise)
+    is_signal = np.arange(count) < round(fraction * count)
+    noise = rng.normal(size=(count, 2)) @ root.T
+    centre = [mt, kjes] + TOY_LEVER * ((b_scale or 1) - 1)
+    x = np.where(is_signal[:, None], centre + blur * noise, [172, kjes] + 2 * noise)
     z = rng.normal(np.where(is_signal, 1, -1))
-    grid = np.stack(np.meshgrid(config.grid.mt_values, config.grid.kjes_values, indexing="ij"), -1)
+    b = rng.normal(np.where(is_signal, b_scale or 1, 1), TOY_B_WIDTH)
+    masses, scales = np.array(config.grid.mt_values), np.array(config.grid.kjes_values)
+    grid = np.stack(np.meshgrid(masses, scales, indexing="ij"), -1)
+    channel = np.arange(count) % 2
 
     def exponent(offset):
         return -0.5 * ((offset @ np.linalg.inv(root).T) ** 2).sum(axis=-1)
 
-    log_background = exponent(x - [172, 1]) / 4 - np.log(4) - 0.5 * (z + 1) ** 2
+    def log_signal(value):
+        own = -0.5 * (z - 1) ** 2 - 0.5 * ((b - value) ** 2 - (b - 1) ** 2) / TOY_B_WIDTH**2
+        return exponent(x[:, None, None] - grid - TOY_LEVER * (value - 1)) + own[:, None, None]
+
+    log_background = exponent(x[:, None] - grid[12]) / 4 - np.log(4) - 0.5 * (z[:, None] + 1) ** 2
+    sigma = np.array([0.1 * (172 / masses[:, None]) ** 5 * scales**1.5, 0.3 * grid[..., 1] ** -1])
+    sigma[1] *= (172 / masses[:, None]) ** 2
+    background_sigma = np.array([0.04 * scales**3, 0.5 * scales**5])
+    further = {}
+    if b_scale is not None:
+        parameter = SHIPPED["b_scale"]
+        values = [value for value in parameter.values if value != 1]
+        ratios = np.multiply.outer([0.5, 2.0], np.log(values))[..., None, None] + 0 * sigma[:, None]
+        changes = np.stack([log_signal(value) - log_signal(1) for value in values], axis=1)
+        further = {
+            "parameters": (parameter,),
+            "further": {"signal_variations": changes + ratios[channel]},
+            "further_sigma": {"signal_variations": ratios},
+        }
+        if background:
+            further["further"]["background_variations"] = 3 * ratios[channel, :, 0]
+            further["further_sigma"]["background_variations"] = 3 * ratios[:, :, 0]
     weights = jaxme.Weights(
         config,
-        Normalisation(np.ones((2, 25, 21)), np.ones((2, 21)) if background else None),
+        Normalisation(sigma, background_sigma if background else None),
         event=np.arange(count),
         weight=np.ones(count),
-        lepton_id=np.resize([11, 13], count).astype(np.int8),
-        log_signal=exponent(x[:, None, None] - grid) - 0.5 * (z[:, None, None] - 1) ** 2,
+        lepton_id=(11 + 2 * channel).astype(np.int8),
+        log_signal=log_signal(1) + np.log(sigma)[channel],
         signal_error=np.zeros(count),
         status=np.full(count, "ok", object),
-        log_background=np.repeat(log_background[:, None], 21, 1) if background else None,
+        log_background=log_background + np.log(background_sigma)[channel] if background else None,
         background_error=np.zeros(count) if background else None,
+        **further,
     )
-    return weights, x
+    return weights, x if b_scale is None else np.column_stack([x, b])
+
+
+def toy_covariance():
+    """Of one toy event's estimate of (m_t, k, b_scale)."""
+    measured = np.diag([*TOY_WIDTHS, TOY_B_WIDTH]) ** 2
+    measured[0, 1] = measured[1, 0] = TOY_CORRELATION * TOY_WIDTHS.prod()
+    undo = np.eye(3)
+    undo[:2, 2] = -TOY_LEVER
+    return undo @ measured @ undo.T

@@ -1,13 +1,19 @@
+import doctest
 import inspect
+import shutil
 import subprocess
 import sys
+from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 import pytest
-from support import DATA, DEMO, ROOT
+from support import DATA, DEMO, ROOT, toy_weights
 
 import jaxme
+
+WEIGHTS = DATA / "formats" / "weights_v1.parquet"
 
 
 def signatures():
@@ -46,7 +52,112 @@ def test_arrays_give_the_result_of_the_file_and_a_bad_event_changes_no_other():
     assert not jax.config.jax_enable_x64
 
 
-def test_the_ratio_separates_the_processes():
-    weights = jaxme.compute_weights(DEMO, max_events=120)
-    ratio, top = weights.log_ratio(), weights.event < 1000
+def test_the_ratio_separates_the_processes(demo_weights):
+    ratio, top = demo_weights.log_ratio(), demo_weights.event < 1000
     assert (ratio[top][:, None] > ratio[~top]).mean() > 0.8
+
+
+EXPORTS = [name for name in jaxme.__all__ if name != "__version__"]
+
+
+@pytest.fixture(scope="module")
+def example_files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("examples")
+    shutil.copy(DEMO, folder / "events.parquet")
+    shutil.copy(WEIGHTS, folder / "weights.parquet")
+    for name, truth in {"mt_167": (167, 1), "mt_177": (177, 1), "k": (172, 1.04)}.items():
+        toy_weights(2000, *truth, background=False)[0].save(folder / f"{name}.parquet")
+    return folder
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_each_export_has_an_example_that_runs(name, example_files, monkeypatch):
+    monkeypatch.chdir(example_files)
+    names = {"jaxme": jaxme, "jax": jax, "np": np, name: getattr(jaxme, name)}
+    test = doctest.DocTestParser().get_doctest(inspect.getdoc(names[name]), names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(test)
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_each_function_has_real_types_and_names_its_arguments(name):
+    if not inspect.isfunction(fn := getattr(jaxme, name)):
+        assert inspect.isclass(fn)
+        return
+    assert "Args:" in fn.__doc__ and (ROOT / "jaxme" / "py.typed").is_file()
+    for parameter in inspect.signature(fn).parameters.values():
+        if parameter.kind != parameter.VAR_KEYWORD:
+            assert parameter.annotation not in (parameter.empty, Any), parameter
+
+
+def test_weights_are_saved_joined_and_mixed_with_files(tmp_path):
+    weights = toy_weights(300, fraction=0.7, b_scale=1.0)[0]
+    weights[:100].save(tmp_path / "first.parquet")
+    again = jaxme.read_weights([tmp_path / "first.parquet", [weights[100:200], weights[200:]]])
+    assert repr(again) == "<Weights: 300 events, 25 x 21 grid, signal + background, b_scale>"
+    for joined in (again, jaxme.Weights.join([weights[:7], weights[7:]])):
+        np.testing.assert_array_equal(joined.log_signal, weights.log_signal)
+        for name, column in weights.further.items():
+            np.testing.assert_array_equal(joined.further[name], column)
+    with pytest.raises(jaxme.InputError, match="parameters"):
+        jaxme.Weights.join([weights, toy_weights(5)[0]])
+
+
+def arguments_of(name):
+    """A call that would work, short of the one argument that is spoiled."""
+    events, weights = jaxme.read_events(DEMO, max_events=1)[0], jaxme.read_weights(WEIGHTS)
+    points = {(167, 1): weights, (177, 1): weights, (172, 1.04): weights}
+    return {
+        "calibrate": {"signal": points},
+        "fit": {"weights": weights},
+        "generate": {"events": 1},
+        "likelihood": {"weights": weights},
+        "load_calibration": {"source": "tevatron"},
+        "load_config": {},
+        "detector_parameters": {},
+        "plot_result": {"result": jaxme.fit(weights) if name == "plot_result" else None},
+        "pseudo_experiments": {"signal": weights},
+        "read_weights": {"source": weights},
+        "save_calibration": {"calibration": jaxme.load_calibration("tevatron"), "path": "c.json"},
+        "save_config": {"config": weights.config, "path": "c.toml"},
+        "signal_density_fn": {"event": events},
+        "write_events": {"events": events, "path": "e.csv"},
+        "write_weights": {"source": events, "output": "w.parquet"},
+    }.get(name, {"source": events})
+
+
+@pytest.mark.parametrize("name", [name for name in EXPORTS if name.islower()])
+def test_every_wrong_argument_is_an_input_error(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fn, good = getattr(jaxme, name), arguments_of(name)
+    for key, parameter in inspect.signature(fn).parameters.items():
+        if parameter.kind == parameter.VAR_KEYWORD:
+            continue
+        for wrong in (
+            object(),
+            float("nan"),
+            -7,
+            [object()],
+            {"x": object()},
+            "absent/\N{SNOWMAN}",
+        ):
+            with pytest.raises(jaxme.InputError):
+                fn(**good | {key: wrong})
+                pytest.fail(f"{name} took {key} = {wrong!r}")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"parameters": ["bscale"]}, "not one of b_scale"),
+        ({"parameters": [jaxme.Parameter("own", 0, -1, 1)]}, "nothing depends on"),
+        ({"parameters": ["resolution"], "transfer_fn": lambda e, p, eta, b: 1 / p}, "argument res"),
+        ({"transfer_fn": lambda e, p: 1 / p}, "transfer_fn fails"),
+        ({"processes": [jaxme.Process()]}, "a process's name"),
+        ({"fixed": {"b_scale": 1.02}}, "no parameter 'b_scale'"),
+        ({"parameters": ["b_scale"], "fixed": {"b_scale": 1.2}}, "0.88"),
+    ],
+)
+def test_mistaken_parameters_are_named_before_any_integral(options, message):
+    with pytest.raises(jaxme.InputError, match=message):
+        jaxme.measure(DEMO, **options)

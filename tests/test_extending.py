@@ -5,19 +5,58 @@ import re
 import jax
 import numpy as np
 import pytest
-from support import DEMO, ROOT, no_background
+from support import DATA, DEMO, ROOT, no_background
 
 import jaxme
 
-TRANSFER, MATRIX_ELEMENT, GRADIENT = re.findall(
+TRANSFER, PARAMETER, MATRIX_ELEMENT, PROCESS, MINUIT, GRADIENT = re.findall(
     r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.S
 )
+pytestmark = pytest.mark.usefixtures("rough_sigma")
 
 
-def run(example):
+def run(example, events=128):
     names = {}
-    exec(example.replace('"events.parquet"', repr(str(DEMO))), names)
+    files = {"events.parquet": DEMO, "weights.parquet": DATA / "cases" / "demo_weights.parquet"}
+    for name, path in files.items():
+        example = example.replace(f'"{name}"', repr(str(path)))
+    exec(example.replace("generate(1000", f"generate({events}"), names)
     return names
+
+
+@pytest.mark.slow
+def test_own_parameter():
+    names = run(PARAMETER, 320)
+    found = names["result"].parameters["offset"]
+    assert abs(found["value"] - 2) < 3 * found["error"] < 2.4
+    assert found["value"] > found["error"] and abs(names["result"].mt - 172.5) < 3.5
+
+
+@pytest.mark.slow
+def test_own_process(tmp_path):
+    """Any factor missing from its density or sigma_obs would move the fractions."""
+    names = run(PROCESS, 200)
+    weights, result = names["weights"], names["result"]
+    for name, truth in (("signal", 0.5), ("background", 0.2), ("multijet", 0.3)):
+        found = np.average(
+            [f[name] for f in result.fractions.values()], weights=np.bincount(weights.channel)
+        )
+        assert found == pytest.approx(truth, abs=0.11)
+    weights.save(tmp_path / "w.parquet")
+    assert jaxme.fit(tmp_path / "w.parquet") == result
+    with pytest.raises(jaxme.InputError, match="process multijet"):
+        jaxme.fit(weights, calibration="tevatron")
+
+
+def test_minos_errors():
+    names = run(MINUIT)
+    minos = names["minuit"].merrors["mt"]
+    fit = jaxme.fit(DATA / "cases" / "demo_weights.parquet", kjes_prior=(1.0, 0.02))
+    posterior = fit._posterior
+    assert minos.is_valid and minos.min == pytest.approx(fit.mt, abs=0.03)
+    assert (minos.upper - minos.lower) / 2 == pytest.approx(
+        posterior.covariance[0, 0] ** 0.5, rel=0.01
+    )
 
 
 def test_own_transfer_function():

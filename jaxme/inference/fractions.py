@@ -17,7 +17,7 @@ from jaxme.processes.weights import Weights, log_probability
 from jaxme.qmc.fusion import pin
 
 MAX_STEPS = 200
-# A share is never quite zero, so that ln L and its slopes stay finite as a fraction vanishes.
+# No share or fraction is ever quite zero, so that ln L and its slopes stay finite.
 _LEAST_SHARE = 1e-15
 # The least that one step may leave of a fraction. An event of negative weight makes ln L rise to a
 # false maximum where a fraction is zero, so with any such event the steps must not leap there.
@@ -133,12 +133,22 @@ def first_fractions(channels: int, processes: int, nodes: int) -> np.ndarray:
     return fractions
 
 
-def _solve(matrix: Array, vector: Array) -> Array:
-    """Linear systems laid out as (channels, i, j, nodes) and (channels, j, nodes)."""
-    if vector.shape[1] == 1:
-        return vector / matrix[:, 0]
-    solved = jnp.linalg.solve(jnp.moveaxis(matrix, 3, 1), jnp.moveaxis(vector, 2, 1)[..., None])
-    return jnp.moveaxis(solved[..., 0], 1, 2)
+def _newton_step(matrix: Array, slopes: Array, first_stiffness: Array) -> Array:
+    """Solve (A + s 1 1^T) step = slopes, and put the first fraction's step, -sum(step), in front.
+
+    A is (channels, i, j, nodes). As the first fraction vanishes, s grows until A would be lost in
+    the sum, so the Sherman-Morrison formula keeps the two apart.
+    """
+    ones = jnp.ones_like(slopes)
+    if slopes.shape[1] == 1:
+        free, lever = slopes / matrix[:, 0], ones / matrix[:, 0]
+    else:
+        sides = jnp.moveaxis(jnp.stack([slopes, ones], axis=-1), 2, 1)
+        solved = jnp.moveaxis(jnp.linalg.solve(jnp.moveaxis(matrix, 3, 1), sides), 1, 2)
+        free, lever = solved[..., 0], solved[..., 1]
+    total = free.sum(axis=1, keepdims=True) / (1 + first_stiffness * lever.sum(1, keepdims=True))
+    others = total if slopes.shape[1] == 1 else free - lever * (first_stiffness * total)
+    return jnp.concatenate([-total, others], axis=1)
 
 
 def advance(search: Search, slopes: Array, curvature: Array, signed: Any) -> Search:
@@ -155,13 +165,13 @@ def advance(search: Search, slopes: Array, curvature: Array, signed: Any) -> Sea
     identity = jnp.eye(slopes.shape[1], dtype=slopes.dtype)[None, :, :, None]
     # The small terms keep the matrix regular for a channel without events, or two equal processes.
     diagonal = stiffness[:, 1:, None] + 1e-6 * curvature + 1e-6
-    step = _solve(curvature + identity * diagonal + stiffness[:, :1, None], slopes)
-    gain = (step * slopes).sum(axis=1)  # twice what ln L has still to gain
+    step = _newton_step(curvature + identity * diagonal, slopes, stiffness[:, :1])
+    gain = (step * towards).sum(axis=1)  # twice what ln L has still to gain
     done = search.done | (gain < (1e-10 if slopes.dtype == jnp.float64 else 1e-3))
-    step = jnp.concatenate([-step.sum(axis=1, keepdims=True), step], axis=1)
     room = (1 - jnp.where(signed, _SIGNED_SHRINK, _SHRINK)) * fractions
     length = 1 / jnp.maximum((-step / room).max(axis=1, keepdims=True), 1)
-    return Search(jnp.where(done[:, None], fractions, fractions + length * step), done)
+    moved = jnp.maximum(fractions + length * step, _LEAST_SHARE)
+    return Search(jnp.where(done[:, None], fractions, moved), done)
 
 
 def maximise_fractions(batch: Batch, start: Array) -> Search:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -6,9 +8,10 @@ from support import DEMO
 
 import jaxme
 from jaxme.detector import recoil, transfer
+from jaxme.detector.events import LIGHT, NO_ROLE
 from jaxme.detector.parameters import Mixture
 from jaxme.detector.tagging import tag_efficiency
-from jaxme.detector.training import axis_correction
+from jaxme.detector.training import axis_correction, jet_sample
 from jaxme.report.detector import plot_detector
 from jaxme.settings.selection import Selection
 
@@ -48,8 +51,55 @@ def test_tag_efficiency_is_binomial_for_equal_rates(tags):
     assert found == pytest.approx(binom.sf(tags - 1, 4, 0.3), rel=1e-5)
 
 
-def test_the_fit_recovers_the_generating_model(tmp_path):
-    config, events = jaxme.load_config(), jaxme.generate(12_000, seed=3)
+@pytest.mark.parametrize(
+    ("terms", "curved", "expected"),
+    [
+        ((0.15, 0.03), False, np.hypot(0.15 / 8, 0.03)),
+        ((0.002, 0.025), True, np.hypot(0.064, 0.025)),
+    ],
+)
+def test_lepton_resolutions_are_the_documented_ones(terms, curved, expected):
+    """At E = 64 GeV and pT = 32 GeV."""
+    assert transfer.lepton_resolution(terms, curved, 64.0, 0.5) == pytest.approx(expected)
+
+
+def test_resolution_widens_both_gaussians_and_moves_neither():
+    before, after = (np.array(transfer.jet_shape(transfer.widened(ROW, f), 60.0)) for f in (1, 1.3))
+    np.testing.assert_allclose(after / before, [1, 1.3, 1, 1.3, 1], rtol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def events():
+    return jaxme.generate(12_000, seed=3)
+
+
+def test_generated_electrons_have_the_configured_resolution(events):
+    electrons = events[events.channel == 0]
+    true, terms = electrons.lepton_parton_energy, jaxme.load_config().detector.leptons.electron
+    miss = electrons.lepton_pt * np.cosh(electrons.lepton_eta) / true - 1
+    assert (miss / np.hypot(terms[0] / np.sqrt(true), terms[1])).std() == pytest.approx(1, abs=0.04)
+
+
+def test_light_jets_are_learned_against_energies_that_give_the_w_its_mass(events):
+    """Quarks that are all 3% too soft for their axes must change nothing."""
+    factor = np.where(events.jet_role == LIGHT, 0.97, 1)
+    soft = replace(events, jet_parton_energy=factor * events.jet_parton_energy)
+    for is_b in (False, True):
+        one, other = (jet_sample(each, jaxme.load_config(), is_b, 0) for each in (events, soft))
+        np.testing.assert_allclose(other.parton, one.parton, rtol=1e-9)
+
+
+def test_the_stray_switch_is_kept_and_a_shortage_is_said(events, caplog):
+    off = jaxme.load_config(detector={"stray": {"fraction": 0}})
+    assert jaxme.fit_detector(events, off).detector.stray == off.detector.stray
+    assert "unmatched" not in caplog.text
+    matched = events[(events.jet_role != NO_ROLE).all(axis=1)]
+    assert jaxme.fit_detector(matched).detector.stray == jaxme.load_config().detector.stray
+    assert "only 0 unmatched jets" in caplog.text
+
+
+def test_the_fit_recovers_the_generating_model(events, tmp_path):
+    config = jaxme.load_config()
     assert len(jaxme.read_events(events)[0]) == 12_000
     assert axis_correction(events, config) == pytest.approx(1, abs=0.002)
     fitted = jaxme.fit_detector(events, config)

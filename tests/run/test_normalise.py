@@ -1,43 +1,66 @@
 import numpy as np
 import pytest
-from support import ROOT
 
 import jaxme
-from jaxme.api.models import make_model
+from jaxme.api.models import load_theory
+from jaxme.processes.lepton_jets.process import TOP_PAIRS
+from jaxme.processes.w_jets.normalisation import background_normalisation
 from jaxme.run import normalise
+from jaxme.settings.parameters import SHIPPED, variations
 
 
 @pytest.mark.parametrize("preset", ["tevatron", "lhc"])
-@pytest.mark.parametrize("process", ["signal", "background"])
-def test_presets_ship_their_normalisations(preset, process):
-    name = normalise.cache_name(make_model(preset), process)
-    assert (ROOT / "jaxme/data/normalisations" / name).is_file(), "run experiments/make_presets.py"
+def test_presets_ship_their_normalisations(preset, monkeypatch, tmp_path):
+    """If this fails, run experiments/make_presets.py."""
+    monkeypatch.setenv("JAXME_CACHE", str(tmp_path))
+    for name in ("compute_sigma", "compute_ratios"):
+        monkeypatch.delattr(normalise, name)
+    sigma, further = normalise.normalisation_of(load_theory(preset, parameters=list(SHIPPED)))
+    assert sigma.signal.min() > 0 and further["background_variations"].shape == (2, 23, 21)
+
+
+def shipped(process):
+    """sigma_obs, and ln of its ratios at the ends of the ranges of b_scale and resolution."""
+    theory = load_theory("tevatron", parameters=["b_scale", "resolution"])
+    sigma, further = normalise.normalisation_of(theory)
+    rows = [{"b_scale": 1.12}, {"resolution": 1.5}]
+    places = [variations(theory.parameters).index(row) for row in rows]
+    return theory.model, rows, getattr(sigma, process), further[f"{process}_variations"][:, places]
 
 
 def test_the_shipped_signal_normalisation_is_current():
-    model = make_model("tevatron")
-    np.testing.assert_allclose(
-        normalise.compute_sigma(model, "signal"),
-        normalise.normalisation_of(model).signal,
-        rtol=2e-4,
-    )
+    model, rows, sigma, ratios = shipped("signal")
+    np.testing.assert_allclose(normalise.compute_sigma(model, TOP_PAIRS), sigma, rtol=2e-4)
+    direct = normalise.compute_sigma(model.at(rows[0] | {"resolution": 1.0}), TOP_PAIRS)
+    np.testing.assert_allclose(np.log(direct / sigma), ratios[:, 0], atol=2e-4)
+    assert np.abs(ratios).min() > 0.002
+
+
+def test_the_shipped_background_normalisation_is_current():
+    model, _, sigma, ratios = shipped("background")
+    settings = {"b_scale": np.array([1, 1.12, 1]), "resolution": np.array([1, 1, 1.5])}
+    scales = np.array(model.config.grid.kjes_values)
+    found, error = background_normalisation(model, scales, settings, blocks=30)
+    assert np.abs(found[0] / sigma - 1).max() < 3 * error < 0.08
+    np.testing.assert_allclose(np.log(found[1:] / found[0]).swapaxes(0, 1), ratios, atol=0.025)
 
 
 def test_the_cache_follows_the_model_and_survives_damage(monkeypatch, tmp_path):
     calls = []
     monkeypatch.setenv("JAXME_CACHE", str(tmp_path))
-    monkeypatch.setitem(
-        normalise._COMPUTE, "signal", lambda model: (calls.append(1) or np.ones((2, 25, 21)), 0.0)
+    monkeypatch.setattr(
+        normalise, "sigma_on_grid", lambda *_: calls.append(1) or np.ones((2, 25, 21))
     )
 
-    def count(met, **sections):
+    def count(met, transfer_fn=None, **sections):
         config = jaxme.load_config(
             selection={"met": met}, background={"enabled": False}, **sections
         )
-        normalise.normalisation_of(make_model(config))
+        normalise.normalisation_of(load_theory(config, transfer_fn))
         return len(calls)
 
     assert [count(21), count(21, integration={"seed": 5}), count(22)] == [1, 1, 2]
     for path in tmp_path.glob("normalisations/*"):
         path.write_text("[1, 2")
     assert count(21) == 3
+    assert [count(21, lambda e, p, eta, b, w=w: w / p) for w in (1, 1, 2)] == [4, 4, 5]

@@ -174,7 +174,7 @@ def background_density(
 
 
 def _log_ratios(axis: Axis, totals: np.ndarray) -> np.ndarray:
-    """From (views, 1 + variations, nodes) to (views, variations, k). 0 where there is no density."""
+    """From (views, 1 + variations, nodes) to (views, variations, k), and 0 without a density."""
     known = (totals[:, :1] > 0).all(axis=2, keepdims=True)
     ratios = totals[:, 1:] / np.where(known, totals[:, :1], 1)
     logs = np.where(known, np.log(np.maximum(ratios, _LEAST_RATIO)), 0)
