@@ -13,6 +13,7 @@ from support import DATA, DEMO, ROOT, toy_weights
 
 import jaxme
 
+FEW = {"size": 500, "experiments": 200}
 WEIGHTS = DATA / "formats" / "weights_v1.parquet"
 
 
@@ -106,9 +107,11 @@ def test_weights_are_saved_joined_and_mixed_with_files(tmp_path):
 def arguments_of(name):
     """A call that would work, short of the one argument that is spoiled."""
     events, weights = jaxme.read_events(DEMO, max_events=1)[0], jaxme.read_weights(WEIGHTS)
-    points = {(167, 1): weights, (177, 1): weights, (172, 1.04): weights}
+    points = {
+        p: toy_weights(500, *p, background=False)[0] for p in [(167, 1), (177, 1), (172, 1.04)]
+    }
     return {
-        "calibrate": {"signal": points},
+        "calibrate": {"signal": points, **FEW},
         "fit": {"weights": weights},
         "generate": {"events": 1},
         "likelihood": {"weights": weights},
@@ -116,7 +119,7 @@ def arguments_of(name):
         "load_config": {},
         "detector_parameters": {},
         "plot_result": {"result": jaxme.fit(weights) if name == "plot_result" else None},
-        "pseudo_experiments": {"signal": weights},
+        "pseudo_experiments": {"signal": weights, **FEW},
         "read_weights": {"source": weights},
         "save_calibration": {"calibration": jaxme.load_calibration("tevatron"), "path": "c.json"},
         "save_config": {"config": weights.config, "path": "c.toml"},

@@ -11,7 +11,7 @@ from jaxme.inference.ensemble import Ensemble
 from jaxme.inference.experiments import run_experiments
 from jaxme.io.weight_sets import WeightSource, open_weights
 from jaxme.run.weights import ProgressFn
-from jaxme.settings.checks import require_number, require_type
+from jaxme.settings.checks import require_flag, require_number, require_type
 
 
 def pseudo_experiments(
@@ -50,7 +50,7 @@ def pseudo_experiments(
         signal_fraction=signal_fraction,
         size=size,
         experiments=experiments,
-        fluctuate=bool(fluctuate),
+        fluctuate=require_flag("fluctuate", fluctuate),
         seed=seed,
     )
 
@@ -104,7 +104,7 @@ def calibrate(
         signal_fraction=signal_fraction,
         size=size,
         experiments=experiments,
-        fluctuate=bool(fluctuate),
+        fluctuate=require_flag("fluctuate", fluctuate),
         seed=seed,
         progress_fn=progress_fn,
     )

@@ -28,7 +28,7 @@ from jaxme.processes.weights import Weights, without_background
 from jaxme.run.devices import on_device, with_float64
 from jaxme.run.weights import ProgressFn, Workers, make_workers, weights_in_memory
 from jaxme.run.workers import Job
-from jaxme.settings.checks import require_whole
+from jaxme.settings.checks import require_flag, require_whole
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -74,6 +74,7 @@ def _prepare(
     weights: WeightSource, fitting: Fitting, background: bool, max_events: int | None
 ) -> tuple[BatchesFn, _Plan]:
     parts = open_weights(weights)
+    background = require_flag("background", background)
     most = sys.maxsize if max_events is None else require_whole("max_events", max_events, 1)
 
     def batches_fn() -> Iterator[Weights]:

@@ -22,7 +22,7 @@ from jaxme.processes.weights import Weights
 from jaxme.run.weights import ProgressFn, make_workers, weights_in_memory, weights_to_file
 from jaxme.run.workers import Job
 from jaxme.settings import Config
-from jaxme.settings.checks import require_type, require_whole
+from jaxme.settings.checks import require_flag, require_type, require_whole
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -80,10 +80,11 @@ def compute_weights(
     <Weights: 3 events, 25 x 21 grid, signal + background, b_scale>
     """
     theory = load_theory(config, transfer_fn, matrix_element_fn, parameters, processes)
+    job = Job(theory, require_flag("assignments", assignments), device)
     workers = make_workers(jobs, client, progress_fn)
     events, flow, provenance = select_for_run(source, theory.config, scale_jets, max_events)
     log_warnings(flow.warnings)
-    return weights_in_memory(Job(theory, bool(assignments), device), events, provenance, workers)
+    return weights_in_memory(job, events, provenance, workers)
 
 
 def write_weights(
@@ -117,9 +118,10 @@ def write_weights(
     """
     path = as_path("output", output)
     theory = load_theory(config, transfer_fn, matrix_element_fn, parameters, processes)
+    job = Job(theory, require_flag("assignments", assignments), device)
+    overwrite = require_flag("overwrite", overwrite)
     workers = make_workers(jobs, client, progress_fn)
     events, flow, provenance = select_for_run(source, theory.config, scale_jets, max_events)
-    job = Job(theory, bool(assignments), device)
     for text in weights_to_file(job, events, path, provenance, shard, overwrite, workers):
         flow.note(text)
     return flow

@@ -1,6 +1,7 @@
 """Checks shared by the sections of a configuration and by the public functions."""
 
 import math
+import reprlib
 import sys
 from collections.abc import Iterable
 from numbers import Real
@@ -54,6 +55,14 @@ def require_whole(key: str, value: Any, low: int, high: int = sys.maxsize) -> in
     span = f"between {low} and {high}" if high < sys.maxsize else f"of at least {low}"
     require(whole and low <= value <= high, key, value, f"a whole number {span}")
     return int(value)
+
+
+def require_flag(key: str, value: Any) -> bool:
+    """An argument as a bool. None and counts pass, but no text: "no" would be true."""
+    plain = value.item() if getattr(value, "shape", None) == () else value
+    if not (plain is None or (isinstance(plain, int) and plain >= 0)):
+        raise InputError(f"{key} must be True or False, and not {reprlib.repr(value)}")
+    return bool(plain)
 
 
 def require_type(key: str, value: object, kind: Any, wanted: str) -> None:

@@ -4,7 +4,10 @@ import sys
 
 import pyarrow.parquet as pq
 import pytest
+from click.testing import CliRunner
 from support import DATA, DEMO, cli, cli_json
+
+from jaxme.cli import main
 
 KEYS = {
     "mt",
@@ -52,6 +55,28 @@ def test_select_weights_and_fit_equal_measure(tmp_path):
     assert (fitted["mt"], fitted["kjes"]) == (pytest.approx(measured["mt"], abs=1e-3), 1)
 
 
+def test_a_parameter_from_generation_to_the_fit(tmp_path):
+    def run(*arguments):
+        done = CliRunner().invoke(
+            main.cli, [*map(str, arguments), "--json"], catch_exceptions=False
+        )
+        assert done.exit_code == 0, done.output
+        return json.loads(done.stdout)
+
+    events, weights = tmp_path / "e.parquet", tmp_path / "w.parquet"
+    run("generate", "-o", events, "--events", 192, "--set", "b_scale", 1.1)
+    run("weights", events, "-o", weights, "--parameter", "b_scale", "--no-background", "--jobs", 1)
+    result = run("fit", weights, "--fix", "mt", 172.5, "--prior", "kjes", 1, 0.01, "--no-plot")
+    found = result["parameters"]["b_scale"]
+    assert abs(found["value"] - 1.1) < 3 * found["error"] < 0.07
+    assert result["mt"] == 172.5 and result["converged"] is True and result["at_edge"] is True
+    plot = tmp_path / "fit.png"
+    assert run("fit", weights, "--fix", "b_scale", 1, "--plot", plot)["parameters"] == {
+        "b_scale": {"value": 1, "error": 0}
+    }
+    assert plot.exists()
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -67,6 +92,8 @@ def test_select_weights_and_fit_equal_measure(tmp_path):
         (["fit", DEMO], "jaxme measure"),
         (["fit", DATA / "madweight_events.csv"], "not a readable weight file"),
         (["generate", "-o", "e.csv", "--mt", "nan"], "mt = nan"),
+        (["generate", "-o", "e.csv", "--set", "bscale", "1"], "bscale"),
+        (["measure", DEMO, "--fix", "mt", "170", "--fix", "mt", "171"], "--fix"),
     ],
 )
 def test_mistakes_end_with_status_2(arguments, message, tmp_path):
