@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 from jaxme.api.fitting import Fixed, Priors
+from jaxme.checks import require_flag, require_number, require_type
 from jaxme.errors import InputError
 from jaxme.inference import calibration
 from jaxme.inference.calibration import Calibration
@@ -11,7 +12,6 @@ from jaxme.inference.ensemble import Ensemble
 from jaxme.inference.experiments import run_experiments
 from jaxme.io.weight_sets import WeightSource, open_weights
 from jaxme.run.weights import ProgressFn
-from jaxme.settings.checks import require_flag, require_number, require_type
 
 
 def pseudo_experiments(

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping, Sequence
 
 from jaxme.api.models import ConfigSource, load_theory
+from jaxme.checks import require_number, require_type, require_whole
 from jaxme.detector import parameters as detector_arrays
 from jaxme.detector.cutflow import CutFlow
 from jaxme.detector.events import Events
@@ -17,7 +18,6 @@ from jaxme.processes.model import MatrixElementFn, TransferFn
 from jaxme.processes.w_jets.process import W_JETS
 from jaxme.run.devices import on_device, with_float64
 from jaxme.settings import Config
-from jaxme.settings.checks import require_number, require_type, require_whole
 from jaxme.settings.parameters import check_value
 
 

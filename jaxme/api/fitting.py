@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 from jaxme.api.models import ConfigSource, Parameters, load_theory
 from jaxme.api.weights import select_for_run
+from jaxme.checks import require_flag, require_whole
 from jaxme.detector.cutflow import CutFlow
 from jaxme.inference.calibrated import check_calibration
 from jaxme.inference.calibration import Calibration
@@ -28,7 +29,6 @@ from jaxme.processes.weights import Weights, without_background
 from jaxme.run.devices import on_device, with_float64
 from jaxme.run.weights import ProgressFn, Workers, make_workers, weights_in_memory
 from jaxme.run.workers import Job
-from jaxme.settings.checks import require_flag, require_whole
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxme.api.events import log_warnings
 from jaxme.api.models import ConfigSource, Parameters, load_theory
+from jaxme.checks import require_flag, require_type, require_whole
 from jaxme.detector.cutflow import CutFlow
 from jaxme.detector.events import Events
 from jaxme.io import events as readers
@@ -22,7 +23,6 @@ from jaxme.processes.weights import Weights
 from jaxme.run.weights import ProgressFn, make_workers, weights_in_memory, weights_to_file
 from jaxme.run.workers import Job
 from jaxme.settings import Config
-from jaxme.settings.checks import require_flag, require_type, require_whole
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
+from jaxme.checks import require, require_number, require_whole
 from jaxme.detector.events import CHANNELS
 from jaxme.errors import InputError
 from jaxme.inference.constraints import Constraints
@@ -17,7 +18,6 @@ from jaxme.processes.identity import Identity
 from jaxme.processes.repeats import repeat_warnings
 from jaxme.processes.weights import Weights, unlike
 from jaxme.settings import Config
-from jaxme.settings.checks import require, require_number, require_whole
 from jaxme.settings.parameters import GRID_NAMES, Parameter
 
 #: Points that fit a plane with less than this probability draw a warning.

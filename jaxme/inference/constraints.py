@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxme.checks import require, require_number, require_type
 from jaxme.errors import InputError
 from jaxme.settings import Config
-from jaxme.settings.checks import require, require_number, require_type
 from jaxme.settings.parameters import SHIPPED, Parameter
 
 LABELS = {"mt": "m_t", "kjes": "k_JES"}

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxme.checks import require_number, require_whole
 from jaxme.engine.queue import compiled, current_platform
 from jaxme.errors import InputError
 from jaxme.inference import fractions, sandwich
@@ -18,7 +19,6 @@ from jaxme.inference.fractions import Batch
 from jaxme.inference.projection import EDGE, information, near_peak, project
 from jaxme.inference.space import Space, make_space, node_weights
 from jaxme.processes.weights import Weights, keeping, unlike
-from jaxme.settings.checks import require_number, require_whole
 
 DEFAULT_SIGNAL_FRACTION = 0.7
 

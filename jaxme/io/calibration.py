@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxme._version import __version__
+from jaxme.checks import require_type
 from jaxme.errors import InputError
 from jaxme.inference.calibration import Calibration
 from jaxme.inference.response import PIVOT, Response
@@ -16,7 +17,6 @@ from jaxme.io.config import config_from_dict, config_to_dict
 from jaxme.io.files import check_version, replacing
 from jaxme.io.identity import identity_from_dict, identity_to_dict
 from jaxme.processes.identity import Identity
-from jaxme.settings.checks import require_type
 from jaxme.settings.parameters import GRID_NAMES
 
 FORMAT_VERSION = 2

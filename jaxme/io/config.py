@@ -15,11 +15,11 @@ from typing import Any
 
 import tomli_w
 
+from jaxme.checks import require_type
 from jaxme.errors import InputError
 from jaxme.io.files import check_version, replacing
 from jaxme.io.pdf_search import beside
 from jaxme.settings import Config
-from jaxme.settings.checks import require_type
 
 FORMAT_VERSION = 1
 PRESETS = ("tevatron", "lhc")

@@ -7,10 +7,10 @@ from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxme.checks import require_type
 from jaxme.errors import InputError
 from jaxme.io.weights import iter_weights, read_header
 from jaxme.processes.weights import Header, Weights, columns_of, from_columns, header_of, obstacles
-from jaxme.settings.checks import require_type
 
 WeightSource = Weights | str | PathLike[str] | Sequence["WeightSource"]
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxme.checks import require_type
 from jaxme.detector.events import Events, concatenate
 from jaxme.detector.raw import as_raw
 from jaxme.detector.selection import select
 from jaxme.errors import InputError
 from jaxme.processes.interface import Process
 from jaxme.processes.model import Model
-from jaxme.settings.checks import require_type
 
 MAX_EVENTS = 10**7
 # Asking again for four times the spare events, this often, covers a generator that loses 90%.

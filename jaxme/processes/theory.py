@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxme.checks import require, require_type
 from jaxme.errors import InputError
 from jaxme.processes.identity import REVISION, Identity, pdf_digest, same_fingerprint
 from jaxme.processes.interface import Process
@@ -22,7 +23,6 @@ from jaxme.processes.user_code import (
 )
 from jaxme.processes.w_jets.process import W_JETS
 from jaxme.settings import Config
-from jaxme.settings.checks import require, require_type
 from jaxme.settings.parameters import SHIPPED, Parameter, variations
 
 #: The user's function that replaces the built-in code which a shipped parameter acts on.

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxme.checks import require_type
 from jaxme.detector.events import Events
 from jaxme.engine.queue import cast
 from jaxme.errors import InputError
@@ -24,7 +25,6 @@ from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import FourVector
 from jaxme.processes.interface import Process
 from jaxme.processes.model import Model, UserFunction
-from jaxme.settings.checks import require_type
 
 Fingerprint = tuple[float, ...]
 ROLES = ("transfer_fn", "matrix_element_fn")

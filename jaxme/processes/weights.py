@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxme.checks import require_number, require_type
 from jaxme.detector.events import Rows, channel_of, checked_rows
 from jaxme.errors import InputError
 from jaxme.processes.identity import Identity, differences
 from jaxme.settings import Config
-from jaxme.settings.checks import require_number, require_type
 from jaxme.settings.parameters import Parameter, variations
 
 Arrays = dict[str, np.ndarray]

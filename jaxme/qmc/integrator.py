@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxme.checks import require
 from jaxme.qmc import sequences
 from jaxme.qmc.estimates import Integral, Moments
 from jaxme.qmc.sequences import require_power_of_two, require_whole
-from jaxme.settings.checks import require
 
 InverseCdf = Callable[[Array], Array]
 BLOCK = 2**14  # points per compiled call, all replicas together

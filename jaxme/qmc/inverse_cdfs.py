@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxme.settings.checks import require
+from jaxme.checks import require
 
 
 @dataclass(frozen=True)

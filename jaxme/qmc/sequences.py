@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxme.checks import require
 from jaxme.qmc import nets
 from jaxme.qmc.ranlux import Ranlux
-from jaxme.settings.checks import require
 
 SEQUENCES = ("sobol", "niederreiter", "random", "mersenne", "ranlux")
 MAX_DIMENSION = 4096

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxme.checks import require_type
 from jaxme.errors import InputError
 from jaxme.inference.result import Result
 from jaxme.io.files import replacing
 from jaxme.io.weight_sets import WeightSource, open_weights
 from jaxme.processes.weights import Weights
-from jaxme.settings.checks import require_type
 
 MT_LABEL, KJES_LABEL = "$m_t$ [GeV]", r"$k_\mathrm{JES}$"
 #: Falls of ln L that enclose 68% and 95% of a two-dimensional Gaussian.

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pyarrow as pa
 
+from jaxme.checks import require, require_type, require_whole
 from jaxme.detector.events import Events
 from jaxme.io.weights import required_shapes, to_table, write_tables
 from jaxme.processes.repeats import labels_of
@@ -21,7 +22,6 @@ from jaxme.run.lock import claim
 from jaxme.run.normalise import normalisation_of
 from jaxme.run.resume import Store
 from jaxme.run.workers import CHUNK, MAX_JOBS, Finished, Job, chunk_count, run_chunks, split
-from jaxme.settings.checks import require, require_type, require_whole
 
 #: Called with the events finished so far and their total.
 ProgressFn = Callable[[int, int], object]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxme.settings.checks import within
+from jaxme.checks import within
 
 
 @dataclass(frozen=True)

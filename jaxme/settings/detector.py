@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import pairwise
 
-from jaxme.settings.checks import one_of, require, within
+from jaxme.checks import one_of, require, within
 
 _GAUSSIAN = ((0.0, 0.0, 4.0, 0.1, 0.0, 0.0, 0.0, 0.0, 4.0, 0.1),)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxme.settings.checks import number_or, one_of, require
+from jaxme.checks import number_or, one_of, require
 
 LAYOUTS = ("auto", "table", "nanoaod", "delphes", "atlas", "atlas2025", "analysistop", "klfitter")
 #: The periods of CMS data taking that have b-tag working points of their own.

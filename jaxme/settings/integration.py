@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxme.settings.checks import one_of, require, within
+from jaxme.checks import one_of, require, within
 
 MAX_AXIS_POINTS = 201
 METHODS = ("fast", "paper-random", "paper-sobol", "paper-factored")

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxme.checks import require, require_number, require_whole
 from jaxme.errors import InputError
-from jaxme.settings.checks import require, require_number, require_whole
 
 #: The two parameters that every weight holds on a full grid.
 GRID_NAMES = ("mt", "kjes")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxme.settings.checks import number_or, one_of, within
+from jaxme.checks import number_or, one_of, within
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxme.settings.checks import one_of, require, within
+from jaxme.checks import one_of, require, within
 
 MAX_JETS = 32
 MAX_SUMMED_JETS = 7

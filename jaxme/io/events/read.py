@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxme.checks import require_number, require_whole
 from jaxme.detector.audit import NO_TAGS, audit
 from jaxme.detector.cutflow import CutFlow
 from jaxme.detector.events import Events, concatenate
@@ -15,7 +16,6 @@ from jaxme.io.events.chunk import Chunk
 from jaxme.io.events.sources import EventFile, chunks, expand
 from jaxme.io.events.units import beam_mismatch, turn_around
 from jaxme.settings import Config
-from jaxme.settings.checks import require_number, require_whole
 
 
 def read_events(

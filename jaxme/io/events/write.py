@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
+from jaxme.checks import require_type
 from jaxme.detector.events import ROLE_NAMES, Events
 from jaxme.errors import InputError
 from jaxme.io.events.spreadsheet import protect_table
 from jaxme.io.files import as_path, replacing
-from jaxme.settings.checks import require_type
 
 FORMAT_VERSION = 1
 _PER_EVENT = (

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxme.checks import require
 from jaxme.detector.events import Events
 from jaxme.detector.parameters import DetectorParameters
 from jaxme.detector.tagging import pattern_probability
@@ -24,7 +25,6 @@ from jaxme.processes.lepton_jets.slots import ASSIGNMENTS, make_slots
 from jaxme.processes.model import Model
 from jaxme.processes.views import make_views
 from jaxme.qmc.owen import mix, owen_points
-from jaxme.settings.checks import require
 
 _IS_B = np.array([True, True, False, False])
 
