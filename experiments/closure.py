@@ -25,9 +25,9 @@ PLAN = [
     Case(167, 0.96, 1, {"b_scale": 1.04}, 5000),
     Case(177, 1.04, 1, {"resolution": 1.2}, 5000),
     Case(172.5, 1, 1, {"delta_mt": 2.5}, 6000, size=4000),
-    Case(172.5, 1, 1, {"top_width": 2.0}, 10_000, size=10_000),
-    Case(172.5, 1, 0.7, {"b_scale": 0.97, "resolution": 0.9}, 3000, size=2000),
-    Case(172.5, 1, 0.3, {}, 2000),
+    Case(172.5, 1, 1, {"top_width": 2.0}, 8000, size=8000),
+    Case(172.5, 1, 0.7, {"b_scale": 0.97, "resolution": 0.9}, 2000, size=2000),
+    Case(172.5, 1, 0.3, {}, 1500),
 ]
 QUICK = [Case(172, 1, 1, {}, 128, size=500)]
 
@@ -77,18 +77,20 @@ def main(argv=None):
     parser.add_argument(
         "--weights", nargs=4, action="append", metavar=("FILE", "MT", "K", "FRACTION")
     )
+    parser.add_argument("--cases", nargs="+", type=int, help="only these, counting from 1")
     options = parser.parse_args(argv)
-    if options.weights:
-        cases = [Case(*map(float, truth), {}) for _, *truth in options.weights]
-        pools = (jaxme.read_weights(file) for file, *_ in options.weights)
-    else:
-        cases = QUICK if options.quick else PLAN
-        pools = (generated_weights(case, seed, options) for seed, case in enumerate(cases, 1))
-    experiments = 200 if options.quick else 1000
-    return [
-        common.record(options.output, f"closure_{number}", check(weights, case, experiments))
-        for number, (weights, case) in enumerate(zip(pools, cases, strict=True), 1)
-    ]
+    stored = [Case(*map(float, truth), {}) for _, *truth in options.weights or ()]
+    cases = stored or (QUICK if options.quick else PLAN)
+    results = []
+    for number in options.cases or range(1, len(cases) + 1):
+        case = cases[number - 1]
+        if stored:
+            weights = jaxme.read_weights(options.weights[number - 1][0])
+        else:
+            weights = generated_weights(case, number, options)
+        numbers = check(weights, case, 200 if options.quick else 1000)
+        results.append(common.record(options.output, f"closure_{number}", numbers))
+    return results
 
 
 if __name__ == "__main__":

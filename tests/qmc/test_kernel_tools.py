@@ -2,7 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.stats import qmc
 
-from jaxme.engine.interpolation import choose_axes
+from jaxme.engine.interpolation import choose_axis
+from jaxme.processes.interface import _SPACINGS
 from jaxme.qmc import owen
 from jaxme.qmc.chebyshev import contract, make_axis
 from jaxme.qmc.maps import apply_map, centres, make_map
@@ -37,7 +38,10 @@ def test_a_map_and_its_jacobian_integrate_a_gaussian(x64):
 def test_the_default_nodes_leave_no_slope_that_would_move_a_fit():
     """One event's ln P is a peak of 10 GeV over a floor. Its information is 1 / (20 GeV)^2."""
     grid = Grid()
-    axis, peaks = choose_axes(grid, 0)[0], np.random.default_rng(0).normal(172, 10, (2000, 1))
+    axis, peaks = (
+        choose_axis(grid.mt_values, _SPACINGS[0]),
+        np.random.default_rng(0).normal(172, 10, (2000, 1)),
+    )
 
     def mean_log(masses):
         return np.log(np.exp(-0.5 * ((masses - peaks) / 10) ** 2) + 0.1).mean(axis=0)
