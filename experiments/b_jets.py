@@ -35,7 +35,7 @@ def fits(weights):
 def main(argv=None):
     parser = common.parser(__doc__)
     parser.add_argument("sample", help="a Parquet table of showered top pairs")
-    parser.add_argument("--events", type=int, default=8000, help="before the selection")
+    parser.add_argument("--events", type=int, default=6000, help="before the selection")
     parser.add_argument("--factor", type=float, default=1.03)
     options = parser.parse_args(argv)
     whole = pq.read_table(options.sample)

@@ -22,7 +22,7 @@ def pools(options):
         signal = {(float(mt), float(k)): jaxme.read_weights(file) for file, mt, k in options.signal}
         return signal, {float(k): jaxme.read_weights(file) for file, k in options.background or ()}
     points, count = (
-        ([(168, 1), (172, 1), (176, 1), (172, 0.96)], 64) if options.quick else (POINTS, 3500)
+        ([(165, 1), (172, 1), (179, 1), (172, 0.94)], 128) if options.quick else (POINTS, 3500)
     )
     config = jaxme.load_config(background={"enabled": not options.quick})
 

@@ -1,6 +1,7 @@
 """The quick mode of every physics study."""
 
 import accuracy
+import b_jets
 import before_after
 import benchmark
 import closure
@@ -8,6 +9,8 @@ import numpy as np
 import pytest
 import response
 import template_fit
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -19,6 +22,16 @@ def test_closure(quick):
     (case,) = closure.main(quick)
     assert np.abs(case["deviations"]).max() < 3
     assert (np.abs(case["pull_width"] - 1) < 3 * case["pull_width_error"]).all()
+
+
+def test_b_jets_are_scaled_with_the_missing_momentum():
+    jet = {"pt": [50.0, 40.0], "mass": [5.0, 4.0], "phi": [np.pi / 2, 0], "flavour": [5, 4]}
+    table = {f"jet1_{key}": np.array(values) for key, values in jet.items()}
+    found = b_jets.with_b_jets_scaled(
+        table | {"met_pt": np.full(2, 12.0), "met_phi": np.zeros(2)}, 1.1
+    )
+    np.testing.assert_allclose([found["jet1_pt"], found["met_pt"]], [[55, 40], [13, 12]])
+    assert found["met_phi"][0] < 0
 
 
 def test_response(quick, tmp_path):

@@ -16,6 +16,7 @@ from support import ROOT
 import jaxme
 from jaxme.cli.main import cli
 
+pytestmark = pytest.mark.slow
 SMALLER = {
     "--events 20000": "--events 6000",
     "--events 3000": "--events 200",

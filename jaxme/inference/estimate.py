@@ -172,8 +172,9 @@ def _coarse(space: Space, shifts: np.ndarray, covariance: np.ndarray) -> Iterato
         if (column := relative[:, axis]).max() > _COARSE:
             worst = space.names[column.argmax()]
             remedy = f"finer steps in grid.{name}" if name in LABELS else f"more nodes for {name}"
+            curve = "spline through the grid" if name in LABELS else "polynomial through the nodes"
             yield (
-                f"the spline through the grid is too coarse in {LABELS.get(name, name)}: it may "
+                f"the {curve} is too coarse in {LABELS.get(name, name)}: it may "
                 f"move {LABELS.get(worst, worst)} by about {shifts[column.argmax(), axis]:.2g}, "
                 f"which is {column.max():.1f} of its error. Use {remedy}"
             )

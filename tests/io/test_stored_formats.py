@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -9,8 +10,11 @@ import pytest
 from support import DATA
 
 import jaxme
+from jaxme.api.models import load_theory
 from jaxme.io.calibration import calibration_to_dict
 from jaxme.io.config import config_to_dict
+from jaxme.io.identity import identity_to_dict
+from jaxme.processes.weights import columns_of
 
 FORMATS = DATA / "formats"
 
@@ -47,6 +51,37 @@ def test_weights_version_1():
     )
     assert_contains(config_to_dict(weights.config), meta["config"])
     assert jaxme.fit(weights, calibration=FORMATS / "calibration_v1.json").events_used == 8
+
+
+def test_weights_version_2():
+    path = FORMATS / "weights_v2.parquet"
+    table, weights = pq.read_table(path), jaxme.read_weights(path)
+    meta = json.loads(table.schema.metadata[b"jaxme"])
+    for name in table.column_names:
+        stored = np.ravel(table[name].to_pylist())
+        assert columns_of(weights)[name].ravel().tolist() == stored.tolist()
+    assert weights.processes == ("signal", "background", "multijet")
+    assert [parameter.name for parameter in weights.parameters] == ["b_scale", "resolution"]
+    sigma = weights.further_sigma["signal_variations"][1]
+    assert sigma.tolist() == meta["normalisation"]["signal_variations"]["muon"]
+    assert_contains(identity_to_dict(weights.identity), meta["identity"])
+    assert jaxme.fit(weights).events_used == 3
+
+
+def test_calibration_version_2():
+    path = FORMATS / "calibration_v2.json"
+    assert_contains(calibration_to_dict(jaxme.load_calibration(path)), json.loads(path.read_text()))
+
+
+def test_version_1_is_fitted_with_todays_weights_and_says_what_it_cannot_check():
+    old = jaxme.read_weights(FORMATS / "weights_v1.parquet")
+    new = replace(old, identity=load_theory(old.config).identity)
+    assert jaxme.fit([old[:4], new[4:]]).mt == pytest.approx(jaxme.fit(old).mt)
+    own = replace(old, identity=load_theory(old.config, lambda e, p, eta, b: 1 / p).identity)
+    result = jaxme.fit(own, calibration=FORMATS / "calibration_v1.json")
+    assert any("does not record its transfer function" in text for text in result.warnings)
+    with pytest.raises(jaxme.InputError, match="transfer_fn"):
+        jaxme.fit([old, own])
 
 
 def test_newer_and_damaged_files_are_refused(tmp_path):

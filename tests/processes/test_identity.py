@@ -74,7 +74,6 @@ def test_a_calibration_holds_for_its_own_transfer_function(monkeypatch, tmp_path
             jaxme.fit(weights_of(other), calibration=tmp_path / "c.json")
 
 
-@pytest.mark.slow
 def test_a_function_that_reads_a_changed_variable_gives_new_weights(monkeypatch, rough_sigma):
     config = no_background(detector={"stray": {"fraction": 0}})
     before = jaxme.compute_weights(DEMO, config, transfer_fn=gaussian, max_events=20)
