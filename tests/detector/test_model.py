@@ -114,6 +114,8 @@ def test_the_fit_recovers_the_generating_model(events, tmp_path):
     assert found.tags.b == pytest.approx(true.tags.b, abs=0.014)
     assert found.tags.light == pytest.approx(true.tags.light, abs=0.006)
     assert found.leptons.muon[0] == pytest.approx(true.leptons.muon[0], rel=0.06)
+    widths = [transfer.lepton_resolution(d.leptons.electron, False, 60.0, 1) for d in (true, found)]
+    assert widths[1] == pytest.approx(float(widths[0]), rel=0.04)
     assert found.met.widths[0] == pytest.approx(true.met.widths[0], rel=0.06)
     assert found.stray.fraction == pytest.approx(true.stray.fraction, abs=0.12)
     means = [np.dot(d.pair_pt.widths, d.pair_pt.weights) for d in (true, found)]

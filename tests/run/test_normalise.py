@@ -5,6 +5,7 @@ import jaxme
 from jaxme.api.models import load_theory
 from jaxme.processes.lepton_jets.process import TOP_PAIRS
 from jaxme.processes.w_jets.normalisation import background_normalisation
+from jaxme.processes.w_jets.process import W_JETS
 from jaxme.run import normalise
 from jaxme.settings.parameters import SHIPPED, variations
 
@@ -36,13 +37,13 @@ def test_the_shipped_signal_normalisation_is_current():
     assert np.abs(ratios).min() > 0.002
 
 
-def test_the_shipped_background_normalisation_is_current():
-    model, _, sigma, ratios = shipped("background")
-    settings = {"b_scale": np.array([1, 1.12, 1]), "resolution": np.array([1, 1, 1.5])}
-    scales = np.array(model.config.grid.kjes_values)
-    found, error = background_normalisation(model, scales, settings, blocks=30)
-    assert np.abs(found[0] / sigma - 1).max() < 3 * error < 0.08
-    np.testing.assert_allclose(np.log(found[1:] / found[0]).swapaxes(0, 1), ratios, atol=0.025)
+def test_the_shipped_background_normalisation_is_current(monkeypatch):
+    """From 30 blocks, with an error of about 1.5%."""
+    model, rows, sigma, ratios = shipped("background")
+    monkeypatch.setitem(background_normalisation.__kwdefaults__, "blocks", 30)
+    np.testing.assert_allclose(normalise.compute_sigma(model, W_JETS)[:, 0], sigma, rtol=0.05)
+    found = np.stack(list(normalise.compute_ratios(model, W_JETS, rows).values()), axis=1)
+    np.testing.assert_allclose(found[:, :, 0], ratios, atol=0.025)
 
 
 def test_the_cache_follows_the_model_and_survives_damage(monkeypatch, tmp_path):
