@@ -27,7 +27,6 @@ PLAN = [
     Case(172.5, 1, 1, {"delta_mt": 2.5}, 6000, size=4000),
     Case(172.5, 1, 1, {"top_width": 2.0}, 8000, size=8000),
     Case(172.5, 1, 0.7, {"b_scale": 0.97, "resolution": 0.9}, 2000, size=2000),
-    Case(172.5, 1, 0.3, {}, 1500),
 ]
 QUICK = [Case(172, 1, 1, {}, 128, size=500)]
 

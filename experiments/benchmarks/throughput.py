@@ -78,11 +78,11 @@ def default(options):
 
 
 def parameters(options):
-    """CPU seconds per event with each parameter, and with all. The best of three rounds counts."""
-    events = common.first_events(options.sample, 2 if options.quick else 128)
+    """CPU seconds per event with each parameter, and with all. The better of two rounds counts."""
+    events = common.first_events(options.sample, 2 if options.quick else 64)
     choices = {"none": []} | {name: [name] for name in SHIPPED} | {"all": list(SHIPPED)}
     seconds = {name: np.full(2, np.inf) for name in list(choices)[: 2 if options.quick else None]}
-    for _, name, process in product(range(3), seconds, range(2)):
+    for _, name, process in product(range(2), seconds, range(2)):
         fn = _in_chunks(common.density_fn("tevatron", process, parameters=choices[name]))
         taken = common.cpu_time(lambda fn=fn: fn(events))[1] / len(events)
         seconds[name][process] = min(seconds[name][process], taken)
@@ -152,18 +152,19 @@ def kernel(options):
     }
 
 
-def plain_fit(signal, background, mt, kjes):
+def plain_fit(signal, background, channel, mt, kjes):
     """One experiment with NumPy and SciPy: mean m_t and k from P_sig (events, m, k) and P_bkg."""
     surface = np.zeros(signal.shape[1:])
-    for i, j in np.ndindex(surface.shape):
-        difference, rest = signal[:, i, j] - background[:, j], background[:, j].copy()
+    for rows, (i, j) in product([channel == 0, channel == 1], np.ndindex(surface.shape)):
+        rest = background[rows, j]
+        difference = signal[rows, i, j] - rest
         best = minimize_scalar(
             lambda f, d=difference, b=rest: -np.log(f * d + b).sum(),
             bounds=(0, 1),
             method="bounded",
             options={"xatol": 1e-4},
         )
-        surface[i, j] = -best.fun
+        surface[i, j] -= best.fun
     fine = [np.linspace(axis[0], axis[-1], 241) for axis in (mt, kjes)]
     height = np.exp(RectBivariateSpline(mt, kjes, surface - surface.max())(*fine))
     projections = simpson(height, axis=1), simpson(height, axis=0)
@@ -188,9 +189,10 @@ def pseudo(options):
         np.exp(np.concatenate(logs))
         for logs in zip(*(pool.log_probabilities() for pool in pools), strict=True)
     )
+    channel = np.concatenate([pool.channel for pool in pools])
     plain, plain_seconds = common.cpu_time(
         lambda: [
-            plain_fit(signal[r], background[r], pools[0].mt, pools[0].kjes)
+            plain_fit(signal[r], background[r], channel[r], pools[0].mt, pools[0].kjes)
             for r in rows[:plain_count]
         ]
     )

@@ -14,13 +14,12 @@ SMALL = {"size": 500, "experiments": 200}
 
 def test_pseudo_experiments_are_full_fits():
     pools = toy_weights(3000)[0], toy_weights(1000, fraction=0, seed=1)[0]
-    pools = [pool[::2] for pool in pools]  # the plain fit has one fraction, so one channel
     ensemble = jaxme.pseudo_experiments(*pools, **SMALL)
     rows = draw_experiments([pool.weight for pool in pools], [0.7, 0.3], 500, 200, False, 0)[0][0]
     signal, background = (
         np.exp(np.concatenate(x)) for x in zip(*(p.log_probabilities() for p in pools), strict=True)
     )
-    expected = plain_fit(signal[rows], background[rows], pools[0].mt, pools[0].kjes)
+    expected = plain_fit(signal[rows], background[rows], rows % 2, pools[0].mt, pools[0].kjes)
     np.testing.assert_allclose(
         (ensemble.estimates[0] - expected) / ensemble.errors[0], 0, atol=0.005
     )
