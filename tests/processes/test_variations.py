@@ -79,8 +79,10 @@ def test_the_background_follows_the_jets_response():
     found = density_fn(config, 1, parameters=list(SHIPPED))(events)
     assert not found.log_variations[:, ROWS.index({"top_width": 4})].any()
     for row in ({"b_scale": 0.88}, {"resolution": 1.5}):
-        expected = (outright(row, events, config, 1) - found.log_density)[:, 0, [3, 17]]
-        # The outright integral has other points, so both integrals' errors enter.
-        noise = np.sqrt(2) * found.error[:, None]
-        miss = found.log_variations[:, ROWS.index(row), 0][:, [3, 17]] - expected
-        assert np.mean((miss / noise) ** 2) < 2.5 and np.mean((expected / noise) ** 2) > 5
+        expected = (outright(row, events, config, 1) - found.log_density)[:, 0]
+        miss = found.log_variations[:, ROWS.index(row), 0] - expected
+        # The outright integral has other points, so both integrals' noise enters. The quoted error
+        # holds at k = 1, and the slope in k has a noise of 0.65.
+        distance = np.array(config.grid.kjes_values) - 1
+        noise = np.sqrt(2) * np.hypot(found.error[:, None], 0.65 * distance)
+        assert np.mean((miss / noise) ** 2) < 2.5 and np.mean((expected / noise)[:, 10] ** 2) > 5
