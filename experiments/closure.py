@@ -27,6 +27,9 @@ PLAN = [
     Case(172.5, 1, 1, {"delta_mt": 2.5}, 6000, size=4000),
     Case(172.5, 1, 1, {"top_width": 2.0}, 8000, size=8000),
     Case(172.5, 1, 0.7, {"b_scale": 0.97, "resolution": 0.9}, 2000, size=2000),
+    Case(167, 0.96, 1, {}, 100_000),
+    Case(177, 1.04, 1, {}, 100_000),
+    Case(172.5, 1, 0.3, {}, 30_000),
 ]
 QUICK = [Case(172, 1, 1, {}, 128, size=500)]
 
@@ -54,7 +57,7 @@ def check(weights, case, experiments):
         [fit.mt_error, fit.kjes_error, *(p["error"] for p in further), fit.signal_fraction_error]
     )
     ensemble = jaxme.pseudo_experiments(weights, size=case.size, experiments=experiments)
-    held = jaxme.fit(weights, fixed=case.parameters)
+    held = jaxme.fit(weights, fixed=case.parameters) if case.parameters else fit
     return {
         "case": case._asdict(),
         "events": fit.events_used,

@@ -58,7 +58,7 @@ def _scheduling(options):
     """Client and scheduler CPU seconds per chunk, with workers that return a ready answer."""
     from distributed import Client, LocalCluster
 
-    events = common.first_events(options.sample, pools.CHUNK)
+    events = common.first_events(options.sample, pools.Job.chunk)
     job, chunks = pools.Job(load_theory("tevatron")), 20 if options.quick else 1000
     answer = weigh(job.theory, events)
     cluster = LocalCluster(

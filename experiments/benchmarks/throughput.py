@@ -1,9 +1,9 @@
 """Times within one process, once compiled."""
 
+from functools import partial
 from itertools import product
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import physics_common as common
 from scipy.integrate import simpson
@@ -12,10 +12,11 @@ from scipy.optimize import minimize_scalar
 
 import jaxme
 from jaxme.api.models import make_model
-from jaxme.engine.interpolation import choose_axes
-from jaxme.engine.kernel import BLOCK_POINTS, Block, Task
-from jaxme.engine.queue import run_blocks
-from jaxme.engine.tally import Tally
+from jaxme.engine.batch import batches
+from jaxme.engine.kernel import BLOCK_POINTS, nominal_block
+from jaxme.engine.queue import CPU, take
+from jaxme.engine.schedule import Run, make_level
+from jaxme.engine.tally import tasks
 from jaxme.inference.draws import draw_experiments
 from jaxme.processes.lepton_jets.process import TOP_PAIRS
 from jaxme.qmc.fusion import compiler_options
@@ -101,30 +102,18 @@ def kernel(options):
     """Operations per second in the signal kernel, and in a loop of pure multiply-adds."""
     model, events = make_model("tevatron"), common.first_events(options.sample, 16)
     problem = TOP_PAIRS.problem(model)
-    mass, scale = choose_axes(problem.grid, problem.spacings)
     slots = TOP_PAIRS.assignments(model, events)
-    tally = Tally(problem, slots, len(events), mass.nodes, scale.nodes)
-    size = len(slots.owner)
-    block_fn = Block(problem.integrand)
-    task = Task(slots.data, tally.maps, slots.key, np.ones(tally.sums.shape[:3]) * 1e-6)
-
-    def drain(blocks):
-        return sum(
-            len(rows)
-            for rows, _ in run_blocks(
-                block_fn,
-                tally.shared,
-                task,
-                np.zeros(size, int),
-                np.full(size, blocks),
-                "float32",
-            )
-        )
-
-    drain(1)
-    blocks, seconds = common.cpu_time(lambda: drain(1 if options.quick else 64))
-    item = jax.tree.map(lambda array: jnp.asarray(array[0]), task), np.uint32(0)
-    cost = jax.jit(block_fn).lower(tally.shared, item).cost_analysis()
+    level = make_level(problem)
+    ((batch, origin),) = batches(slots, slots.factor > 0, CPU.capacity, "float32")
+    run = Run(problem, level, batch, origin)
+    more = np.where(batch.real, 2 if options.quick else 128, 0).astype(np.int32)
+    blocks = more.sum() - len(origin.rows)
+    seconds = common.cpu_time(
+        lambda: jax.block_until_ready((run.sample(more < 0, more), run.tally))
+    )[1]
+    row = take((tasks(batch, run.proposals, run.tally), run.emphasis), 0)
+    block_fn = jax.jit(partial(nominal_block, problem.integrand))
+    cost = block_fn.lower(level.shared, level.space, row, np.uint32(0)).cost_analysis()
     operations = (cost["flops"] + cost["transcendentals"]) / BLOCK_POINTS
 
     def multiply_add(x):

@@ -8,7 +8,9 @@ import click
 from jaxme._version import __version__
 from jaxme.cli.measuring import demo, fit, measure, weights
 from jaxme.cli.preparing import calibrate, fit_detector, generate, select
+from jaxme.cli.progress import show_stage
 from jaxme.errors import InputError
+from jaxme.progress import listening
 from jaxme.run.environment import configure_process
 
 _COMMANDS = (demo, measure, select, weights, fit, generate, fit_detector, calibrate)
@@ -31,7 +33,8 @@ def main() -> None:
     logger.propagate = False
     configure_process()
     try:
-        cli(prog_name="jaxme", standalone_mode=False)
+        with listening(show_stage):
+            cli(prog_name="jaxme", standalone_mode=False)
     except click.ClickException as error:
         error.show()
         sys.exit(2)

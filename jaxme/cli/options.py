@@ -65,7 +65,11 @@ reading = _group(
     ),
 )
 integrating = _group(
-    click.option("--precision", type=float, help="Target relative error of each event's integral."),
+    click.option(
+        "--precision",
+        type=float,
+        help="Target relative error of each event's integral.  [default: by its influence]",
+    ),
     seed,
     no_background,
     click.option(
@@ -84,7 +88,7 @@ integrating = _group(
         "--jobs",
         type=click.IntRange(1, 1024),
         metavar="N",
-        help="Worker processes.  [default: the cores allotted, up to 8]",
+        help="Worker processes, or accelerators.  [default: the cores allotted, up to 8, or all]",
     ),
     device,
     click.option(

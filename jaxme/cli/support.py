@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import click
-from tqdm import tqdm
 
+from jaxme.cli.progress import ticking
 from jaxme.errors import InputError, import_extra
 from jaxme.run.cores import available_cores
 from jaxme.settings import Config
@@ -74,11 +74,18 @@ def limit_devices(options: dict[str, Any]) -> None:
         keep_to_cpu()
 
 
+def _default_jobs(device: str | None) -> int:
+    """The cores, or the accelerators."""
+    from jaxme.run.devices import device_names, platform_of
+
+    if platform_of(device) == "cpu":
+        return min(available_cores(), _DEFAULT_JOBS)
+    return len(device_names(device))
+
+
 @contextmanager
 def workers(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """The ``jobs``, ``client``, ``device`` and ``progress_fn`` arguments of a run."""
-    from jaxme.run.devices import platform_of
-
     limit_devices(options)
     with ExitStack() as stack:
         client = None
@@ -95,22 +102,21 @@ def workers(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
                 raise InputError(
                     f"no Dask scheduler answers at {options['scheduler']}: {error}"
                 ) from None
-        on_cores = client is None and platform_of(options["device"]) == "cpu"
-        cores = min(available_cores(), _DEFAULT_JOBS) if on_cores else 1
+        # Workers elsewhere cannot say what they are doing until their first chunk is back.
+        jobs = options["jobs"] or (1 if client else _default_jobs(options["device"]))
+        waiting = "starting the workers, which compile on a first run" if client or jobs > 1 else ""
 
         def progress_fn(done: int, total: int) -> None:
-            if not bars:
-                style = {
-                    "desc": "integrating",
-                    "unit": " events",
-                    "mininterval": 1,
-                    "smoothing": 0.1,
-                }
-                bars.append(stack.enter_context(tqdm(total=total, initial=done, **style)))
-            bars[0].update(done - bars[0].n)
+            if bars:
+                bars[0].set_postfix_str("", refresh=False)
+                bars[0].update(done - bars[0].n)
+            else:
+                style = {"desc": "integrating", "unit": " events", "smoothing": 0}
+                bar = ticking(total=total, initial=done, postfix=waiting, **style)
+                bars.append(stack.enter_context(bar))
 
         yield {
-            "jobs": options["jobs"] or cores,
+            "jobs": jobs,
             "client": client,
             "device": options["device"],
             "progress_fn": progress_fn,

@@ -23,19 +23,16 @@ from jax import Array
 from jax.scipy.special import i0e
 
 from jaxme.detector.parameters import DetectorParameters, Mixture
-from jaxme.qmc.fusion import look_up
+from jaxme.qmc.fusion import look_up, neighbours, pin
 
 _KNOTS = 128
 
 
 def mixture_density(mixture: Mixture, radius2: Any) -> Array:
     """The density per GeV^2 at squared distance ``radius2`` from the origin."""
-    terms = [
-        mixture.weights[i]
-        / (2 * math.pi * mixture.widths[i] ** 2)
-        * jnp.exp(radius2 * (-0.5 / mixture.widths[i] ** 2))
-        for i in range(len(mixture.widths))
-    ]
+    variances = mixture.widths**2
+    heights, rates = pin((mixture.weights / (2 * math.pi * variances), -0.5 / variances))
+    terms = [heights[i] * jnp.exp(radius2 * rates[i]) for i in range(len(variances))]
     return sum(terms[1:], terms[0])
 
 
@@ -66,15 +63,15 @@ def efficiency_table(noise: Mixture, cut: float) -> tuple[Array, Array]:
     half = (jnp.maximum(low, r) + 6 - low) / 2
     x = low + half * (nodes + 1)[None, None, :]
     rice = x * jnp.exp(-0.5 * (x - r) ** 2) * i0e(x * r) * half * weights[None, None, :]
-    return (rice.sum(axis=2) * noise.weights[None, :]).sum(axis=1), step
+    return neighbours((rice.sum(axis=2) * noise.weights[None, :]).sum(axis=1)), step
 
 
 def cut_efficiency(table: tuple[Array, Array], radius: Any) -> Array:
     """The chance that a missing momentum of true size ``radius`` is measured above the cut."""
     values, step = table
-    position = jnp.minimum(radius / step, _KNOTS - 1.001)
+    position = pin(jnp.minimum(radius * pin(1 / step), _KNOTS - 1.001))
     i = position.astype(jnp.int32)
-    low, high = look_up(values, i, 0, 1)
+    low, high = look_up(values, i)
     return low + (position - i) * (high - low)
 
 

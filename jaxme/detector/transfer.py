@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
+from jaxme.qmc.fusion import pin
+
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
@@ -39,11 +41,15 @@ def jet_shape(row: Array, parton: Any) -> tuple[Array, Array, Array, Array, Arra
 def jet_density(row: Array, measured: Any, parton: Any) -> Array:
     """W(measured | parton) at k = 1, per GeV, normalised over the whole real line."""
     mean, width, tail_mean, tail_width, share = jet_shape(row, parton)
-    # Reciprocals depend on the parton alone, so they are shared along an axis of k.
-    sharp, soft = 1 / width, 1 / tail_width
-    core = (1 - share) * sharp * jnp.exp(-0.5 * ((measured - mean) * sharp) ** 2)
-    tail = share * soft * jnp.exp(-0.5 * ((measured - tail_mean) * soft) ** 2)
-    return (core + tail) * (1 / _ROOT_TWO_PI)
+    core = _gaussian(measured, mean, width, 1 - share)
+    return core + _gaussian(measured, tail_mean, tail_width, share)
+
+
+def _gaussian(x: Any, mean: Array, width: Array, area: Array) -> Array:
+    """All that depends on the parton alone is stored, to be shared along an axis of k."""
+    sharp = 1 / width
+    mean, rate, height = pin((mean, -0.5 * sharp**2, area * sharp * (1 / _ROOT_TWO_PI)))
+    return height * jnp.exp(rate * (x - mean) ** 2)
 
 
 def jet_survival(row: Array, threshold: Any, parton: Any) -> Array:

@@ -4,10 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
-from jaxme.engine.result import sum_rows
-from jaxme.qmc.chebyshev import Axis, contract, make_axis
+from jaxme.engine.batch import Batch
+from jaxme.qmc.chebyshev import Axis, make_axis
+from jaxme.qmc.fusion import pin
 
 #: Grid points count towards an event's precision down to this fraction of its maximum.
 RELEVANT = 0.01
@@ -15,13 +18,16 @@ RELEVANT = 0.01
 # negligible slot, whose nodes are noise over many decades, could overshoot between them.
 _PEDESTAL = 0.003
 
+Axes = tuple[Axis, Axis]
+
 
 class Interpolated(NamedTuple):
-    """Slots on the whole grid, and relative errors per event."""
+    """One row per event, but for ``shares``. Errors are relative."""
 
-    grids: np.ndarray  # (slots, first axis, second axis)
-    peak_error: np.ndarray  # Monte Carlo and interpolation, at the most probable grid point
-    interpolation_error: np.ndarray  # largest over the relevant grid points
+    log_total: Array  # (events, first axis, second axis), or -inf if any node has nothing
+    shares: Array  # (slots, first axis, second axis): of the event's total
+    peak_error: Array  # Monte Carlo and interpolation, at the most probable grid point
+    interpolation_error: Array  # largest over the relevant grid points
 
 
 def choose_axis(values: tuple[float, ...], spacing: float, level: int = 0) -> Axis:
@@ -32,69 +38,80 @@ def choose_axis(values: tuple[float, ...], spacing: float, level: int = 0) -> Ax
 
 def choose_axes(
     grid: Sequence[tuple[float, ...]], spacings: tuple[float, float], level: int = 0
-) -> tuple[Axis, Axis]:
+) -> Axes:
     """Nodes for both axes of the grid."""
     return choose_axis(grid[0], spacings[0], level), choose_axis(grid[1], spacings[1], level)
 
 
-def _lifted(values: np.ndarray, owner: np.ndarray, events: int) -> np.ndarray:
-    pedestal = _PEDESTAL * sum_rows(values, owner, events)[owner]
-    return np.maximum(values + pedestal, 1e-300)
+def _spread(array: Array, first: ArrayLike, second: ArrayLike) -> Array:
+    """Apply one matrix along each of the last two axes."""
+    return pin(jnp.einsum("gi,...ij,hj->...gh", first, array, second, precision="highest"))
 
 
-def _spread(array: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return contract(second, contract(first, array, 1), 2)
+def _by_slot(array: Array) -> Array:
+    return array[:, None, None]
 
 
-def on_grid(
-    axes: tuple[Axis, Axis], values: np.ndarray, owner: np.ndarray, events: int
-) -> np.ndarray:
-    """Slots (slots, nodes, nodes) on the whole grid, with a pedestal that cancels in a ratio."""
-    return np.exp(_spread(np.log(_lifted(values, owner, events)), axes[0].spread, axes[1].spread))
+def on_grid(axes: Axes, batch: Batch, values: Array) -> tuple[Array, Array, Array]:
+    """Each event's ln total and each slot's share on the grid, and the slots' logs at the nodes.
+
+    ``values`` is (slots, nodes, nodes). The logs are of the slots' values with the pedestal, up to
+    a constant of the event.
+    """
+    down, across = (axis.spread for axis in axes)
+    total = batch.by_event(values)
+    empty = _by_slot((total == 0).any(axis=(1, 2)))
+    total = jnp.where(empty, 1, total)
+    level = jnp.log(total.max(axis=(1, 2), keepdims=True))
+    shape = pin(jnp.log(total) - level)
+    parts = pin(jnp.log(values / total[batch.owner] + _PEDESTAL))
+    real = _by_slot(batch.real)
+    lifted = pin(jnp.where(real, jnp.exp(_spread(parts, down, across)), 0))
+    pedestals = _PEDESTAL * batch.by_event(real.astype(values.dtype))
+    pedestal = _PEDESTAL * batch.by_event(lifted) / (1 + pedestals)
+    terms = pin(jnp.maximum(lifted - pedestal[batch.owner], 0))
+    whole = batch.by_event(terms)
+    log_total = level + _spread(shape, down, across) + jnp.log(whole)
+    logs = parts + shape[batch.owner]
+    return jnp.where(empty, -jnp.inf, log_total), terms / whole[batch.owner], logs
 
 
-def interpolate(
-    axes: tuple[Axis, Axis], replicas: np.ndarray, owner: np.ndarray, events: int
-) -> Interpolated:
+def interpolate(axes: Axes, batch: Batch, replicas: Array) -> Interpolated:
     """Interpolate ``replicas``, independent estimates of shape (slots, nodes, nodes, replicas)."""
     down, across = axes
-    count, values = replicas.shape[-1], replicas.mean(axis=-1)
-    lifted = _lifted(values, owner, events)
-    logs = np.log(lifted)
-    deviations = (replicas - values[..., None]) / lifted[..., None]
-    grids = np.exp(_spread(logs, down.spread, across.spread))
-    total = sum_rows(grids, owner, events) + 1e-300
-    shares, flat = grids / total[owner], total.reshape(events, -1)
-    i, j = (index[owner] for index in np.unravel_index(flat.argmax(axis=1), total.shape[1:]))
-    at_peak = down.spread[i][:, :, None, None] * across.spread[j][:, None, :, None]
-    moves = (deviations * at_peak).sum(axis=1).sum(axis=1) * shares[
-        np.arange(len(owner)), i, j, None
-    ]
-    variance = sum_rows((moves**2).sum(axis=-1), owner, events) / (count * (count - 1))
+    replicas = pin(jnp.moveaxis(replicas, -1, 0))
+    count, slots = replicas.shape[:2]
+    values = pin(jnp.asarray(sum(replicas)) / count)
+    log_total, shares, logs = pin(on_grid(axes, batch, values))
+    lifted = values + _PEDESTAL * batch.by_event(values)[batch.owner]
+    # Scaled so that their squares add up to the variance of the mean.
+    deviations = (replicas - values[None]) / jnp.maximum(lifted, 1e-35)[None]
+    deviations = pin(deviations / math.sqrt(count * (count - 1)))
 
-    missing = np.zeros_like(grids)
-    for first, second, axis in (
-        (down.last_terms, across.spread, 1),
-        (down.spread, across.last_terms, 2),
-    ):
-        missing += _next_term(
-            _spread(logs, first, second), _spread(deviations, first, second), axis
-        )
-    missing = np.sqrt(sum_rows(missing * shares**2, owner, events)).reshape(events, -1)
-    worst = np.where(flat >= RELEVANT * flat.max(axis=1, keepdims=True), missing, 0).max(axis=1)
-    peak = np.sqrt(variance + missing[np.arange(events), flat.argmax(axis=1)] ** 2)
-    empty = (sum_rows(values, owner, events) == 0).any(axis=(1, 2))
-    total /= 1 + _PEDESTAL * np.bincount(owner, minlength=events)[:, None, None]
-    grids = np.maximum(grids - _PEDESTAL * total[owner], 0)
-    return Interpolated(np.where(empty[owner, None, None], 0, grids), peak, worst)
+    flat = log_total.reshape(slots, -1)
+    peak = flat.argmax(axis=1)
+    i, j = jnp.unravel_index(peak[batch.owner], log_total.shape[1:])
+    at_peak = down.spread[i][:, :, None] * across.spread[j][:, None]
+    moves = (deviations * at_peak[None]).sum(axis=(2, 3))
+    share = shares[jnp.arange(slots), i, j] + _PEDESTAL
+    variance = batch.by_event((moves**2).sum(axis=0) * share**2)
+
+    missing = _next_term(logs, deviations, down.last_terms, across.spread)
+    turned = logs.swapaxes(1, 2), deviations.swapaxes(2, 3)
+    missing = missing[:, None] + _next_term(*turned, across.last_terms, down.spread)[:, :, None]
+    missing = batch.by_event(missing * shares**2).reshape(slots, -1)
+    relevant = flat >= flat.max(axis=1, keepdims=True) + math.log(RELEVANT)
+    worst = jnp.where(relevant, missing, 0).max(axis=1)
+    variance += missing[jnp.arange(slots), peak]
+    return Interpolated(log_total, shares, jnp.sqrt(variance), jnp.sqrt(worst))
 
 
-def _next_term(terms: np.ndarray, deviations: np.ndarray, axis: int) -> np.ndarray:
-    """The square of the first Chebyshev term left out, judged from the last two that are kept.
+def _next_term(logs: Array, deviations: Array, last_terms: ArrayLike, spread: ArrayLike) -> Array:
+    """The square of the first axis's first Chebyshev term left out, along the second axis.
 
-    What Monte Carlo noise could explain is taken off first: it is counted already.
+    It is judged from the last two that are kept. What Monte Carlo noise could explain is taken off
+    first: it is counted already.
     """
-    count = deviations.shape[-1]
-    noise = (deviations**2).sum(axis=-1) / (count * (count - 1))
-    before, last = np.split(np.maximum(terms**2 - 4 * noise, 0), 2, axis=axis)
-    return 0.4**2 * last + 0.05**2 * before
+    noise = jnp.asarray(sum(_spread(deviations, last_terms, spread) ** 2))
+    excess = jnp.maximum(_spread(logs, last_terms, spread) ** 2 - 4 * noise, 0)
+    return pin(0.4**2 * excess[:, 1] + 0.05**2 * excess[:, 0])

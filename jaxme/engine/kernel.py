@@ -1,8 +1,5 @@
 """One block of points of one slot: what the work queue runs."""
 
-import math
-from dataclasses import dataclass
-from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -11,82 +8,74 @@ import numpy as np
 from jax import Array
 
 from jaxme.engine.problem import Integrand
-from jaxme.engine.proposals import CELLS
-from jaxme.qmc.fusion import pin
-from jaxme.qmc.maps import apply_map
+from jaxme.engine.proposals import Experience, Points, Proposal, Space, draw, observe
+from jaxme.qmc.fusion import fold, pin
 from jaxme.qmc.owen import mix, owen_points
 
 # Eight replicas, not the paper's four: with three degrees of freedom, one error in 65 is
 # underestimated fivefold even for a Gaussian.
 REPLICAS = 8
-REPLICA_POINTS = 64
+REPLICA_POINTS = 32
 BLOCK_POINTS = REPLICAS * REPLICA_POINTS
 
 
 class Task(NamedTuple):
-    """A slot with the state of its integration."""
+    """A slot, and where its current points fall."""
 
     data: Any
-    maps: Any  # (variables, bins + 1)
-    key: Any
-    emphasis: Any  # (nodes, nodes): how much each hypothesis counts in the adaptation
+    proposal: Proposal
+    key: Array
 
 
-def draw(maps: Array, u: Array) -> tuple[Array, Array]:
-    """Points of shape (variables, points), and one over their density."""
-    points, slopes = zip(*(apply_map(*pair) for pair in zip(maps, u, strict=True)), strict=True)
-    return pin((jnp.stack(points), math.prod(slopes[1:], start=slopes[0])))
+class Emphasis(NamedTuple):
+    """How much a slot's value f at each node matters: the square of a point's weight is
+
+    sum over nodes of ``level`` d^2, plus sum over neighbours on the first axis of
+    ``slope`` (d' - d)^2, where d = ``scale`` f.
+    """
+
+    scale: Array  # (first axis, second axis)
+    level: Array  # the same
+    slope: Array  # (first axis - 1, second axis)
 
 
-def _points(task: Task, block: Array) -> tuple[Array, Array]:
-    """This block of each replica's sequence, one replica after the other."""
-    variables = len(task.maps)
+def _points(space: Space, task: Task, block: Array) -> Points:
+    """This block of each replica's sequence. The replicas take turns."""
+    variables = len(space.low)
     keys = mix(task.key, np.arange(REPLICAS, dtype=np.uint32))
-    u = owen_points(keys, block, variables, REPLICA_POINTS, task.maps.dtype)
-    return draw(task.maps, u.reshape(variables, -1))
+    u = owen_points(keys, block, variables, REPLICA_POINTS, space.low.dtype)
+    return draw(space, task.proposal, pin(u.swapaxes(1, 2).reshape(variables, -1)))
 
 
-@dataclass(frozen=True)
-class Block:
-    """Sums per (node, node, replica), weight per (variable, cell), and the squared weight."""
-
-    integrand: Integrand
-
-    def __call__(self, shared: Any, item: tuple[Task, Array]) -> tuple[Array, Array, Array]:
-        task, block = item
-        points, volume = _points(task, block)
-        values = pin(self.integrand(shared, {}, task.data, points, volume))
-        sums = values.reshape(*values.shape[:2], REPLICAS, REPLICA_POINTS).sum(axis=-1)
-        return sums, *_histograms(task, points, values)
+def nominal_block(
+    integrand: Integrand, shared: Any, space: Space, row: tuple[Task, Emphasis], block: Array
+) -> tuple[Array, Experience]:
+    """Sums per (node, node, replica), and what the points teach."""
+    task, emphasis = row
+    points = _points(space, task, block)
+    values = pin(integrand(shared, {}, task.data, points.values, points.volume))
+    sums = fold(fold(values, BLOCK_POINTS // 8), REPLICAS)
+    return sums, observe(points, _weight(emphasis, values))
 
 
-@dataclass(frozen=True)
-class VariedBlock:
+def varied_block(
+    integrand: Integrand, shared: Any, space: Space, settings: Any, task: Task, block: Array
+) -> Array:
     """Sums per (variation, node, node). What a variation leaves alone is computed once."""
-
-    integrand: Integrand
-
-    def __call__(self, shared: tuple[Any, dict[str, Array]], item: tuple[Task, Array]) -> Array:
-        constants, settings = shared
-        task, block = item
-        points, volume = _points(task, block)
-        values = jax.vmap(lambda each: self.integrand(constants, each, task.data, points, volume))
-        return pin(values(settings)).sum(axis=-1)
+    points = _points(space, task, block)
+    values = jax.vmap(lambda each: integrand(shared, each, task.data, *points[:2]))(settings)
+    return fold(fold(pin(values), BLOCK_POINTS // 8), REPLICAS).sum(axis=-1)
 
 
-def _histograms(task: Task, points: Array, values: Array) -> tuple[Array, Array]:
-    variables = len(task.maps)
-    # At most four nodes per axis steer the adaptation. Unrolled, since XLA reduces slowly.
-    nodes = product(
-        *(np.linspace(0, n - 1, min(n, 4)).round().astype(int) for n in values.shape[:2])
-    )
-    weight = pin(jnp.sqrt(sum((values[node] * task.emphasis[node]) ** 2 for node in nodes)))
-    low, high = task.maps[:, :1], task.maps[:, -1:]
-    cell = jnp.clip((points - low) * (CELLS / (high - low)), 0, CELLS - 1).astype(jnp.int32)
-    cell += CELLS * jnp.arange(variables, dtype=jnp.int32)[:, None]
-    seen = (
-        jnp.zeros(variables * CELLS, points.dtype)
-        .at[pin(cell)]
-        .add(weight[None], mode="promise_in_bounds")
-    )
-    return seen.reshape(variables, CELLS), (weight**2).sum()
+def _weight(emphasis: Emphasis, values: Array) -> Array:
+    """Each point's weight, from a sample of the nodes. It is unrolled, since XLA reduces slowly."""
+    rows, columns = values.shape[:2]
+    square: Any = 0
+    for j in sorted({columns // 4, columns - 1 - columns // 4}):
+        for i in range(0, rows, 1 + rows // 12):
+            here = values[i, j] * emphasis.scale[i, j]
+            square += emphasis.level[i, j] * here**2
+            if i + 1 < rows:
+                above = values[i + 1, j] * emphasis.scale[i + 1, j]
+                square += emphasis.slope[i, j] * (above - here) ** 2
+    return pin(jnp.sqrt(square))

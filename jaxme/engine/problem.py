@@ -54,7 +54,10 @@ class Slots(NamedTuple):
 
 
 class Integrand(Protocol):
-    """A pure function. It must be hashable, and equal only to one that computes the same."""
+    """Pure functions. It must be hashable, and equal only to one that computes the same."""
+
+    def proposal(self, shared: Any, data: Any, centres: Array) -> Array:
+        """A slot's first guess of the integrand's projections, at (variables, cells) centres."""
 
     def __call__(
         self, shared: Any, settings: Mapping[str, Array], data: Any, points: Array, volume: Array
@@ -71,14 +74,24 @@ class Setup(NamedTuple):
 
     shared: Any  # a pytree on the device
     variables: tuple[Variable, ...]
-    proposals: np.ndarray  # (slots, variables, cells): each cell's probability before adaptation
 
 
 class Variations(NamedTuple):
     """Other settings to evaluate on the same points. Entry 0 of each array is the nominal one."""
 
     settings: Mapping[str, np.ndarray]
-    thinning: int  # one in this many of the points is used, a power of two
+    thinning: int  # one in this many of the points is used
+
+
+class Effort(NamedTuple):
+    """How hard to try; see ``engine.noise`` and ``engine.planning``."""
+
+    #: Each event's relative error. With a gain it only says what is negligible.
+    precision: float
+    max_points: int  # per slot
+    gain: float = 0.0
+    levers: tuple[float, float] = (0.0, 0.0)
+    log_rival: np.ndarray | None = None  # (events, second axis), in the result's units
 
 
 @dataclass(frozen=True)
@@ -86,11 +99,10 @@ class Problem:
     """An integral, and how hard to try."""
 
     integrand: Integrand
-    setup_fn: Callable[[Any, np.ndarray, np.ndarray], Setup]  # of the slots' data and the nodes
+    setup_fn: Callable[[np.ndarray, np.ndarray], Setup]  # of the two axes' nodes
     grid: tuple[tuple[float, ...], tuple[float, ...]]  # positive values
     spacings: tuple[float, float]  # between the first nodes of each axis, in its logarithm
     unit: float  # multiplies the result
-    precision: float
-    max_points: int  # per slot
+    effort: Effort
     dtype: str
     variations: tuple[Variations, ...] = ()

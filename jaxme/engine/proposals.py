@@ -1,44 +1,149 @@
-"""Proposals as one histogram per slot and variable, and their adaptation."""
+"""Where a slot's points fall, and how that is learned from them.
 
+A proposal is one histogram per variable, joined by a copula. Uniform numbers u give the scores
+y = L logit(u), with L L^T a correlation matrix. Each variable is then its histogram's quantile at
+sigmoid(y). Logistic scores have heavier tails than normal ones, which forgives a wrong L.
+"""
+
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxme.engine.problem import Variable
+from jaxme.qmc.fusion import fold, pin
+from jaxme.qmc.maps import centres, map_tails, unit_map
 
 CELLS = 128
-BINS = 128
-#: The effective sample size at which an adaptation takes half of its step.
-_HALF_TRUST = 12
+BINS = 64
+#: The effective sample sizes at which a histogram and the correlations take half of their step.
+_HALF_TRUST, _HALF_TRUST_CORRELATION = 12, 40
 #: The longest step, which leaves some of the old proposal as a floor.
-_FULL_TRUST = 0.85
+_FULL_TRUST = 0.9
+#: Correlations are kept this much weaker than seen, so that no corner is left without points.
+_CAUTION = 0.9
 
 
-def cell_edges(variables: Sequence[Variable]) -> np.ndarray:
-    """Even cells that span each variable's range, shape (variables, CELLS + 1)."""
-    return np.array([np.linspace(each.low, each.high, CELLS + 1) for each in variables])
+class Space(NamedTuple):
+    """The variables, as arrays with one row each."""
+
+    low: Array
+    high: Array
+    centres: Array  # (variables, CELLS)
+    smoothing: Array  # (variables, CELLS, CELLS), symmetric
 
 
-def normalised(mass: np.ndarray) -> np.ndarray:
+class Proposal(NamedTuple):
+    """One slot's."""
+
+    mass: Array  # (variables, CELLS): each cell's probability
+    maps: Array  # (variables, BINS + 1): the same as quantiles of the unit interval
+    mixing: Array  # (variables, variables): L, lower triangular with rows of unit length
+
+
+class Points(NamedTuple):
+    """Arrays of (variables, points), but for ``volume``."""
+
+    values: Array
+    volume: Array  # one over the density
+    places: Array  # within each variable's range, from 0 to 1
+    scores: Array
+
+
+class Experience(NamedTuple):
+    """Sums over points of their weight w: how much each matters, over its density."""
+
+    seen: Array  # (variables, CELLS): of w, in each cell
+    moments: Array  # (1 + variables, 1 + variables): of w a a^T, with a = (1, scores)
+    squares: Array  # of w^2
+
+
+def make_space(variables: Sequence[Variable], dtype: str) -> Space:
+    """Even cells over each variable's range, and a Gaussian of its bandwidth between any two."""
+    low, high, bandwidth, periodic = np.array([each[1:] for each in variables], float).T
+    places = centres(np.linspace(0, 1, CELLS + 1))
+    gap = np.abs(places[:, None] - places)
+    distance = np.where(periodic[:, None, None], np.minimum(gap, 1 - gap), gap)
+    widths = distance * ((high - low) / np.maximum(bandwidth, 1e-30))[:, None, None]
+    smoothing = np.exp(-0.5 * np.minimum(widths, 4) ** 2) * (widths < 4)
+    arrays = low, high, low[:, None] + (high - low)[:, None] * places, smoothing
+    return Space._make(array.astype(dtype) for array in arrays)
+
+
+def normalised(mass: Array) -> Array:
     return mass / mass.sum(axis=-1, keepdims=True)
 
 
-def adapt(
-    variables: Sequence[Variable], old: np.ndarray, seen: np.ndarray, sample_size: np.ndarray
-) -> np.ndarray:
-    """Move proposals towards ``seen``, the weight that each cell received.
+def make_proposal(mass: Array, correlation: Array) -> Proposal:
+    """From positive cell contents. The floor keeps every cell within reach of float32."""
+    mass = pin(normalised(mass) + 1e-9)
+    return Proposal(mass, unit_map(mass, BINS), _cholesky(correlation))
 
-    The *ratio* of the two is smoothed, which keeps a narrow peak of the old proposal sharp. The
+
+def _cholesky(matrix: Array) -> Array:
+    """L with L L^T = matrix, column by column, since LAPACK is slow to load and to call."""
+    columns = []
+    for i in range(len(matrix)):
+        column = jnp.where(np.arange(len(matrix)) >= i, matrix[i] / jnp.sqrt(matrix[i, i]), 0)
+        matrix = matrix - column[:, None] * column[None]
+        columns.append(column)
+    return jnp.stack(columns, axis=1)
+
+
+def draw(space: Space, proposal: Proposal, u: Array) -> Points:
+    """The points for uniform numbers of shape (variables, points).
+
+    With v = sigmoid(y), the volume is det L times the product of x'(v) v (1 - v) / (u (1 - u)).
+    """
+    logits = pin(jnp.log(u / (1 - u)))
+    terms = [proposal.mixing[:, i, None] * logits[None, i] for i in range(len(u))]
+    scores = pin(sum(terms[1:], terms[0]))
+    odds = jnp.exp(-jnp.abs(scores))
+    tail = pin(odds / (1 + odds))
+    places, slopes = map_tails(proposal.maps, tail, scores < 0)
+    span = space.high - space.low
+    stretch = (span * jnp.diagonal(proposal.mixing))[:, None]
+    factors = pin(stretch * slopes * (tail * (1 - tail)) / (u * (1 - u)))
+    places = pin(places)
+    values = space.low[:, None] + span[:, None] * places
+    return Points(pin(values), pin(jnp.asarray(math.prod(factors))), places, scores)
+
+
+def observe(points: Points, weight: Array) -> Experience:
+    """What these points teach."""
+    variables = len(points.places)
+    cell = jnp.clip(points.places * CELLS, 0, CELLS - 1).astype(jnp.uint32)
+    cell += CELLS * jnp.arange(variables, dtype=jnp.uint32)[:, None]
+    seen = jnp.zeros(variables * CELLS, weight.dtype)
+    seen = seen.at[pin(cell)].add(weight[None], mode="promise_in_bounds")
+    terms = pin(jnp.concatenate([jnp.ones_like(weight)[None], points.scores]))
+    moments = fold(fold(pin(terms * weight[None])[:, None] * terms[None], 64), 8).sum(axis=-1)
+    return Experience(seen.reshape(variables, CELLS), moments, (weight**2).sum())
+
+
+def adapt(space: Space, old: Proposal, experience: Experience) -> Proposal:
+    """Move a proposal towards the weighted points.
+
+    The *ratio* of the new histogram to the old is smoothed, which keeps a narrow peak sharp. The
     step shrinks with the effective sample size, so that one heavy point cannot capture a proposal.
     """
-    from scipy.ndimage import gaussian_filter1d  # slow to import, and a fit never needs it
+    usable = jnp.isfinite(experience.squares) & (experience.squares > 0)
+    total = jnp.where(usable, experience.moments[0, 0], 1)
+    size = jnp.where(usable, total / experience.squares * total, 0)
 
-    trust = _FULL_TRUST * sample_size / (sample_size + _HALF_TRUST)
-    wanted = np.empty_like(old)
-    for i, (variable, edges) in enumerate(zip(variables, cell_edges(variables), strict=True)):
-        sigma = variable.bandwidth / (edges[1] - edges[0])
-        mode = "wrap" if variable.periodic else "reflect"
-        after = gaussian_filter1d(seen[:, i], sigma, mode=mode)
-        before = gaussian_filter1d(old[:, i], sigma, mode=mode)
-        wanted[:, i] = old[:, i] * after / before + 1e-300
-    return old + trust[:, None, None] * (normalised(wanted) - old)
+    both = jnp.stack([jnp.where(usable, experience.seen / total, old.mass), old.mass], axis=1)
+    smooth = jnp.matmul(both, space.smoothing, precision="highest")
+    wanted = normalised(old.mass * smooth[:, 0] / smooth[:, 1])
+    mass = old.mass + _FULL_TRUST * size / (size + _HALF_TRUST) * (wanted - old.mass)
+
+    moments = jnp.where(usable, experience.moments / total, 0)
+    identity = jnp.eye(len(old.mass), dtype=mass.dtype)
+    # The ridge keeps the matrix positive when a few points have all the weight.
+    covariance = moments[1:, 1:] - moments[0, 1:, None] * moments[0, None, 1:] + 0.01 * identity
+    spread = jnp.sqrt(jnp.diagonal(covariance))
+    seen = identity + _CAUTION * (covariance / (spread[:, None] * spread[None]) - identity)
+    before = (old.mixing[:, None] * old.mixing[None]).sum(axis=-1)
+    return make_proposal(mass, before + size / (size + _HALF_TRUST_CORRELATION) * (seen - before))

@@ -1,50 +1,79 @@
-"""A work queue of equal blocks of points, so that effort can vary while the shapes do not.
+"""Work queues of equal blocks of points, so that effort can vary while the shapes do not.
 
-The host lists (row, block number) items. The device takes them a few hundred per call, in a
-loop whose length is a value, so one compiled program serves any mix of events.
+A queue is a loop whose length is a value, so one compiled program serves any mix of events.
+``add_blocks`` lists and sums its work on the device. ``run_blocks`` hands every block's result to
+the host, for sums in double precision.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxme.qmc.fusion import compiler_options, pin
-
-
-def cast(leaf: Any, dtype: Any) -> Any:
-    """Give a floating-point array this dtype, and leave any other as it is."""
-    return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+from jaxme.engine.compiled import cast, compiled, current_platform
+from jaxme.qmc.fusion import pin
 
 
 class Batching(NamedTuple):
-    """How many items one call holds, and how many of them run side by side."""
+    """How much work a device is given at once."""
 
-    capacity: int
-    lanes: int
+    events: int  # per chunk of a run
+    capacity: int  # rows per call
+    lanes: int  # blocks side by side
+
+
+#: One block at a time, in its cache. A chunk is a second or two of work.
+CPU = Batching(events=64, capacity=384, lanes=1)
+#: Half a million points at a time. One call holds a whole chunk of events with 12 slots.
+ACCELERATOR = Batching(events=2048, capacity=24576, lanes=1024)
 
 
 def batching_for(platform: str) -> Batching:
-    """A CPU wants one block at a time, in its cache. An accelerator wants many."""
-    return Batching(256, 1) if platform == "cpu" else Batching(4096, 1024)
+    return CPU if platform == "cpu" else ACCELERATOR
 
 
-def current_platform() -> str:
-    """The platform on which new arrays land."""
-    return next(iter(jax.device_put(np.int32(0)).devices())).platform
+def take(rows: Any, index: Array) -> Any:
+    """These rows of every array."""
+    return jax.tree.map(lambda array: array.at[index].get(mode="clip"), rows)
 
 
-@cache
-def _jitted(kernel: Callable[..., Any], static: tuple[str, ...], platform: str) -> Any:
-    return jax.jit(kernel, static_argnames=static, compiler_options=compiler_options(platform))
+def add_blocks(
+    block_fn: Callable[[Any, Array], Any],
+    lanes: int,
+    rows: Any,
+    start: Array,
+    stop: Array,
+    totals: Any,
+) -> Any:
+    """Add ``block_fn(row, block)`` to each row's totals, for its blocks from start to stop."""
+    ends = jnp.cumsum(stop - start)
+
+    def step(number: Array, totals: Any) -> Any:
+        place = number if lanes == 1 else number * lanes + jnp.arange(lanes, dtype=ends.dtype)
+        # A lane beyond the last block gets a row beyond the last, whose result is dropped.
+        index = jnp.searchsorted(ends, place, "right", method="compare_all")
+        block = (take(stop - ends, index) + place).astype(jnp.uint32)
+        each = block_fn if lanes == 1 else jax.vmap(block_fn)
+        found = each(*pin((take(rows, index), block)))
+        return jax.tree.map(lambda a, b: a.at[index].add(b, mode="drop"), totals, found)
+
+    return jax.lax.fori_loop(jnp.int32(0), (ends[-1] + lanes - 1) // lanes, step, totals)
 
 
-def compiled(kernel: Callable[..., Any], *static: str) -> Any:
-    """``jax.jit`` with the options for the current platform."""
-    return _jitted(kernel, static, current_platform())
+def replace_rows(row_fn: Callable[[Any], Any], lanes: int, rows: Any, chosen: Array) -> Any:
+    """Put ``row_fn(row)`` in place of the chosen rows. The others cost nothing."""
+    size = len(chosen)
+    order = jnp.flatnonzero(chosen, size=size + -size % lanes, fill_value=size).reshape(-1, lanes)
+
+    def step(number: Array, rows: Any) -> Any:
+        found = pin(jax.vmap(row_fn)(pin(take(rows, order[number]))))
+        return jax.tree.map(lambda a, b: a.at[order[number]].set(b, mode="drop"), rows, found)
+
+    return jax.lax.fori_loop(0, (chosen.sum() + lanes - 1) // lanes, step, rows)
 
 
 def drain(block_fn: Callable[..., Any], lanes: int, shared: Any, items: Any, count: Any) -> Any:
@@ -79,7 +108,8 @@ def run_blocks(
 
     Yields (row numbers, results) in order. The next call is under way while one is handed out.
     """
-    capacity, lanes = batching_for(current_platform())
+    lanes = batching_for(current_platform()).lanes
+    capacity = max(4 * lanes, 256)
     call = compiled(drain, "block_fn", "lanes")
     rows = jax.tree.map(lambda a: cast(a, dtype), rows)
     ends = np.cumsum(stop - start)

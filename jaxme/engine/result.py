@@ -40,9 +40,16 @@ def assemble(
     points: np.ndarray,
 ) -> Integrals:
     """Sum each event's slots, and give it a status."""
-    total = sum_rows(grids, owner, len(error))
-    status = np.where(converged, OK, POINT_LIMIT).astype(object)
-    status[~(total > 0).all(axis=(1, 2))] = NO_DENSITY
-    status[~np.isfinite(total).all(axis=(1, 2))] = NOT_FINITE
     with np.errstate(divide="ignore"):
-        return Integrals(np.log(total), error, status, points, by_slot=grids)
+        log_density = np.log(sum_rows(grids, owner, len(error)))
+    return with_status(log_density, error, converged, points)._replace(by_slot=grids)
+
+
+def with_status(
+    log_density: np.ndarray, error: np.ndarray, converged: np.ndarray, points: np.ndarray
+) -> Integrals:
+    """Say of each event whether its integral can be used."""
+    status = np.where(converged, OK, POINT_LIMIT).astype(object)
+    status[(log_density == -np.inf).any(axis=(1, 2))] = NO_DENSITY
+    status[~(log_density < np.inf).all(axis=(1, 2))] = NOT_FINITE
+    return Integrals(log_density, error, status, points)

@@ -1,137 +1,164 @@
 """The schedule: where each event's points go.
 
-1. A pilot block for every slot, then a few rounds that adapt the maps of those that matter.
-2. A plan, from the last pilot's variances, of the points that will reach the precision.
+1. A pilot block for every slot, then a few rounds that adapt the proposals of those that matter.
+2. A plan, from the last pilot's variances, of the points that are needed.
 3. That many fresh points. The pilots' values are discarded, so the size of the sample does not
    depend on its outcome: stopping when the error looks small would bias the integral low.
-4. More points only for the events whose error still exceeds the precision.
+4. More points only where the plan turns out to have been wrong.
 
-Every decision about an event uses that event's numbers alone.
+Every step is compiled, and its arrays stay on the device. The host only asks whether there is more
+to do. Every decision about an event uses that event's numbers alone.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxme.engine.interpolation import choose_axes, interpolate
+from jaxme.engine import planning
+from jaxme.engine import tally as steps
+from jaxme.engine.batch import Batch, Origin
+from jaxme.engine.compiled import cast, compiled, current_platform
+from jaxme.engine.interpolation import Axes, Interpolated, choose_axes, interpolate
 from jaxme.engine.kernel import BLOCK_POINTS
-from jaxme.engine.problem import Problem, Slots
-from jaxme.engine.result import Integrals, assemble, sum_rows
-from jaxme.engine.tally import Tally
-from jaxme.engine.variations import log_ratios
-from jaxme.qmc.chebyshev import Axis
+from jaxme.engine.noise import Noise, judge_noise, make_stakes
+from jaxme.engine.problem import Problem, Variations
+from jaxme.engine.proposals import Space, make_space
+from jaxme.engine.queue import batching_for
+from jaxme.engine.variations import log_ratios, varied_integrals
 
 #: The rounds of adaptation: their blocks, and by what factor a slot's value may still be too low
-#: before each. A slot takes part if it might then matter, or if it would otherwise need
-#: ``_WORTH`` times the round's blocks.
-_ROUNDS = ((2, 300), (4, 20), (16, 0), (64, 0))
-_WORTH = 2
-#: The plan aims at this fraction of the precision, so that few events need a second look.
-_MARGIN = 0.75
-#: A slot keeps its pilot value if that, plus three errors, is below this times the precision.
-_NEGLIGIBLE = 0.1
-#: A slot that needs this many times its blocks adapts again, up to this many fresh starts in all.
-_RELEARN, _GENERATIONS = 8, 12
+#: before each.
+_ROUNDS = ((1, 30), (3, 0), (12, 0), (48, 0))
+#: A precision is that at the peak, where the error is lower than on average by about this factor.
+_SLACK = 1.4
 #: The share of the precision that the interpolation may take before more nodes are used.
 _INTERPOLATION = 0.85
 
-
-def integrate(problem: Problem, slots: Slots, events: int) -> Integrals:
-    """Integrate a batch. An event whose interpolation is too coarse is redone on more nodes."""
-    shape = tuple(map(len, problem.grid))
-    varied = sum(len(next(iter(each.settings.values()))) - 1 for each in problem.variations)
-    grids = np.zeros((len(slots.owner), *shape))
-    ratios = np.zeros((events, varied, *shape), np.float32)
-    error = np.zeros(events)
-    converged = np.ones(events, bool)
-    points = np.zeros(events, int)
-    pending = np.ones(events, bool)
-    level = 0
-    with jax.enable_x64(problem.dtype == "float64"):
-        while pending[slots.owner].any():
-            rows = np.flatnonzero(pending[slots.owner])
-            axes = choose_axes(problem.grid, problem.spacings, level)
-            part = jax.tree.map(lambda array, rows=rows: array[rows], slots)
-            tally = Tally(problem, part, events, axes[0].nodes, axes[1].nodes)
-            found = _converge(problem, tally, axes, pending)
-            grids[rows] = found.grids
-            error[pending] = found.error[pending]
-            converged[pending] = found.converged[pending]
-            points += np.bincount(part.owner, tally.spent, events).astype(int) * BLOCK_POINTS
-            if varied:
-                parts = [log_ratios(tally, axes, each) for each in problem.variations]
-                ratios[pending] = np.concatenate(parts, axis=1)[pending]
-            pending = found.coarse
-            level += 1
-    return assemble(grids, slots.owner, error, converged, points)._replace(log_variations=ratios)
+_guess = compiled(steps.first_guesses, "integrand")
+_start = compiled(steps.first_proposals, "lanes")
+_extend = compiled(steps.integrals, "integrand", "lanes", spent=("tally",))
+_adapt = compiled(steps.adaptation, "lanes", spent=("rows",))
+_vary = compiled(varied_integrals, "integrand", "lanes")
 
 
-class _Pass(NamedTuple):
-    """The outcome on one choice of nodes: ``grids`` per slot, and the rest per event."""
+class Level(NamedTuple):
+    """What all batches share on one choice of nodes. All but ``nodes`` is on the device."""
 
-    grids: np.ndarray
-    error: np.ndarray
-    converged: np.ndarray
-    coarse: np.ndarray
-
-
-def _converge(problem: Problem, tally: Tally, axes: tuple[Axis, Axis], active: np.ndarray) -> _Pass:
-    """Steps 1 to 4 for the active events."""
-    owner = tally.slots.owner
-    limit = problem.max_points // BLOCK_POINTS
-    _explore(tally, problem.precision, limit)
-    grids = np.zeros((len(owner), *map(len, problem.grid)))
-    error = np.zeros(tally.events)
-    converged = np.ones(tally.events, bool)
-    too_coarse = np.zeros(tally.events, bool)
-    goal = np.full(tally.events, problem.precision)
-    while active.any():
-        converged[active] = _refine(tally, goal, limit)[active]
-        mine = active[owner]
-        found = interpolate(axes, tally.replicas()[mine] * problem.unit, owner[mine], tally.events)
-        grids[mine] = found.grids
-        error[active] = found.peak_error[active]
-        coarse = found.interpolation_error > _INTERPOLATION * problem.precision
-        too_coarse |= active & converged & coarse
-        # The goal holds on average over the grid. Tighten it where the peak still misses.
-        spread = np.sqrt(tally.event_variance())
-        active = active & converged & ~coarse & (error > problem.precision) & (spread > 0)
-        goal[active] = 0.9 * spread[active]
-    return _Pass(grids, error, converged, too_coarse)
+    nodes: tuple[np.ndarray, np.ndarray]
+    axes: Axes
+    shared: Any
+    space: Space
 
 
-def _explore(tally: Tally, precision: float, limit: int) -> None:
-    """Steps 1 to 3, with at most ``limit`` blocks a slot."""
-    tally.restart(np.ones(len(tally.slots.owner), int))
-    for blocks, doubt in _ROUNDS:
-        chosen = _plan(tally, precision, limit) > _WORTH * blocks
-        chosen |= (doubt * tally.reach() > precision) & (blocks <= limit)
-        tally.adapt(chosen)
-        tally.restart(np.where(chosen, blocks, 0))
-    planned = _plan(tally, precision, limit)
-    tally.restart(np.where(tally.reach() > _NEGLIGIBLE * precision, planned, 0))
+def make_level(problem: Problem, number: int = 0) -> Level:
+    """Each further level has twice the nodes."""
+    axes = choose_axes(problem.grid, problem.spacings, number)
+    nodes = axes[0].nodes, axes[1].nodes
+    shared, variables = problem.setup_fn(*nodes)
+    arrays = jax.tree.map(lambda array: cast(array, problem.dtype), axes)
+    space = make_space(variables, problem.dtype)
+    return Level(nodes, jax.device_put(arrays), shared, jax.device_put(space))
 
 
-def _refine(tally: Tally, goal: np.ndarray, limit: int) -> np.ndarray:
-    """Step 4. Says which events met their goal."""
-    owner = tally.slots.owner
-    while True:
-        unmet = tally.event_variance() > goal**2
-        planned = np.where(unmet[owner], _plan(tally, goal[owner], limit), 0)
-        wanted = np.minimum(planned, 2 * tally.blocks)
-        if (wanted <= tally.blocks).all():
-            return ~unmet
-        # A slot that is far from its goal has found a region that its proposals neglect.
-        relearn = (planned >= _RELEARN * tally.blocks) & (tally.generation < _GENERATIONS)
-        tally.adapt(relearn)
-        tally.restart(np.where(relearn, wanted, 0))
-        tally.extend(wanted)
+class Run:
+    """One batch on its way through the schedule. It begins with every slot's pilot block."""
+
+    def __init__(self, problem: Problem, level: Level, batch: Batch, origin: Origin) -> None:
+        self.problem = problem
+        self.level = level
+        self.batch = batch
+        lanes = batching_for(current_platform()).lanes
+        self.lanes = lanes
+        effort = problem.effort
+        size = len(batch.key)
+        rival = _rival(problem, origin, level.nodes[1], size)
+        self.stakes = jax.device_put(make_stakes(rival, level.nodes, effort.levers, problem.dtype))
+        error = effort.precision if effort.gain else _SLACK * effort.precision
+        goal = (
+            np.full(size, error, problem.dtype),
+            np.array(effort.gain, problem.dtype),
+            np.int32(effort.max_points // BLOCK_POINTS),
+        )
+        self.goal = planning.Goal._make(jax.device_put(goal))
+        real = np.arange(size) < len(origin.rows)
+        guesses = _guess(problem.integrand, level.shared, level.space, batch)
+        self.proposals, experience = _start(lanes, guesses, real)
+        shape = len(level.nodes[0]), len(level.nodes[1])
+        self.tally, self.emphasis = steps.first_tally(experience, shape)
+        self.sample(np.zeros(size, bool), real.astype(np.int32))
+
+    def _constants(self) -> tuple[Any, ...]:
+        return self.problem.integrand, self.lanes, self.level.shared, self.level.space, self.batch
+
+    def sample(self, afresh: Any, blocks: Any) -> None:
+        """Bring each slot up to this many blocks, and judge the noise anew."""
+        state = self.proposals, self.emphasis, self.tally
+        self.tally = _extend(*self._constants(), *state, afresh, blocks)
+        self.noise, self.emphasis = compiled(judge_noise)(self.stakes, self.batch, self.tally)
+
+    def _follow(self, plan: planning.Plan) -> bool:
+        """Says whether there was anything to do."""
+        if not plan.busy:
+            return False
+        rows = self.proposals, self.tally.experience
+        self.proposals, experience = _adapt(self.lanes, self.level.space, rows, plan.afresh)
+        self.tally = self.tally._replace(experience=experience)
+        self.sample(plan.afresh, plan.blocks)
+        return True
+
+    def _ask(self, plan_fn: Callable[..., Any], *more: Any) -> Any:
+        return compiled(plan_fn)(self.goal, self.batch, self.noise, self.tally.blocks, *more)
+
+    def explore(self) -> None:
+        """The rest of steps 1 to 3."""
+        for size, doubt in _ROUNDS:
+            numbers = np.int32(size), np.array(doubt, self.problem.dtype)
+            self._follow(self._ask(planning.pilot_plan, *numbers))
+        self._follow(self._ask(planning.main_plan))
+
+    def refine(self) -> tuple[Interpolated, np.ndarray, np.ndarray]:
+        """Step 4. Also says which events met their goal, and which need more nodes."""
+        effort = self.problem.effort
+        while True:
+            plan, unmet, spread = self._ask(planning.further_plan, self.tally.generation)
+            if self._follow(plan):
+                continue
+            found = compiled(_interpolation)(self.level.axes, self.batch, self.tally, self.noise)
+            met = ~np.asarray(unmet)
+            rough = np.asarray(found.interpolation_error) * np.asarray(self.noise.share)
+            coarse = met & (rough > _INTERPOLATION * effort.precision)
+            # The goal holds on average over the grid. Tighten it where the peak still misses.
+            spread = np.asarray(spread)
+            missed = (
+                met & ~coarse & (np.asarray(found.peak_error) > effort.precision) & (spread > 0)
+            )
+            if effort.gain or not missed.any():
+                return found, met, coarse
+            tighter = np.where(missed, 0.99 * spread, self.goal.error)
+            self.goal = self.goal._replace(error=jax.device_put(tighter))
+
+    def vary(self, variations: Variations) -> np.ndarray:
+        """ln of each varied integral over the nominal one."""
+        settings = {k: v.astype(self.problem.dtype) for k, v in variations.settings.items()}
+        state = self.proposals, self.tally, self.noise
+        values = _vary(*self._constants(), state, settings, np.int32(variations.thinning))
+        return np.asarray(compiled(log_ratios)(self.level.axes, self.batch, values))
 
 
-def _plan(tally: Tally, goal: float | np.ndarray, limit: int) -> np.ndarray:
-    """Blocks per slot, powers of two, that beat ``goal`` at least cost (Neyman allocation)."""
-    owner = tally.slots.owner
-    spread = np.sqrt(np.nan_to_num(tally.slot_variance(), posinf=0) * tally.blocks)
-    blocks = spread * sum_rows(spread, owner, tally.events)[owner] / (_MARGIN * goal) ** 2
-    return (2 ** np.round(np.log2(np.clip(blocks, 1, limit)))).astype(int)
+def _interpolation(axes: Axes, batch: Batch, tally: steps.Tally, noise: Noise) -> Interpolated:
+    return interpolate(axes, batch, steps.replicas(batch, tally) * noise.lift[..., None])
+
+
+def _rival(problem: Problem, origin: Origin, nodes: np.ndarray, size: int) -> np.ndarray:
+    """Each event's rival in the batch's units, interpolated to the second axis's nodes."""
+    rival = np.zeros((size, len(nodes)))
+    if problem.effort.log_rival is not None:
+        log_unit = np.log(problem.unit * origin.unit)[:, None]
+        logs = np.clip(problem.effort.log_rival[origin.events] - log_unit, -200, 200)
+        place = np.interp(nodes, problem.grid[1], np.arange(len(problem.grid[1])))
+        below = logs[:, np.floor(place).astype(int)]
+        above = logs[:, np.ceil(place).astype(int)]
+        rival[: len(logs)] = np.exp(below + (place % 1) * (above - below))
+    return rival

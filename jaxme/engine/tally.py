@@ -1,108 +1,109 @@
-"""The running sums of a batch of slots, and the errors they imply."""
+"""The running sums of a batch of slots, and the compiled steps that start and fill them."""
+
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxme.engine.interpolation import RELEVANT
-from jaxme.engine.kernel import REPLICA_POINTS, REPLICAS, Block, Task
-from jaxme.engine.problem import Problem, Slots
-from jaxme.engine.proposals import BINS, adapt, cell_edges
-from jaxme.engine.queue import accumulate, run_blocks
-from jaxme.engine.result import sum_rows
-from jaxme.qmc.maps import make_map
+from jaxme.engine.batch import Batch
+from jaxme.engine.kernel import REPLICA_POINTS, REPLICAS, Emphasis, Task, nominal_block
+from jaxme.engine.problem import Integrand
+from jaxme.engine.proposals import BINS, CELLS, Experience, Proposal, Space, adapt, make_proposal
+from jaxme.engine.queue import add_blocks, replace_rows
 from jaxme.qmc.owen import mix
 
+#: Even a CPU adapts this many slots side by side, which shares the reading of the smoothing.
+_LEAST_LANES = 8
 
-class Tally:
-    """Host-side state, with one row per slot. The kernel that fills it is pure."""
 
-    def __init__(
-        self, problem: Problem, slots: Slots, events: int, first: np.ndarray, second: np.ndarray
-    ) -> None:
-        """``first`` and ``second`` are the nodes of the two axes."""
-        self.integrand = problem.integrand
-        self.dtype = problem.dtype
-        self.slots = slots
-        self.events = events
-        self.shared, self.variables, self.proposals = problem.setup_fn(slots.data, first, second)
-        self.edges = cell_edges(self.variables)
-        self.maps = make_map(self.edges, self.proposals, BINS)
-        self.seen = np.zeros_like(self.proposals)
-        self.squares = np.zeros(len(slots.owner))
-        self.sums = np.zeros((len(slots.owner), len(first), len(second), REPLICAS))
-        self.blocks, self.spent, self.generation = np.zeros((3, len(slots.owner)), int)
-        # Per event and node: the integral, and how much the node's relative variance counts.
-        self.total = np.full((events, len(first), len(second)), 1e6)
-        self.importance = np.ones_like(self.total)
+class Tally(NamedTuple):
+    """One row per slot. The sums are over the blocks of its current generation of points."""
 
-    def task(self, rows: np.ndarray) -> Task:
-        """What the kernel needs to draw the current points of these slots."""
-        slots = jax.tree.map(lambda array: array[rows], self.slots)
-        emphasis = (np.sqrt(self.importance) / self.total)[slots.owner]
-        emphasis = emphasis * slots.factor[:, None, None]
-        key = mix(slots.key, self.generation[rows])
-        return Task(slots.data, self.maps[rows], key, np.minimum(emphasis, 1e30))
+    sums: Array  # (slots, first axis, second axis, replicas)
+    experience: Experience
+    blocks: Array
+    generation: Array  # how often it has started afresh
+    spent: Array  # blocks in all generations
 
-    def restart(self, blocks: np.ndarray) -> None:
-        """Where ``blocks`` is not zero, forget the slot's sums and draw that many afresh."""
-        chosen = blocks > 0
-        for running in (self.sums, self.seen, self.squares, self.blocks):
-            running[chosen] = 0
-        self.generation[chosen] += 1
-        self.extend(blocks)
 
-    def extend(self, blocks: np.ndarray) -> None:
-        """Continue each slot's sequences up to this many blocks."""
-        rows = np.flatnonzero(blocks > self.blocks)
-        if not len(rows):
-            return
-        block_fn = Block(self.integrand)
-        work = run_blocks(
-            block_fn, self.shared, self.task(rows), self.blocks[rows], blocks[rows], self.dtype
-        )
-        for row, (sums, seen, squares) in work:
-            accumulate(self.sums, rows[row], sums)
-            accumulate(self.seen, rows[row], seen)
-            accumulate(self.squares, rows[row], squares)
-        self.spent[rows] += blocks[rows] - self.blocks[rows]
-        self.blocks[rows] = blocks[rows]
-        self._assess()
+def replicas(batch: Batch, tally: Tally) -> Array:
+    """Each replica's estimate at each node."""
+    each = batch.factor / (jnp.maximum(tally.blocks, 1) * REPLICA_POINTS).astype(batch.factor.dtype)
+    return tally.sums * each[:, None, None, None]
 
-    def adapt(self, chosen: np.ndarray) -> None:
-        """Learn the chosen slots' proposals from their points. They must then be restarted."""
-        seen, squares = self.seen[chosen], self.squares[chosen]
-        usable = np.isfinite(squares) & (squares > 0)
-        seen, squares = np.where(usable[:, None, None], seen, 0), np.where(usable, squares, 1)
-        size = seen[:, 0].sum(axis=-1) ** 2 / squares
-        self.proposals[chosen] = adapt(self.variables, self.proposals[chosen], seen, size)
-        self.maps[chosen] = make_map(self.edges, self.proposals[chosen], BINS)
 
-    def replicas(self) -> np.ndarray:
-        """Each replica's estimate at each node, in the kernel's units."""
-        return self.sums * (self.slots.factor / (self.blocks * REPLICA_POINTS))[:, None, None, None]
+def tasks(batch: Batch, proposals: Proposal, tally: Tally) -> Task:
+    """What the kernel needs to draw each slot's current points."""
+    return Task(batch.data, proposals, mix(batch.key, tally.generation))
 
-    def _assess(self) -> None:
-        replicas, owner = self.replicas(), self.slots.owner
-        self.total = sum_rows(replicas.mean(axis=-1), owner, self.events) + 1e-300
-        relative = replicas / self.total[owner][..., None]
-        self._share, self._variance = (
-            relative.mean(axis=-1),
-            relative.var(axis=-1, ddof=1) / REPLICAS,
-        )
-        height = self.total / self.total.max(axis=(1, 2), keepdims=True)
-        weight = height / (height + RELEVANT) * (0.25 + height)
-        self.importance = weight / weight.sum(axis=(1, 2), keepdims=True)
-        self._height = height
 
-    def slot_variance(self) -> np.ndarray:
-        """Each slot's part of its event's squared relative error, averaged over the nodes."""
-        return (self._variance * self.importance[self.slots.owner]).sum(axis=(1, 2))
+def first_guesses(integrand: Integrand, shared: Any, space: Space, batch: Batch) -> Array:
+    """What the integrand expects of each slot, as (slots, variables, cells)."""
+    return jax.vmap(lambda data: integrand.proposal(shared, data, space.centres))(batch.data)
 
-    def event_variance(self) -> np.ndarray:
-        """Each event's squared relative error, averaged over the nodes."""
-        return sum_rows(self.slot_variance(), self.slots.owner, self.events)
 
-    def reach(self) -> np.ndarray:
-        """The most that each slot might add, in relative terms, at any node that matters."""
-        most = self._share + 3 * np.sqrt(self._variance)
-        return (most * np.minimum(self._height / RELEVANT, 1)[self.slots.owner]).max(axis=(1, 2))
+def first_proposals(lanes: int, guesses: Array, real: Array) -> tuple[Proposal, Experience]:
+    """The guesses with no correlation, and no experience yet."""
+    size, variables = guesses.shape[:2]
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros((size, *shape), guesses.dtype)
+
+    def propose(blank: Proposal) -> Proposal:
+        return make_proposal(blank.mass, jnp.eye(variables, dtype=guesses.dtype))
+
+    blank = Proposal(guesses, zeros(variables, BINS + 1), zeros(variables, variables))
+    nothing = Experience(zeros(variables, CELLS), zeros(1 + variables, 1 + variables), zeros())
+    return replace_rows(propose, max(lanes, _LEAST_LANES), blank, real), nothing
+
+
+def first_tally(experience: Experience, nodes: tuple[int, int]) -> tuple[Tally, Emphasis]:
+    """The state before any point is drawn."""
+    size, dtype = len(experience.squares), experience.squares.dtype
+    counts = (np.zeros(size, np.int32) for _ in range(3))
+    tally = np.zeros((size, *nodes, REPLICAS), dtype), experience, *counts
+    ones = np.ones((size, *nodes), dtype)
+    # Nothing is known of the integral's size yet. This scale suits the built-in integrands.
+    emphasis = 1e-6 * ones, ones, 0 * ones[:, 1:]
+    return Tally._make(jax.device_put(tally)), Emphasis._make(jax.device_put(emphasis))
+
+
+def integrals(
+    integrand: Integrand,
+    lanes: int,
+    shared: Any,
+    space: Space,
+    batch: Batch,
+    proposals: Proposal,
+    emphasis: Emphasis,
+    tally: Tally,
+    afresh: Array,
+    blocks: Array,
+) -> Tally:
+    """Continue each slot's sequences up to this many blocks, or start new ones where ``afresh``."""
+    tally = tally._replace(
+        sums=jnp.where(afresh[:, None, None, None], 0, tally.sums),
+        blocks=jnp.where(afresh, 0, tally.blocks),
+        generation=tally.generation + afresh,
+    )
+    stop = jnp.maximum(blocks, tally.blocks)
+    block_fn = partial(nominal_block, integrand, shared, space)
+    rows = tasks(batch, proposals, tally), emphasis
+    totals = tally.sums, tally.experience
+    sums, experience = add_blocks(block_fn, lanes, rows, tally.blocks, stop, totals)
+    return Tally(sums, experience, stop, tally.generation, tally.spent + stop - tally.blocks)
+
+
+def adaptation(
+    lanes: int, space: Space, rows: tuple[Proposal, Experience], chosen: Array
+) -> tuple[Proposal, Experience]:
+    """Learn the chosen slots' proposals from their experience, which is then used up."""
+
+    def learn(row: tuple[Proposal, Experience]) -> tuple[Proposal, Experience]:
+        return adapt(space, *row), jax.tree.map(jnp.zeros_like, row[1])
+
+    proposals, experience = replace_rows(learn, max(lanes, _LEAST_LANES), rows, chosen)
+    return proposals, experience

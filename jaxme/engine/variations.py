@@ -4,45 +4,57 @@ A ratio from common points is far better known than either integral, so a fracti
 will do. The integral itself stays the same, bit for bit, whatever is varied.
 """
 
-import jax
-import numpy as np
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
 
-from jaxme.engine.interpolation import on_grid
-from jaxme.engine.kernel import VariedBlock
-from jaxme.engine.problem import Variations
-from jaxme.engine.queue import accumulate, run_blocks
-from jaxme.engine.result import sum_rows
-from jaxme.engine.tally import Tally
-from jaxme.qmc.chebyshev import Axis
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxme.engine.batch import Batch
+from jaxme.engine.interpolation import Axes, on_grid
+from jaxme.engine.kernel import varied_block
+from jaxme.engine.noise import Noise
+from jaxme.engine.problem import Integrand
+from jaxme.engine.proposals import Proposal, Space
+from jaxme.engine.queue import add_blocks
+from jaxme.engine.tally import Tally, tasks
 from jaxme.qmc.owen import mix
 
 #: A slot with less than this share of its event takes part only by lot, and then counts for the
 #: others too. Simply leaving such slots out would bias every event's slope the same way.
-_CERTAIN_SHARE = 0.02
+_CERTAIN_SHARE = 0.05
 _LOTTERY = 0x107
 
 
-def log_ratios(tally: Tally, axes: tuple[Axis, Axis], variations: Variations) -> np.ndarray:
-    """ln (varied integral / nominal one), as (events, variations, first axis, second axis)."""
-    chance = np.minimum(np.nan_to_num(tally.reach()) / _CERTAIN_SHARE, 1)
-    rows = np.flatnonzero(mix(tally.slots.key, _LOTTERY) < chance * 2.0**32)
-    blocks = np.maximum(tally.blocks[rows] // variations.thinning, 1)
-    settings = {name: values.astype(tally.dtype) for name, values in variations.settings.items()}
+def varied_integrals(
+    integrand: Integrand,
+    lanes: int,
+    shared: Any,
+    space: Space,
+    batch: Batch,
+    state: tuple[Proposal, Tally, Noise],
+    settings: Mapping[str, Array],
+    thinning: Array,
+) -> Array:
+    """Each slot's integral but for a constant, as (settings, slots, nodes, nodes)."""
+    proposals, tally, noise = state
+    dtype = batch.factor.dtype
+    # Against a strong rival every slot's reach is small, so it is taken relative to their sum.
+    share = noise.reach / jnp.clip(batch.by_event(noise.reach), 1e-30, 1)[batch.owner]
+    chance = jnp.minimum(share / _CERTAIN_SHARE, 1)
+    drawn = (mix(batch.key, _LOTTERY) >> 8).astype(dtype) < chance * 2.0**24
+    blocks = jnp.where(drawn, jnp.maximum((tally.blocks + thinning // 2) // thinning, 1), 0)
     count = len(next(iter(settings.values())))
-    sums = np.zeros((len(rows), count, *tally.sums.shape[1:3]))
-    shared = tally.shared, jax.device_put(settings)
-    block_fn = VariedBlock(tally.integrand)
-    for row, found in run_blocks(
-        block_fn, shared, tally.task(rows), 0 * blocks, blocks, tally.dtype
-    ):
-        accumulate(sums, row, found)
-    values = sums * (tally.slots.factor[rows] / (chance[rows] * blocks))[:, None, None, None]
-    owner = tally.slots.owner[rows]
-    totals = [
-        sum_rows(on_grid(axes, values[:, i], owner, tally.events), owner, tally.events)
-        for i in range(count)
-    ]
-    known = sum_rows(values[:, 0], owner, tally.events).min(axis=(1, 2)) > 0
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.log(np.stack(totals[1:], axis=1) / totals[0][:, None])
-    return np.where(known[:, None, None, None], ratios, 0)
+    sums = jnp.zeros((len(blocks), count, *tally.sums.shape[1:3]), dtype)
+    block_fn = partial(varied_block, integrand, shared, space, settings)
+    sums = add_blocks(block_fn, lanes, tasks(batch, proposals, tally), 0 * blocks, blocks, sums)
+    weight = jnp.where(drawn, batch.factor / (chance * blocks.astype(dtype)), 0)
+    return (sums * weight[:, None, None, None]).swapaxes(0, 1)
+
+
+def log_ratios(axes: Axes, batch: Batch, values: Array) -> Array:
+    """ln (varied integral / nominal one), as (events, variations, first axis, second axis)."""
+    logs = jax.lax.map(lambda each: on_grid(axes, batch, each)[0], values)
+    return jnp.where(logs[:1] > -jnp.inf, logs[1:] - logs[:1], 0).swapaxes(0, 1)

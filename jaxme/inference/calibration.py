@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from jaxme.checks import require, require_number, require_whole
 from jaxme.detector.events import CHANNELS
@@ -214,6 +213,8 @@ def _mishaps(run: Ensemble) -> Iterator[str]:
 
 
 def _check_response(channel: str, response: Response) -> Iterator[str]:
+    from scipy.special import chdtrc  # slow to import, and a fit never needs it
+
     slopes = np.diag(response.slopes)
     if slopes.min() < 0.2:
         raise InputError(

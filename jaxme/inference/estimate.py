@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxme.engine.compiled import compiled
 from jaxme.inference import sandwich
 from jaxme.inference.constraints import LABELS, Constraints
 from jaxme.inference.fractions import Batch, Terms, event_logs, fraction_scores, products
@@ -20,9 +21,9 @@ from jaxme.inference.target import Target
 #: An interpolation that may move a result by this share of its error draws a warning.
 _COARSE = 0.25
 
-_project = jax.jit(project)
-_sandwich = jax.jit(sandwich.sandwich)
-_near_peak = jax.jit(near_peak)
+_project = compiled(project)
+_sandwich = compiled(sandwich.sandwich)
+_near_peak = compiled(near_peak)
 
 
 class Estimate(NamedTuple):
@@ -47,7 +48,7 @@ class _Local(NamedTuple):
     information: Array
 
 
-@jax.jit
+@compiled
 def _local(space: Space, values: Array, shifts: Array, slopes: Array, x: Array) -> _Local:
     def one_channel(own: Array, shift: Array, slope: Array) -> _Local:
         def weights_fn(x: Array) -> Array:
@@ -59,7 +60,7 @@ def _local(space: Space, values: Array, shifts: Array, slopes: Array, x: Array) 
     return jax.vmap(one_channel)(values, shifts, slopes)
 
 
-@jax.jit
+@compiled
 def _scatter(
     fractions: Array, slopes: Array, included: Array, mean: Array, total: Array, batch: Batch
 ) -> Array:
@@ -67,7 +68,7 @@ def _scatter(
     return sandwich.scatter(scores, batch.weight * (included @ batch.member), mean, total)
 
 
-@jax.jit
+@compiled
 def _fraction_sums(fractions: Array, nodes: Array, batch: Batch) -> tuple[Array, Array]:
     """H and J of the fractions, as (channels, i, j, nodes), at a few nodes."""
     shares = tuple(share[:, nodes] for share in batch.terms.shares)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxme.checks import require_number, require_whole
-from jaxme.engine.queue import compiled, current_platform
+from jaxme.engine.compiled import compiled, current_platform
 from jaxme.errors import InputError
 from jaxme.inference import fractions, sandwich
 from jaxme.inference.constraints import Bounds, Constraints
@@ -107,14 +107,14 @@ def _fit_all(
     return jax.lax.map(fit_fn, draws, batch_size=lanes if lanes > 1 else None)
 
 
-@jax.jit
+@compiled
 def _pool_fractions(pool: Batch, start: Array) -> Array:
     """The pool's own maximum, from which every experiment's search begins, off the edges."""
     inside = jnp.maximum(fractions.maximise_fractions(pool, start).fractions, 0.01)
     return inside / inside.sum(axis=1, keepdims=True)
 
 
-@jax.jit
+@compiled
 def _pool_scores(space: Space, pool: Batch, start: Array, x: Array) -> Array:
     return _scores(space, fractions.event_logs(start, pool), x)
 

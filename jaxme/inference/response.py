@@ -5,8 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.sparse import csr_array
 
 from jaxme.inference.ensemble import Ensemble
 
@@ -54,6 +52,9 @@ def means_covariance(runs: Sequence[Ensemble]) -> np.ndarray:
     same id, of the products of their influences. Unrelated events that happen to have the same id
     add up to nothing.
     """
+    from scipy.linalg import block_diag  # slow to import, and a fit never needs them
+    from scipy.sparse import csr_array
+
     keys, place = np.unique(np.concatenate([r._influences.keys for r in runs]), return_inverse=True)
     moves = []
     start = 0

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxme.detector.events import CHANNELS
+from jaxme.engine.compiled import compiled
 from jaxme.engine.result import OK
 from jaxme.errors import InputError
 from jaxme.inference import fractions
@@ -19,12 +20,12 @@ BatchesFn = Callable[[], Iterable[Weights]]
 _BATCH_NODES = 2**19  # events times nodes: 1,024 events on the default grid
 _KEPT_BYTES = 2**29
 
-_derivatives = jax.jit(fractions.derivatives)
-_advance = jax.jit(fractions.advance)
-_signed_curvatures = jax.jit(fractions.signed_curvatures)
+_derivatives = compiled(fractions.derivatives)
+_advance = compiled(fractions.advance)
+_signed_curvatures = compiled(fractions.signed_curvatures)
 
 
-@jax.jit
+@compiled
 def _log_likelihood(found: Any, batch: Batch) -> jax.Array:
     return fractions.channel_sums(batch, batch.weight, fractions.event_logs(found, batch))
 

@@ -39,7 +39,9 @@ def load_config(source: "str | PathLike[str] | Config" = "tevatron", **sections:
     0.01
     """
     if isinstance(source, Config):
-        return config_from_dict(_merge(config_to_dict(source), sections)) if sections else source
+        if not sections:
+            return source
+        return config_from_dict(_merge(config_to_dict(source), _with_effort(sections)))
     require_type("config", source, str | PathLike, "a Config, a preset's name or a file")
     table = _read(source)
     try:
@@ -78,7 +80,16 @@ def config_to_dict(config: Config) -> dict[str, Any]:
 def config_from_dict(table: Mapping[str, Any]) -> Config:
     """The inverse of ``config_to_dict``."""
     check_version(table.get("format_version", FORMAT_VERSION), FORMAT_VERSION, "the configuration")
-    return _convert(Config, {k: v for k, v in table.items() if k != "format_version"}, "")
+    sections = {k: v for k, v in _with_effort(table).items() if k != "format_version"}
+    return _convert(Config, sections, "")
+
+
+def _with_effort(table: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A precision that is given without an effort is meant, even if it is the default one."""
+    integration = table.get("integration")
+    if isinstance(integration, Mapping) and "precision" in integration:
+        return {**table, "integration": {"effort": "precision", **integration}}
+    return table
 
 
 def _read(source: "str | PathLike[str]") -> dict[str, Any]:
@@ -107,7 +118,7 @@ def _read(source: "str | PathLike[str]") -> dict[str, Any]:
     pdf = physics.get("pdf") if isinstance(physics, dict) else None
     if isinstance(pdf, str):
         table["physics"]["pdf"] = beside(pdf, path.parent)
-    return table if base == _NO_BASE else _merge(_read(base), table)
+    return table if base == _NO_BASE else _merge(_read(base), _with_effort(table))
 
 
 def _merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxme.physics.vectors import FourVector, add, dot, scale
+from jaxme.qmc.fusion import pin
 
 
 class Partons(NamedTuple):
@@ -52,7 +53,7 @@ class Products(NamedTuple):
 def products(a: FourVector, b: FourVector, lepton: FourVector, analyser: FourVector) -> Products:
     """Everything that the production densities need."""
     pair = add(a, b)
-    inverse = 1 / jnp.sqrt((pair.e - pair.z) * (pair.e + pair.z))
+    inverse = pin(1 / pin(jnp.sqrt((pair.e - pair.z) * (pair.e + pair.z))))
     along = [(p.e * pair.z - p.z * pair.e) * inverse for p in (a, lepton, analyser)]
     pairs = ((a, a), (b, b), (a, b), (a, lepton), (b, lepton), (a, analyser), (b, analyser))
     return Products._make([*(dot(p, q) for p, q in pairs), dot(lepton, analyser), *along])

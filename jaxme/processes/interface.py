@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxme.detector.events import CHANNELS, Events
-from jaxme.engine.problem import Problem, Setup, Slots, Variable, Variations
-from jaxme.engine.proposals import CELLS
+from jaxme.engine.integrate import integrate
+from jaxme.engine.problem import Effort, Problem, Setup, Slots, Variable, Variations
 from jaxme.engine.result import Integrals
-from jaxme.engine.schedule import integrate
 from jaxme.errors import InputError
 from jaxme.processes.model import Model
 from jaxme.processes.views import make_views
@@ -27,6 +26,21 @@ Rows = Sequence[Mapping[str, float]]
 _SPACINGS = (0.03, 0.07)
 # A quarter of the points leaves a noise on a slope that adds about 2% to a fit's variance.
 THINNING = 4
+# One event's error on ln m_t and on ln k, each with the other fixed. An error in a slope of ln P,
+# times these, is the fit's noise in units of its statistical error.
+LEVERS = (0.11, 0.19)
+# Sets the default effort; see engine.planning. It gives a noise of about a tenth.
+GAIN = 37.0
+
+
+class Request(NamedTuple):
+    """What is wanted of a process besides its densities."""
+
+    program: str  # stands for what its integrand computes
+    rows: Rows = ()
+    #: (events, scales): ln of what else could explain each event, in the units of its density
+    log_rival: np.ndarray | None = None
+    keep_slots: bool = False
 
 
 class Process:
@@ -112,24 +126,24 @@ class Process:
         values = self.integrand(model, data, points, mt[:, None, None], kjes[None, :, None])
         return jnp.broadcast_to(values * volume, (len(mt), len(kjes), len(volume)))
 
-    def _proposals(self, model: Model, data: Any, masses: np.ndarray) -> np.ndarray:
-        """Each cell's probability before adaptation, as (slots, variables, cells)."""
-        slots = len(jax.tree.leaves(data)[0])
-        return np.full((slots, len(self.variables(model, masses)), CELLS), 1 / CELLS)
+    def _proposal(self, model: Model, tables: Any, data: Any, centres: Array) -> Array:
+        """One slot's proposal before adaptation, at the (variables, cells) centres."""
+        return jnp.ones_like(centres)
 
     def _groups(self, rows: Rows) -> list[tuple[list[int], int]]:
         """Which rows share a kernel, and how far that kernel thins the points."""
         return [(list(range(len(rows))), THINNING)] if rows else []
 
-    def _integrate(self, model: Model, events: Events, rows: Rows, program: str) -> Integrals:
-        """The events' densities, and their changes at ``rows``."""
+    def _integrate(self, model: Model, events: Events, request: Request) -> Integrals:
+        """The events' densities, and their changes at the request's rows."""
+        rows = request.rows
         groups = self._groups(rows)
         variations = tuple(
             Variations(settings_of(model, [{}, *(rows[i] for i in members)]), thinning)
             for members, thinning in groups
         )
-        problem = make_problem(self, model, program, variations)
-        found = integrate(problem, self.assignments(model, events), len(events))
+        problem = make_problem(self, model, request, variations)
+        found = integrate(problem, self.assignments(model, events), len(events), request.keep_slots)
         assert found.log_variations is not None
         order = np.argsort([i for members, _ in groups for i in members])
         return found._replace(log_variations=found.log_variations[:, order])
@@ -144,8 +158,12 @@ class Process:
 class _Integrand:
     """A process as the engine's integrand. Two are equal if they trace to the same program."""
 
-    process: Process = field(compare=False)
+    process: Process = field(compare=False, repr=False)
     program: str
+
+    def proposal(self, shared: Any, data: Any, centres: Array) -> Array:
+        model, tables = shared
+        return self.process._proposal(model, tables, data, centres)
 
     def __call__(
         self, shared: Any, settings: Mapping[str, Array], data: Any, points: Array, volume: Array
@@ -171,26 +189,27 @@ def grid_of(process: Process, model: Model) -> tuple[tuple[float, ...], tuple[fl
 
 
 def make_problem(
-    process: Process, model: Model, program: str, variations: tuple[Variations, ...] = ()
+    process: Process, model: Model, request: Request, variations: tuple[Variations, ...] = ()
 ) -> Problem:
-    """The engine's view of a process. ``program`` stands for what its integrand computes."""
+    """The engine's view of a process."""
     settings = model.config.integration
+    effort = Effort(settings.precision, settings.max_points)
+    if settings.by_influence:
+        effort = effort._replace(gain=GAIN, levers=LEVERS, log_rival=request.log_rival)
 
-    def setup_fn(data: Any, masses: np.ndarray, scales: np.ndarray) -> Setup:
+    def setup_fn(masses: np.ndarray, scales: np.ndarray) -> Setup:
         return Setup(
             shared=on_device(model, process._tabulate, masses, scales, settings.dtype),
             variables=tuple(process.variables(model, masses)),
-            proposals=process._proposals(model, data, masses),
         )
 
     return Problem(
-        integrand=_Integrand(process, program),
+        integrand=_Integrand(process, request.program),
         setup_fn=setup_fn,
         grid=grid_of(process, model),
         spacings=_SPACINGS,
         unit=process._unit,
-        precision=settings.precision,
-        max_points=settings.max_points,
+        effort=effort,
         dtype=settings.dtype,
         variations=variations,
     )

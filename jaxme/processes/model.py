@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxme.detector.parameters import DetectorParameters, detector_parameters
 from jaxme.detector.transfer import jet_density, jet_row, widened
-from jaxme.engine.queue import cast
+from jaxme.engine.compiled import cast
 from jaxme.errors import InputError
 from jaxme.physics.pdf import PdfGrid
 from jaxme.physics.ttbar import Partons
@@ -44,7 +44,7 @@ class UserFunction:
     ``parameters`` are the named parameters among its arguments.
     """
 
-    fn: Callable[..., Any] = field(compare=False)
+    fn: Callable[..., Any] = field(compare=False, repr=False)
     program: str
     parameters: tuple[str, ...]
 

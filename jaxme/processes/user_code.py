@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxme.checks import require_type
 from jaxme.detector.events import Events
-from jaxme.engine.queue import cast
+from jaxme.engine.compiled import cast
 from jaxme.errors import InputError
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import FourVector

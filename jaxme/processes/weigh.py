@@ -4,32 +4,90 @@ import numpy as np
 
 from jaxme.detector.events import Events
 from jaxme.engine.result import NO_DENSITY, NOT_FINITE, OK, Integrals
-from jaxme.processes.interface import Process
+from jaxme.processes.interface import Process, Request
 from jaxme.processes.lepton_jets.slots import log_assignments
 from jaxme.processes.theory import Theory
-from jaxme.processes.weights import Arrays
+from jaxme.processes.w_jets import process as w_jets
+from jaxme.processes.weights import Arrays, Normalisation
+
+# A fit's signal fraction is not known yet. Each process is integrated for one that favours it.
+_RICH, _POOR = 0.9, 0.3
 
 
-def integrals(theory: Theory, process: Process, events: Events) -> Integrals:
-    """One process's densities, with ``log_variations`` at every variation of the parameters."""
+def _request(theory: Theory, process: Process) -> Request:
+    return Request(theory.programs[theory.processes.index(process)], theory.rows_for(process)[0])
+
+
+def _all_variations(theory: Theory, process: Process, found: Integrals) -> Integrals:
+    """From the variations that a process feels to all of them."""
     rows, places = theory.rows_for(process)
-    program = theory.programs[theory.processes.index(process)]
-    found = process._integrate(theory.model, events, rows, program)
-    ratios = np.zeros((len(events), 1 + len(rows), *found.log_density.shape[1:]), np.float32)
+    events, *grid = found.log_density.shape
+    ratios = np.zeros((events, 1 + len(rows), *grid), np.float32)
     if rows:
         ratios[:, 1:] = found.log_variations
     return found._replace(log_variations=ratios[:, places])
 
 
-def weigh(theory: Theory, events: Events, assignments: bool = False) -> Arrays:
+def integrals(
+    theory: Theory,
+    process: Process,
+    events: Events,
+    log_rival: np.ndarray | None = None,
+    keep_slots: bool = False,
+) -> Integrals:
+    """One process's densities, with ``log_variations`` at every variation of the parameters."""
+    request = _request(theory, process)._replace(log_rival=log_rival, keep_slots=keep_slots)
+    return _all_variations(theory, process, process._integrate(theory.model, events, request))
+
+
+def rivals(
+    theory: Theory, sigma: Normalisation, events: Events, keep_slots: bool = False
+) -> list[Integrals]:
+    """The signal's and the background's integrals, each only as precise as the other leaves useful.
+
+    The likelihood has f I_sig / sigma_sig + (1 - f) I_bkg / sigma_bkg. So the signal's rival is
+    I_bkg (1 - f) sigma_sig / (f sigma_bkg), and the reverse. The background's first round is cheap
+    and good to a tenth, so it comes first. sigma_sig and I_sig are averaged over the masses.
+    """
+    signal, background = theory.processes[:2]
+    assert sigma.background is not None
+    run = w_jets.start(theory.model, events, _request(theory, background).rows)
+    signal_sigma = sigma.signal[events.channel]
+    background_sigma = sigma.background[events.channel]
+    odds = (1 - _RICH) / _RICH * signal_sigma.mean(axis=1) / background_sigma
+    log_rival = np.nan_to_num(w_jets.first_guess(run, len(events)) + np.log(odds), nan=-np.inf)
+    first = integrals(theory, signal, events, log_rival, keep_slots)
+
+    probability = np.nan_to_num(np.exp(first.log_density) / signal_sigma).mean(axis=1)
+    with np.errstate(divide="ignore"):
+        log_rival = np.log(_POOR / (1 - _POOR) * probability * background_sigma)
+    second = w_jets.finish(run, len(events), log_rival)
+    return [first, _all_variations(theory, background, second)]
+
+
+def all_integrals(
+    theory: Theory, sigma: Normalisation | None, events: Events, keep_slots: bool = False
+) -> list[Integrals]:
+    """For every process. Without ``sigma``, each is integrated as if it were alone."""
+    config, found = theory.config, []
+    if sigma is not None and config.background.enabled and config.integration.by_influence:
+        found = rivals(theory, sigma, events, keep_slots)
+    for process in theory.processes[len(found) :]:
+        found.append(integrals(theory, process, events, None, keep_slots and not found))
+    return found
+
+
+def weigh(
+    theory: Theory, events: Events, assignments: bool = False, sigma: Normalisation | None = None
+) -> Arrays:
     """The columns of ``Weights`` for one batch. No row depends on the others."""
     columns = {
         "event": events.event,
         "weight": events.weight,
         "lepton_id": events.lepton_id.astype(np.int8),
     }
-    for process in theory.processes:
-        found = integrals(theory, process, events)
+    results = all_integrals(theory, sigma, events, assignments)
+    for process, found in zip(theory.processes, results, strict=True):
         assert found.log_variations is not None
         # A process that ignores the mass is stored without that axis.
         masses = slice(None) if process.uses_mass else 0

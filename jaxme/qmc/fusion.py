@@ -26,9 +26,18 @@ def compiler_options(platform: str) -> dict[str, Any]:
     return {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
 
 
-def look_up(table: Any, index: Array, *offsets: int) -> tuple[Array, ...]:
-    """``table[index + offset]`` for each offset, in loops of their own. It checks no range."""
-    table, index = jnp.asarray(table), pin(index)
-    length = len(table) - max(offsets)
-    parts = (table[offset : offset + length].at[index] for offset in offsets)
-    return pin(tuple(p.get(mode="promise_in_bounds", wrap_negative_indices=False) for p in parts))
+def look_up(table: Array, index: Array) -> tuple[Array, ...]:
+    """Each column of ``table[index]``, from one loop of its own. It checks no range."""
+    rows = pin(pin(table).at[pin(index)].get(mode="promise_in_bounds", wrap_negative_indices=False))
+    return tuple(rows[..., column] for column in range(table.shape[1]))
+
+
+def neighbours(values: Array) -> Array:
+    """Each value of the last axis beside the next, so that one look-up finds both."""
+    return jnp.stack([values[..., :-1], values[..., 1:]], axis=-1)
+
+
+def fold(values: Array, width: int) -> Array:
+    """Add the last axis's consecutive pieces of this width: as vectors, which XLA's sum is not."""
+    pieces = jnp.split(values, values.shape[-1] // width, axis=-1)
+    return pin(sum(pieces[1:], pieces[0]))

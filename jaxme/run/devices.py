@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 
 import jax
 
-from jaxme.engine.queue import current_platform
+from jaxme.engine.compiled import current_device, current_platform
 from jaxme.errors import InputError
 
 
@@ -43,6 +43,15 @@ def platform_of(name: str | None) -> str:
     """'cpu', 'gpu' or 'tpu', for a device that this process has."""
     with on_device(name):
         return current_platform()
+
+
+def device_names(name: str | None) -> list[str]:
+    """The one device that a name with a number means, or else all of its kind."""
+    if name is not None and ":" in name:
+        return [name]
+    with on_device(name):
+        platform = current_device().platform
+    return [f"{platform}:{index}" for index in range(jax.local_device_count(platform))]
 
 
 def _host() -> str | None:

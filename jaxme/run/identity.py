@@ -9,7 +9,7 @@ import numpy as np
 from jaxme._version import __version__
 from jaxme.detector.events import Events
 from jaxme.run.resume import FINGERPRINTS
-from jaxme.run.workers import CHUNK, Job
+from jaxme.run.workers import Job
 from jaxme.settings import model_settings
 
 
@@ -38,7 +38,8 @@ def run_identity(job: Job, provenance: dict[str, Any]) -> dict[str, Any]:
     theory = job.theory
     settings = model_settings(theory.config, "grid", "integration")
     return {
-        "jaxme version": [__version__, CHUNK, theory.identity.revision],
+        "jaxme version": [__version__, theory.identity.revision],
+        "events per chunk, which follow the kind of device": job.chunk,
         "input events": provenance["events_digest"],
         "shard": provenance["shard"],
         "parton densities": theory.identity.pdf,

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,16 +13,17 @@ import pyarrow as pa
 
 from jaxme.checks import require, require_type, require_whole
 from jaxme.detector.events import Events
+from jaxme.engine.queue import batching_for
 from jaxme.io.weights import required_shapes, to_table, write_tables
 from jaxme.processes.repeats import labels_of
 from jaxme.processes.weights import Arrays, Header, Weights, from_columns, join_columns
 from jaxme.run.cache_repair import repair_cache
-from jaxme.run.devices import client_device, on_device
+from jaxme.run.devices import client_device, on_device, platform_of
 from jaxme.run.identity import events_digest, run_identity
 from jaxme.run.lock import claim
 from jaxme.run.normalise import normalisation_of
 from jaxme.run.resume import Store
-from jaxme.run.workers import CHUNK, MAX_JOBS, Finished, Job, chunk_count, run_chunks, split
+from jaxme.run.workers import MAX_JOBS, Finished, Job, chunk_count, run_chunks, split
 
 #: Called with the events finished so far and their total.
 ProgressFn = Callable[[int, int], object]
@@ -39,6 +41,10 @@ class Workers(NamedTuple):
         """Where this process computes what it does not hand out."""
         return device if self.client is None else client_device(device)
 
+    def platform(self, device: str | None) -> str:
+        """The kind of device that integrates. A cluster is taken for CPUs unless one is named."""
+        return platform_of(device) if self.client is None else (device or "cpu").partition(":")[0]
+
 
 def make_workers(jobs: int, client: Any, progress_fn: ProgressFn | None) -> Workers:
     """Check a user's arguments."""
@@ -50,22 +56,24 @@ def make_workers(jobs: int, client: Any, progress_fn: ProgressFn | None) -> Work
 
 def _run(job: Job, events: Events, todo: list[int], workers: Workers) -> Generator[Finished]:
     report = workers.progress_fn or (lambda done, total: None)
-    done = len(events) - sum(min(CHUNK, len(events) - number * CHUNK) for number in todo)
+    done = len(events) - sum(min(job.chunk, len(events) - number * job.chunk) for number in todo)
     report(done, len(events))
     jobs = min(workers.jobs, max(len(todo), 1))
-    with closing(run_chunks(job, split(events, todo), jobs, workers.client)) as chunks:
+    with closing(run_chunks(job, split(events, job.chunk, todo), jobs, workers.client)) as chunks:
         for chunk in chunks:
             yield chunk
             done += len(chunk.columns["event"])
             report(done, len(events))
 
 
-def _header(job: Job, provenance: dict[str, Any], workers: Workers) -> Header:
+def _prepare(job: Job, provenance: dict[str, Any], workers: Workers) -> tuple[Job, Header]:
+    """The job with its sigma_obs and a chunk that suits its device, and what the weights share."""
     repair_cache(jax.config.values["jax_compilation_cache_dir"])
     theory = job.theory
     with on_device(workers.own_device(job.device)):
         normalisation, further = normalisation_of(theory)
-    return Header(
+    job = replace(job, sigma=normalisation, chunk=batching_for(workers.platform(job.device)).events)
+    return job, Header(
         theory.config, normalisation, theory.identity, theory.parameters, further, provenance
     )
 
@@ -74,8 +82,8 @@ def weights_in_memory(
     job: Job, events: Events, provenance: dict[str, Any], workers: Workers
 ) -> Weights:
     """Integrate selected events."""
-    header = _header(job, provenance, workers)
-    chunks = _run(job, events, list(range(chunk_count(events))), workers)
+    job, header = _prepare(job, provenance, workers)
+    chunks = _run(job, events, list(range(chunk_count(events, job.chunk))), workers)
     finished = sorted(chunks, key=lambda chunk: chunk.number)
     header = _with_versions(header, [chunk.jax_version for chunk in finished])
     columns = join_columns([chunk.columns for chunk in finished])
@@ -96,8 +104,8 @@ def _empty_table(header: Header, events: Events) -> pa.Table:
     return to_table(columns | labels_of(events))
 
 
-def _labelled_tables(store: Store, events: Events) -> Iterator[pa.Table]:
-    for number, part in split(events, range(chunk_count(events))):
+def _labelled_tables(store: Store, events: Events, size: int) -> Iterator[pa.Table]:
+    for number, part in split(events, size, range(chunk_count(events, size))):
         table = store.read(number)
         for name, values in labels_of(part).items():
             table = table.append_column(name, pa.array(values))
@@ -122,9 +130,9 @@ def weights_to_file(
     provenance = provenance | {"events_digest": events_digest(events), "shard": [index, count]}
     events = events[len(events) * (index - 1) // count : len(events) * index // count]
     with claim(output, overwrite):
-        header = _header(job, provenance, workers)
+        job, header = _prepare(job, provenance, workers)
         store = Store(output, run_identity(job, provenance), overwrite)
-        numbers = range(chunk_count(events))
+        numbers = range(chunk_count(events, job.chunk))
         todo = [number for number in numbers if not store.has(number)]
         if len(todo) < len(numbers):
             _log.info(
@@ -134,8 +142,8 @@ def weights_to_file(
             for chunk in chunks:
                 store.save(chunk)
         header = _with_versions(header, [store.jax_version(number) for number in numbers])
-        tables = _labelled_tables(store, events) if numbers else [_empty_table(header, events)]
-        write_tables(output, header, tables)
+        tables = _labelled_tables(store, events, job.chunk)
+        write_tables(output, header, tables if numbers else [_empty_table(header, events)])
         store.remove()
     return header.provenance["warnings"]
 

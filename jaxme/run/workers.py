@@ -1,4 +1,4 @@
-"""Hand chunks of events to this process, to worker processes, or to a Dask cluster."""
+"""Hand chunks of events to this process's devices, to worker processes, or to a Dask cluster."""
 
 import logging
 import multiprocessing
@@ -7,9 +7,15 @@ import pickle
 import signal
 import threading
 from collections.abc import Generator, Iterable
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
 from concurrent.futures.process import BrokenProcessPool
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -18,16 +24,15 @@ import jax
 
 from jaxme._version import __version__
 from jaxme.detector.events import Events
+from jaxme.engine.queue import CPU
 from jaxme.errors import InputError
 from jaxme.processes.theory import Theory, check_unchanged
 from jaxme.processes.weigh import weigh
-from jaxme.processes.weights import Arrays
+from jaxme.processes.weights import Arrays, Normalisation
 from jaxme.run.cluster import on_cluster
-from jaxme.run.devices import children_on_cpu, keep_to_cpu, on_device, platform_of
+from jaxme.run.devices import children_on_cpu, device_names, keep_to_cpu, on_device, platform_of
 from jaxme.run.environment import configure_process
 
-#: Events per chunk: the unit of scheduling and of saving, a few seconds of work by default.
-CHUNK = 64
 MAX_JOBS = 1024
 Chunks = Iterable[tuple[int, Events]]
 
@@ -40,6 +45,9 @@ class Job:
     assignments: bool = False
     device: str | None = None
     version: str = __version__
+    #: Events per chunk, the unit of scheduling and of saving
+    chunk: int = CPU.events
+    sigma: Normalisation | None = None
 
 
 class Finished(NamedTuple):
@@ -52,7 +60,9 @@ class Finished(NamedTuple):
 
 def _work(job: Job, number: int, events: Events) -> Finished:
     with on_device(job.device):
-        return Finished(number, weigh(job.theory, events, job.assignments), jax.__version__)
+        return Finished(
+            number, weigh(job.theory, events, job.assignments, job.sigma), jax.__version__
+        )
 
 
 def _work_remotely(job: Job, number: int, events: Events) -> Finished:
@@ -117,27 +127,47 @@ def _in_processes(job: Job, chunks: Chunks, jobs: int) -> Generator[Finished]:
         pool.shutdown(cancel_futures=True)
 
 
+def _on_devices(job: Job, chunks: Chunks, devices: list[str]) -> Generator[Finished]:
+    """Results as they finish, with one thread to feed each device."""
+    waiting = iter(chunks)
+    idle = list(devices)
+    running: dict[Future[Finished], str] = {}
+    with ThreadPoolExecutor(len(devices)) as pool:
+        while True:
+            for chunk in islice(waiting, len(idle)):
+                device = idle.pop()
+                running[pool.submit(_work, replace(job, device=device), *chunk)] = device
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                idle.append(running.pop(future))
+                yield future.result()
+
+
 def run_chunks(job: Job, chunks: Chunks, jobs: int, client: Any) -> Generator[Finished]:
-    """The chunks in the order that they finish."""
+    """The chunks in the order that they finish. A job is a core, or a whole accelerator."""
     if client is not None:
         return on_cluster(client, _work_remotely, job, chunks)
-    if jobs > 1 and (platform := platform_of(job.device)) != "cpu":
+    if jobs == 1:
+        return (_work(job, *chunk) for chunk in chunks)
+    if (platform := platform_of(job.device)) == "cpu":
+        return _in_processes(job, chunks, jobs)
+    devices = device_names(job.device)[:jobs]
+    if len(devices) < jobs:
         logging.getLogger("jaxme").warning(
-            "processes cannot share a %s, so one is used in place of jobs = %d. For the cores "
-            "instead, give --device cpu; for several devices, one --shard to each",
+            "jobs cannot share a %s, so %d run in place of %d. For the cores, give --device cpu",
             platform,
+            len(devices),
             jobs,
         )
-    elif jobs > 1:
-        return _in_processes(job, chunks, jobs)
-    return (_work(job, *chunk) for chunk in chunks)
+    return _on_devices(job, chunks, devices)
 
 
-def split(events: Events, numbers: Iterable[int]) -> Chunks:
-    """The chunks with these numbers."""
-    return ((number, events[number * CHUNK : (number + 1) * CHUNK]) for number in numbers)
+def split(events: Events, size: int, numbers: Iterable[int]) -> Chunks:
+    """The chunks of this size with these numbers."""
+    return ((number, events[number * size : (number + 1) * size]) for number in numbers)
 
 
-def chunk_count(events: Events) -> int:
+def chunk_count(events: Events, size: int) -> int:
     """How many chunks the events make."""
-    return -(-len(events) // CHUNK)
+    return -(-len(events) // size)

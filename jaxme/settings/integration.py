@@ -6,6 +6,7 @@ from jaxme.checks import one_of, require, within
 
 MAX_AXIS_POINTS = 201
 METHODS = ("fast", "paper-random", "paper-sobol", "paper-factored")
+DEFAULT_PRECISION = 0.03
 
 
 def _axis(key: str, axis: tuple[float, ...], low: float, high: float) -> tuple[float, ...]:
@@ -43,16 +44,24 @@ class Integration:
     """How hard, and by which algorithm, each event is integrated."""
 
     method: str = "fast"
-    precision: float = 0.03
+    precision: float = DEFAULT_PRECISION
     seed: int = 0
     dtype: str = "float32"
     max_points: int = 2**24
+    effort: str = "auto"
 
     def __post_init__(self) -> None:
         one_of(self, "integration", "method", METHODS)
+        one_of(self, "integration", "effort", ("auto", "precision"))
         one_of(self, "integration", "dtype", ("float32", "float64"))
         within(self, "integration", 1e-4, 0.5, "precision")
         within(self, "integration", 0, 2**32 - 1, "seed")
         within(self, "integration", 2**10, 2**28, "max_points")
         power = self.max_points & (self.max_points - 1) == 0
         require(power, "integration.max_points", self.max_points, "a power of two")
+
+    @property
+    def by_influence(self) -> bool:
+        """Whether each event's effort follows its influence on a fit, and not ``precision``."""
+        untouched = self.precision == DEFAULT_PRECISION
+        return self.effort == "auto" and self.method == "fast" and untouched

@@ -47,11 +47,11 @@ def closed_form(events, config, width):
 
 
 def test_an_integral_its_error_and_its_variations():
-    events, theory = showered()[:100], load_theory(no_background(), None, None, [WIDTH], [Bump()])
+    events, theory = showered()[:300], load_theory(no_background(), None, None, [WIDTH], [Bump()])
     found = integrals(theory, theory.processes[-1], events)
     miss = found.log_density - closed_form(events, theory.config, 10)
-    peaks = found.log_density.reshape(100, -1).argmax(axis=1)
-    pulls = miss.reshape(100, -1)[np.arange(100), peaks] / found.error
+    peaks = found.log_density.reshape(300, -1).argmax(axis=1)
+    pulls = miss.reshape(300, -1)[np.arange(300), peaks] / found.error
     assert 0.55 < np.mean(np.abs(pulls) < 1) < 0.8 and np.abs(miss).max() < 0.05
     for i, width in enumerate((8, 13)):
         change = closed_form(events, theory.config, width) - closed_form(events, theory.config, 10)
@@ -90,4 +90,4 @@ def test_imports_point_one_way(layer):
     for path in (ROOT / "jaxme" / layer).rglob("*.py"):
         imports = [n for n in ast.parse(path.read_text()).body if isinstance(n, ast.ImportFrom)]
         used = {n.module.split(".")[1] for n in imports if n.module.startswith("jaxme.")}
-        assert used <= allowed | {"checks", "errors", "_version"}, path
+        assert used <= allowed | {"checks", "errors", "progress", "_version"}, path

@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 from support import toy_weights
 
 import jaxme
-from jaxme.engine.queue import compiled
+from jaxme.engine.compiled import compiled
 from jaxme.inference import fractions
 
 

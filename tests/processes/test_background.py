@@ -14,7 +14,7 @@ import pytest
 from jaxme.detector.audit import audit
 from jaxme.detector.recoil import background_factor
 from jaxme.detector.transfer import draw_jet, jet_survival
-from jaxme.engine.queue import cast, compiled
+from jaxme.engine.compiled import cast, compiled
 from jaxme.errors import InputError
 from jaxme.io.config import load_config
 from jaxme.io.lhapdf import read_pdf
@@ -23,6 +23,7 @@ from jaxme.physics.wjets.sampled import SAMPLED_DIMENSION
 from jaxme.processes.model import build_model
 from jaxme.processes.views import Views, make_views
 from jaxme.processes.w_jets import density as densities
+from jaxme.processes.w_jets import rounds
 from jaxme.processes.w_jets.generator import REPEATED_SHARE, generate_background, unit_weight
 from jaxme.processes.w_jets.normalisation import background_normalisation
 from jaxme.processes.w_jets.partons import (
@@ -39,11 +40,13 @@ from jaxme.processes.w_jets.simulation import SCALES, above_threshold, train_map
 from jaxme.qmc.owen import owen_points
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data/wjets_cross_section.json").read_text())
+EVEN = {"precision": 0.03}
 SIZES, KJES = (2048, 2048, 256), 1.04
 
 
 def background_density(model, views):
-    return densities.background_density(model, views)[:2]
+    found = densities.BackgroundRun(model, views).finish()
+    return found.log_density, found.error[:, 10]
 
 
 def changed(model, **sections):
@@ -70,7 +73,9 @@ def sample_exact(model, partons, jet_weights, seed):
 @pytest.fixture(scope="module")
 def model():
     physics = {"alpha_s": REFERENCE["alpha_s"], "w_width": REFERENCE["W_width"]}
-    return build_model(load_config("tevatron", physics=physics), read_pdf("CTEQ6L1"))
+    return build_model(
+        load_config("tevatron", physics=physics, integration=EVEN), read_pdf("CTEQ6L1")
+    )
 
 
 @pytest.fixture(scope="module")
@@ -247,14 +252,16 @@ def test_lowers_for_accelerators(model, events):
     views = Views(*(cast(field, "float32") for field in make_views(events[:2], model.config)))
     model = model.for_kernel("float32")
     kjes = np.ones(3, np.float32)
-    varied = densities.Varied({"b_scale": kjes[:2]}, kjes[:1])
-    kernel = jax.jit(
-        lambda *arrays: densities.integrate_batch(
-            model, *arrays[:2], varied, Views(*arrays[2:]), True
+    shared = rounds.Shared(model, tabulate_beams(model), kjes, {"b_scale": kjes[:2]}, kjes[:1])
+    sums = rounds.Sums(*(jnp.zeros((2, *shape), "f") for shape in ((3,), (2, 1), (3,), ())))
+
+    def kernel(stop):
+        return tuple(
+            rounds.background_integrals(
+                4, shared, jax.device_put((views, sums.total)), 0 * stop, stop, sums
+            )
         )
-    )
-    exported = jax.export.export(kernel, platforms=["cuda", "tpu"])(
-        tabulate_beams(model), kjes, *views
-    )
+
+    exported = jax.export.export(jax.jit(kernel), platforms=["cuda", "tpu"])(np.ones(2, np.int32))
     assert [out.shape for out in exported.out_avals[:2]] == [(2, 3), (2, 2, 1)]
     assert "f64" not in exported.mlir_module()

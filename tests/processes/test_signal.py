@@ -58,12 +58,13 @@ def test_total_cross_sections(process, key):
 
 
 def test_errors_are_honest_across_seeds():
-    runs = [density(showered()[:128], seed=seed) for seed in range(2)]
+    runs = [density(showered()[:128], seed=seed, precision=0.03) for seed in range(2)]
     logs = [run.log_density.reshape(128, -1) for run in runs]
     difference = (logs[0] - logs[1])[np.arange(128), (logs[0] + logs[1]).argmax(axis=1)]
     pulls = np.abs(difference) / np.hypot(runs[0].error, runs[1].error)
     assert 0.54 < np.mean(pulls < 1) < 0.8 and pulls.max() < 6
     assert (runs[0].status == "ok").all() and np.mean(runs[0].error < 0.03) > 0.95
+    assert np.median(runs[0].error) > 0.015  # or three quarters of the points would be wasted
 
 
 @pytest.mark.parametrize("method", ["paper-random", "paper-sobol", "paper-factored"])
@@ -82,9 +83,9 @@ def test_the_papers_methods_agree_with_the_fast_one(method):
 
 def test_a_wide_grid_agrees_with_the_default_one():
     wide = density(
-        showered()[:8], precision=0.01, grid={"mt": [140, 204, 4], "kjes": [0.8, 1.2, 0.1]}
+        showered()[:8], precision=0.005, grid={"mt": [140, 204, 4], "kjes": [0.8, 1.2, 0.1]}
     )
-    usual = density(showered()[:8], precision=0.01)
+    usual = density(showered()[:8], precision=0.005)
     difference = wide.log_density[:, 5:12, 1:4] - usual.log_density[:, ::4, ::10]
     assert np.sqrt(np.mean(difference**2)) < 0.02
 

@@ -12,7 +12,7 @@ from jaxme.settings.parameters import SHIPPED, declare, variations
 
 ROWS = variations(declare(list(SHIPPED)))
 pytestmark = pytest.mark.slow
-CONFIG = no_background(integration={"precision": 0.01})
+CONFIG = no_background(integration={"precision": 0.005})
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +75,7 @@ def test_the_hadronic_top_leads_the_dependence_on_delta_mt(varied):
 
 
 def test_the_background_follows_the_jets_response():
-    events, config = showered()[:24], jaxme.load_config()
+    events, config = showered()[:24], jaxme.load_config(integration={"precision": 0.03})
     found = density_fn(config, 1, parameters=list(SHIPPED))(events)
     assert not found.log_variations[:, ROWS.index({"top_width": 4})].any()
     for row in ({"b_scale": 0.88}, {"resolution": 1.5}):

@@ -60,10 +60,39 @@ def test_float64_stays_off_a_tpu(monkeypatch, platform, expected):
 
 
 def test_processes_do_not_share_an_accelerator(monkeypatch, caplog):
-    monkeypatch.setattr(devices, "current_platform", lambda: "gpu")
+    monkeypatch.setattr(workers, "platform_of", lambda name: "gpu")
     monkeypatch.delattr(workers, "ProcessPoolExecutor")
     assert len(jaxme.compute_weights(DEMO, no_background(), max_events=65, jobs=2)) == 65
     assert "cannot share a gpu" in caplog.text
+
+
+def test_an_accelerator_gets_large_chunks(monkeypatch):
+    monkeypatch.setattr(devices, "current_platform", lambda: "gpu")
+    steps = []
+    options = {"max_events": 70, "progress_fn": lambda done, total: steps.append(done)}
+    jaxme.compute_weights(DEMO, no_background(), **options)
+    assert steps == [0, 70]
+
+
+SEVERAL = """
+import sys
+import jax, numpy as np
+import jaxme
+from jaxme.run import workers
+config = jaxme.load_config(background={"enabled": False})
+alone = jaxme.compute_weights(sys.argv[1], config, max_events=130)
+used, real = set(), workers.weigh
+workers.platform_of = lambda name: "gpu"
+workers.weigh = lambda *arguments: (used.add(jax.numpy.zeros(1).device.id), real(*arguments))[1]
+shared = jaxme.compute_weights(sys.argv[1], config, max_events=130, jobs=2)
+print(sorted(used), np.array_equal(alone.log_signal, shared.log_signal))
+"""
+
+
+@pytest.mark.slow
+def test_several_devices_share_a_run():
+    two = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    assert python(["-c", SEVERAL], DEMO, **two) == ["[0, 1] True"]
 
 
 SCRIPT = """

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-TERMS = 8
-ROWS_PER_STEP = 48
+TERMS = 6
+ROWS_PER_STEP = 64
 LANES = 64
 
 Number = dict[int, complex]
@@ -40,6 +40,7 @@ class Circuit(NamedTuple):
     left: np.ndarray
     right: np.ndarray
     factor: np.ndarray
+    start: np.ndarray  # (steps,): the first of the rows that each step fills
     result_row: np.ndarray
     result_factor: np.ndarray
 
@@ -104,7 +105,29 @@ class Recorder:
         tables = np.zeros((3, len(filled), TERMS, ROWS_PER_STEP))
         tables[:, *table[:, :3].T.astype(int)] = table[:, 3:].T
         left, right = tables[:2].astype(np.int32)
-        return Circuit(left, right, tables[2], np.array([place[r] for r in rows]), np.real(factors))
+        found = np.array([place[row] for row in rows])
+        moved = self._recycled(left, right, found)
+        start = moved[self._first :: ROWS_PER_STEP]
+        return Circuit(moved[left], moved[right], tables[2], start, moved[found], np.real(factors))
+
+    def _recycled(self, left: np.ndarray, right: np.ndarray, results: np.ndarray) -> np.ndarray:
+        """A new place for each row, where a step overwrites one that is not read again.
+
+        That about halves the rows, which then fit a core's cache.
+        """
+        steps = len(left)
+        last_read = np.arange(steps)
+        for step, rows in enumerate([*np.concatenate([left, right], axis=1), results]):
+            last_read[(rows[rows >= self._first] - self._first) // ROWS_PER_STEP] = step
+        busy_until: list[int] = []
+        places = list(range(self._first))
+        for step in range(steps):
+            free = [shelf for shelf, until in enumerate(busy_until) if until <= step]
+            shelf = free[0] if free else len(busy_until)
+            busy_until[shelf : shelf + 1] = [last_read[step]]
+            start = self._first + shelf * ROWS_PER_STEP
+            places += range(start, start + ROWS_PER_STEP)
+        return np.array(places, np.int32)
 
     def _needed(self, results: Iterable[int]) -> list[int]:
         needed = set(results)
@@ -117,10 +140,11 @@ class Recorder:
 def evaluate(circuit: Circuit, inputs: jax.Array) -> jax.Array:
     """Map inputs[row, point] to results[result, point], ``LANES`` points at a time."""
     rows, points = inputs.shape
-    padded = jnp.pad(inputs, ((1, 0), (0, -points % LANES)), constant_values=1)
-    blocks = padded.reshape(rows + 1, -1, LANES).swapaxes(0, 1)
-    size = rows + 1 + len(circuit.left) * ROWS_PER_STEP
-    pool = jnp.zeros((size, LANES), inputs.dtype)
+    lanes = min(points, LANES)
+    padded = jnp.pad(inputs, ((1, 0), (0, -points % lanes)), constant_values=1)
+    blocks = padded.reshape(rows + 1, -1, lanes).swapaxes(0, 1)
+    size = circuit.start.max() + ROWS_PER_STEP
+    pool = jnp.zeros(size * lanes, inputs.dtype)
     _, results = lax.scan(lambda pool, block: _run(circuit, pool, block), pool, blocks)
     results = results.swapaxes(0, 1).reshape(len(circuit.result_row), -1)[:, :points]
     return results * circuit.result_factor[:, None].astype(inputs.dtype)
@@ -134,19 +158,26 @@ def take_rows(pool: jax.Array, index: jax.Array | np.ndarray) -> jax.Array:
 def _run(circuit: Circuit, pool: jax.Array, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
     # A step's rows are stored at the start of the next step. Stored at once, the in-place
     # update would stop XLA from fusing the gathers with the sum, at four times the cost.
+    # The pool is flat, since XLA copies into a table one number at a time.
+    lanes = inputs.shape[1]
+
+    def store(pool: jax.Array, rows: jax.Array, start: jax.Array | int) -> jax.Array:
+        return lax.dynamic_update_slice_in_dim(pool, rows.ravel(), start, 0)
+
     def step(carry: tuple, tables: tuple) -> tuple[tuple, None]:
-        pool, pending = carry
         start, left, right, factor = tables
-        pool = lax.dynamic_update_slice_in_dim(pool, pending, start, 0)
+        pool, pending = carry
+        pool = store(pool, pending, start)
+        rows = pool.reshape(-1, lanes)
         terms = [
-            factor[t][:, None] * take_rows(pool, left[t]) * take_rows(pool, right[t])
+            factor[t][:, None] * take_rows(rows, left[t]) * take_rows(rows, right[t])
             for t in range(TERMS)
         ]
         return (pool, sum(terms[1:], terms[0])), None
 
-    starts = len(inputs) + ROWS_PER_STEP * np.arange(-1, len(circuit.left), dtype=np.int32).clip(0)
+    starts = lanes * np.append(circuit.start[0], circuit.start).astype(np.uint32)
     tables = (starts[:-1], circuit.left, circuit.right, circuit.factor.astype(pool.dtype))
-    pool = lax.dynamic_update_slice_in_dim(pool, inputs, 0, 0)
-    (pool, pending), _ = lax.scan(step, (pool, jnp.zeros_like(pool[:ROWS_PER_STEP])), tables)
-    pool = lax.dynamic_update_slice_in_dim(pool, pending, starts[-1], 0)
-    return pool, take_rows(pool, circuit.result_row)
+    nothing = jnp.zeros((ROWS_PER_STEP, lanes), pool.dtype)
+    (pool, pending), _ = lax.scan(step, (store(pool, inputs, 0), nothing), tables)
+    pool = store(pool, pending, starts[-1])
+    return pool, take_rows(pool.reshape(-1, lanes), circuit.result_row)

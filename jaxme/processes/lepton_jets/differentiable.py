@@ -13,10 +13,12 @@ from jaxme.checks import require
 from jaxme.detector.events import Events
 from jaxme.detector.parameters import DetectorParameters
 from jaxme.detector.tagging import pattern_probability
-from jaxme.engine.interpolation import choose_axes
-from jaxme.engine.kernel import BLOCK_POINTS, draw
-from jaxme.engine.queue import cast
-from jaxme.engine.tally import Tally
+from jaxme.engine.batch import batches
+from jaxme.engine.compiled import cast
+from jaxme.engine.kernel import BLOCK_POINTS
+from jaxme.engine.proposals import Space, draw
+from jaxme.engine.queue import CPU
+from jaxme.engine.schedule import Run, make_level
 from jaxme.errors import InputError
 from jaxme.processes.lepton_jets.integrand import integrand
 from jaxme.processes.lepton_jets.parton_level import TO_PICOBARN, make_hypotheses
@@ -30,7 +32,12 @@ _IS_B = np.array([True, True, False, False])
 
 
 def _log_density(
-    model: Model, items: Any, mt: Any, kjes: Any, detector: DetectorParameters | None = None
+    model: Model,
+    space: Space,
+    items: Any,
+    mt: Any,
+    kjes: Any,
+    detector: DetectorParameters | None = None,
 ) -> Array:
     dtype = model.pdf.values.dtype
     if detector is not None:
@@ -38,9 +45,9 @@ def _log_density(
     hypotheses = make_hypotheses(model, *(jnp.asarray(x, dtype).reshape(1) for x in (mt, kjes)))
 
     def block(item: Any) -> Array:
-        slot, maps, key, number, share, tagged = item
-        u = owen_points(key, number, len(maps), BLOCK_POINTS, dtype)
-        values = integrand(model, hypotheses, slot, *draw(maps, u))
+        slot, proposal, key, number, share, tagged = item
+        u = owen_points(key, number, len(space.low), BLOCK_POINTS, dtype)
+        values = integrand(model, hypotheses, slot, *draw(space, proposal, u)[:2])
         return values.mean() * share * pattern_probability(model.detector.tags, _IS_B, tagged)
 
     return jnp.log(jax.lax.map(jax.checkpoint(block), items).sum()) + np.log(TO_PICOBARN).item()
@@ -60,13 +67,13 @@ def log_density_fn(model: Model, event: Events, points: int) -> Partial:
     least = 2 * len(slots.owner) * BLOCK_POINTS
     require(points >= least, "points", points, f"at least {least} for this event")
     problem = TOP_PAIRS.problem(model)
-    mass, scale = choose_axes(problem.grid, problem.spacings)
     with jax.enable_x64(model.config.integration.dtype == "float64"):
-        tally = Tally(problem, slots, 1, mass.nodes, scale.nodes)
-        for blocks in (1, 2, 4):
-            tally.restart(np.full(len(slots.owner), blocks))
-            tally.adapt(np.ones(len(slots.owner), bool))
-    spread = np.cumsum(np.sqrt(tally.slot_variance()) + 1e-30)
+        level = make_level(problem)
+        ((batch, origin),) = batches(slots, slots.factor > 0, CPU.capacity, problem.dtype)
+        run = Run(problem, level, batch, origin)
+        run.explore()
+    variance, sampled = jax.device_get((run.noise.variance, run.tally.blocks))
+    spread = np.cumsum(np.sqrt(variance * sampled)[: len(slots.owner)] + 1e-30)
     blocks = 1 + np.diff(np.round(spread / spread[-1] * (total - len(spread))), prepend=0).astype(
         int
     )
@@ -74,12 +81,12 @@ def log_density_fn(model: Model, event: Events, points: int) -> Partial:
     view = slots.labels["view"]
     items = (
         jax.tree.map(lambda array: array[rows], slots.data),
-        tally.maps[rows],
+        jax.tree.map(lambda array: np.asarray(array)[rows], run.proposals),
         mix(slots.key, 0)[rows],
         (np.arange(total) - np.searchsorted(rows, rows)).astype(np.uint32),
         (np.exp(views.log_weight[view]) / blocks)[rows],
         views.jet_tagged[view[:, None], ASSIGNMENTS[slots.labels["assignment"]]][rows],
     )
     dtype = jnp.zeros(()).dtype
-    arguments = model.for_kernel(dtype), jax.tree.map(lambda array: cast(array, dtype), items)
-    return Partial(_log_density, *jax.device_put(arguments))
+    arrays = jax.tree.map(lambda array: cast(array, dtype), (jax.device_get(level.space), items))
+    return Partial(_log_density, *jax.device_put((model.for_kernel(dtype), *arrays)))

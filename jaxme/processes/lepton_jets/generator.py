@@ -10,7 +10,7 @@ from jax import Array
 from jaxme.detector.acceptance import missing_momentum, passes_kinematics
 from jaxme.detector.events import B_HAD, B_LEP, CHANNELS, LIGHT, NO_ROLE, Events, concatenate
 from jaxme.detector.tagging import passes_tags
-from jaxme.engine.queue import compiled
+from jaxme.engine.compiled import compiled
 from jaxme.errors import InputError
 from jaxme.processes.lepton_jets.parton_level import prepare
 from jaxme.processes.lepton_jets.production import (

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxme.physics.pdf import xf
 from jaxme.processes.model import LIGHTEST_SYSTEM, Model
-from jaxme.qmc.fusion import look_up, pin
+from jaxme.qmc.fusion import look_up, neighbours, pin
 
 # ln(luminosity) is nearly linear in ln(x / (1 - x)), so bilinear interpolation is good to 1e-3.
 _KNOTS = 160
@@ -28,7 +28,10 @@ def scale_of(model: Model, mt: Any) -> Any:
 
 
 def tabulate_luminosity(model: Model, masses: Array) -> dict[str, Array]:
-    """For each subprocess, ln of the sum of x1 f(x1) x2 f(x2), flat over (mass, x1, x2)."""
+    """For each subprocess, ln of the sum of x1 f(x1) x2 f(x2) at the four corners of each cell.
+
+    The cells are flat over (mass, x1, x2).
+    """
     physics = model.config.physics
     x = jax.nn.sigmoid(jnp.linspace(*_range(model), _KNOTS, dtype=masses.dtype))
     first = jax.vmap(lambda mt: xf(model.pdf, x, scale_of(model, mt)))(masses)
@@ -42,7 +45,8 @@ def tabulate_luminosity(model: Model, masses: Array) -> dict[str, Array]:
             for code in (codes if process == "qq" else [0])
         )
         # Beyond leading order a set can dip below zero at large x; that counts as no luminosity.
-        tables[process] = jnp.log(jnp.maximum(total, 1e-30)).ravel()
+        pairs = neighbours(jnp.log(jnp.maximum(total, 1e-30)))
+        tables[process] = jnp.concatenate([pairs[:, :-1], pairs[:, 1:]], axis=-1).reshape(-1, 4)
     return tables
 
 
@@ -58,10 +62,10 @@ def luminosity(
         cells.append(pin(jnp.clip(position, 0, _KNOTS - 1.001)))
     i, j = (position.astype(jnp.int32) for position in cells)
     s, t = cells[0] - i, cells[1] - j
-    corner = (mass_index * _KNOTS + i) * _KNOTS + j
+    cell = (mass_index * (_KNOTS - 1) + i) * (_KNOTS - 1) + j
     found = {}
     for process, table in tables.items():
-        a, b, c, d = look_up(table, corner, 0, 1, _KNOTS, _KNOTS + 1)
+        a, b, c, d = look_up(table, cell)
         value = jnp.exp((1 - s) * (a + t * (b - a)) + s * (c + t * (d - c)))
         found[process] = jnp.where((x1 < _X_MAX) & (x2 < _X_MAX), value, 0)
     return found

@@ -27,8 +27,8 @@ def _times(a: Complex, b: Complex) -> Complex:
 
 
 def _over(a: Complex, b: Complex) -> Complex:
-    norm = b[0] ** 2 + b[1] ** 2
-    return _times(a, (b[0] / norm, -b[1] / norm))
+    inverse = 1 / (b[0] ** 2 + b[1] ** 2)
+    return _times(a, (b[0] * inverse, -b[1] * inverse))
 
 
 def _root(a: Complex) -> tuple[Complex, Array]:
@@ -58,7 +58,7 @@ def _aim(offset: Complex, squash: Complex, blur: Array, turn: Complex) -> tuple[
     inverse CDF is its crossing with the ray ``turn`` = exp(i theta): one smooth branch.
     """
     square = _times(offset, offset)
-    root, size = _root((square[0] - squash[0], square[1] - squash[1]))
+    root, size = pin(_root(pin((square[0] - squash[0], square[1] - squash[1]))))
     widening = blur / jnp.sqrt(4 * size + blur)
     poles = []
     for sign in (1, -1):
@@ -70,10 +70,10 @@ def _aim(offset: Complex, squash: Complex, blur: Array, turn: Complex) -> tuple[
         poles.append(pin((x * pull, y * pull)))
     total, product = (poles[0][0] + poles[1][0], poles[0][1] + poles[1][1]), _times(*poles)
     back = (turn[0], -turn[1])
-    twisted, height = _times(back, product), _times(back, total)[1]
-    g = (turn[0] - twisted[0], twisted[1] - turn[1])
+    twisted = _times(back, product)
+    g, height = pin(((turn[0] - twisted[0], twisted[1] - turn[1]), _times(back, total)[1]))
     reach = jnp.sqrt(jnp.maximum(g[0] ** 2 + g[1] ** 2 - height**2, 1e-12))
-    w = _over((reach, height), g)
+    w = pin(_over((reach, height), g))
     mirrored = _times(product, (w[0], -w[1]))
     length = (w[0] - total[0] + mirrored[0]) * turn[0] + (w[1] - total[1] + mirrored[1]) * turn[1]
     return w, jnp.maximum(length, 0) / reach
@@ -97,18 +97,19 @@ def on_ellipse(
     h = lepton.e * b.e * slot.gaps[0]
     inverse = 1 / h
     exists = s_top - s_w - h > 1
-    room = jnp.where(exists, s_top - s_w - h, 1) * inverse
+    room = pin(jnp.where(exists, s_top - s_w - h, 1) * inverse)
     centre = add(scale(room, lepton), scale(s_w * inverse, b))
-    radius = jnp.sqrt(room * s_w)
+    radius = pin(jnp.sqrt(room * s_w))
     one, other = (FourVector(*slot.plane[i]) for i in range(2))
     # The ellipse's shadow is centre + radius (forward w + backward / w), with w = exp(i phi).
     forward = ((one.x + other.y) / 2, (one.y - other.x) / 2)
     backward = ((one.x - other.y) / 2, (one.y + other.x) / 2)
-    shrink, unit = 1 / radius, _over((0.5, 0.0), forward)
+    shrink = 1 / radius
+    unit, squash = pin((_over((0.5, 0.0), forward), _over(backward, forward)))
     offset = _times(((centre.x - target[0]) * shrink, (centre.y - target[1]) * shrink), unit)
-    blur = shrink * (tolerance / jnp.hypot(*forward))
+    blur = shrink * pin(tolerance / jnp.hypot(*forward))
     turn, offset = pin((_unit_circle(u), offset))
-    w, slope = _aim(offset, _over(backward, forward), blur, turn)
+    w, slope = _aim(offset, squash, blur, turn)
     momentum = add(centre, scale(radius * w[0], one), scale(radius * w[1], other))
     return Neutrino(momentum, s_w, s_top, jnp.where(exists, slope * inverse * (math.pi / 2), 0))
 
@@ -127,32 +128,37 @@ def on_line(
     is a sinh of the rapidity. Each quarter of ``u`` draws t from a Cauchy distribution at one
     complex root of one Breit-Wigner denominator, and the weight allows for all four.
     """
-    size = jnp.sqrt(pt[0] ** 2 + pt[1] ** 2 + 1e-6)
+    pt = pin(pt)
+    size = pin(jnp.sqrt(pt[0] ** 2 + pt[1] ** 2 + 1e-6))
     channels: list[tuple[Array, ...]] = []
     for partner, pole in ((lepton, w_pole), (add(lepton, b), top_pole)):
         plus, minus = partner.e + partner.z, partner.e - partner.z
-        transverse_mass = jnp.sqrt(plus * minus)
+        transverse_mass = pin(jnp.sqrt(plus * minus))
         least = dot(partner, partner) + 2 * (
             transverse_mass * size - partner.x * pt[0] - partner.y * pt[1]
         )
         root, _ = _root((pole[0] - least, pole[1]))
         # exp(rapidity / 2) of the partner, and t = stretch * 2 sinh(rapidity difference / 2).
         lean, stretch = jnp.sqrt(plus / transverse_mass), jnp.sqrt(transverse_mass * size)
-        channels.append((least, jnp.abs(root[0]), jnp.abs(root[1]), lean, stretch))
+        channels.append(pin((least, jnp.abs(root[0]), jnp.abs(root[1]), lean, stretch)))
     quarter = jnp.floor(4 * u)
     _, centre, width, lean, stretch = (
         jnp.where(quarter < 2, of_w, of_top) for of_w, of_top in zip(*channels, strict=True)
     )
-    spread = jnp.tan(math.pi * (1 - 1e-6) * (4 * u - quarter - 0.5))
-    t = jnp.where(quarter % 2 == 0, -centre, centre) + width * spread
-    half = lean * jnp.exp(jnp.clip(jnp.arcsinh(t / (2 * stretch)), -5, 5))
+    spread = pin(jnp.tan(math.pi * (1 - 1e-6) * (4 * u - quarter - 0.5)))
+    t = jnp.where((quarter == 0) | (quarter == 2), -centre, centre) + width * spread
+    # exp(asinh(z)) = |z| + sqrt(z^2 + 1), or one over that, and is kept within e^5 of 1.
+    z = pin(jnp.clip(t / (2 * stretch), -math.sinh(5), math.sinh(5)))
+    rise = jnp.abs(z) + jnp.sqrt(z**2 + 1)
+    half = pin(lean * jnp.where(z > 0, rise, 1 / rise))
     density, squares = jnp.zeros_like(half), []
     for least, centre, width, lean, stretch in channels:
-        up, down = half / lean, lean / half
+        up = half / lean
+        down = 1 / up
         t = stretch * (up - down)
         peaks = 1 / ((t - centre) ** 2 + width**2) + 1 / ((t + centre) ** 2 + width**2)
         density += peaks * width * stretch * (up + down) / (8 * math.pi)
         squares.append(least + t**2)
     plus, minus = size * half**2, size / half**2
     momentum = FourVector((plus + minus) / 2, *pt, (plus - minus) / 2)
-    return Neutrino(momentum, squares[0], squares[1], 0.5 / density)
+    return pin(Neutrino(momentum, squares[0], squares[1], 0.5 / density))

@@ -16,6 +16,7 @@ from jaxme.engine.queue import accumulate, run_blocks
 from jaxme.processes.lepton_jets.parton_level import TO_PICOBARN, Hypotheses, prepare
 from jaxme.processes.lepton_jets.production import DIMENSION, IS_B, draw_partons, measure_partons
 from jaxme.processes.model import Model
+from jaxme.progress import stage
 from jaxme.qmc.fusion import pin
 from jaxme.qmc.owen import mix, owen_points
 
@@ -69,12 +70,13 @@ def cross_sections(
     blocks = np.full(len(replica), points // (_REPLICAS * _BLOCK))
     total = np.zeros((len(replica), *varied))
     observed = np.zeros((len(replica), *varied, len(CHANNELS), len(scales)))
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), stage("sigma_obs of top pairs", int(blocks.sum())) as advance:
         shared = (*prepare(model, masses, scales, np.float32), arrays)
         rows = mix(replica), mass_index
         for row, parts in run_blocks(_block, shared, rows, 0 * blocks, blocks, np.float32):
             accumulate(total, row, parts[0])
             accumulate(observed, row, parts[1])
+            advance(len(row))
     factor = 2 * TO_PICOBARN * _REPLICAS / points
     shape = (_REPLICAS, len(masses))
     return factor * total.reshape(*shape, *varied), factor * observed.reshape(

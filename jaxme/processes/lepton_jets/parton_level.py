@@ -3,11 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxme.detector.recoil import efficiency_table
+from jaxme.engine.compiled import compiled
 from jaxme.physics.couplings import PB_PER_INVERSE_GEV2, alpha_s, top_width
 from jaxme.physics.ttbar import PRODUCTION, Partons, either_order, products, propagator
 from jaxme.physics.vectors import add, dot
@@ -46,7 +46,7 @@ def make_hypotheses(model: Model, mt: Array, kjes: Array) -> Hypotheses:
     return Hypotheses(mt, kjes, tabulate_luminosity(model, mt), efficiency)
 
 
-tabulate = jax.jit(make_hypotheses)
+tabulate = compiled(make_hypotheses)
 
 
 def prepare(model: Model, masses: Any, scales: Any, dtype: Any) -> tuple[Model, Hypotheses]:
@@ -98,11 +98,12 @@ def parton_weight(
         strong = 4 * math.pi * alpha_s(physics, scale_of(model, mt))
         leptonic, hadronic = top_masses(model, mt, charge)
         # The small factors come first, so that no partial product overflows float32.
-        total = strong**2 * physics.g_weak**8 * dot(b_lep, neutrino)
+        total = pin(strong**2 * physics.g_weak**8) * dot(b_lep, neutrino)
         for w, top, mass in ((s.w_had, s.top_had, hadronic), (s.w_lep, s.top_lep, leptonic)):
             total *= _LIFT * propagator(w, physics.w_mass, physics.w_width)
             total *= _LIFT * propagator(top, mass, pin(width_of(model, mass)))
-        total *= sum(flux[name] * PRODUCTION[name](p, mt) for name in physics.processes)
+        total = pin(total)
+        total *= sum(pin(flux[name]) * pin(PRODUCTION[name](p, mt)) for name in physics.processes)
     else:
         orders = (partons, partons._replace(down=second, up=first))
         # The partons do not say which top is which, so delta_mt is leptonic minus hadronic here.

@@ -1,7 +1,6 @@
 """Top pairs in the lepton + jets channel, as a ``Process``."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jaxme.errors import InputError
 from jaxme.processes.interface import (
     THINNING,
     Process,
+    Request,
     Rows,
     grid_of,
     log_ratios_to_first,
@@ -70,7 +70,7 @@ class TopPairs(Process):
 
     def problem(self, model: Model) -> Problem:
         """The engine's view of it, for those who drive the engine themselves."""
-        return make_problem(self, model, self.name)
+        return make_problem(self, model, Request(self.name))
 
     def _tabulate(self, model: Model, mt: Array, kjes: Array) -> Hypotheses:
         return tabulate(model, mt, kjes)
@@ -80,8 +80,8 @@ class TopPairs(Process):
     ) -> Array:
         return integrand(model, tables, data, points, volume)
 
-    def _proposals(self, model: Model, data: Any, masses: np.ndarray) -> np.ndarray:
-        return proposals.first_proposals(model, data, masses)
+    def _proposal(self, model: Model, tables: Hypotheses, data: Slot, centres: Array) -> Array:
+        return proposals.first_proposal(model, tables, data, centres)
 
     def _reads(self, model: Model, parameter: str) -> bool:
         functions = filter(None, (model.transfer_fn, model.matrix_element_fn))
@@ -92,11 +92,11 @@ class TopPairs(Process):
         still = [i for i in range(len(rows)) if i not in moving]
         return [group for group in ((still, THINNING), (moving, _MOVING_THINNING)) if group[0]]
 
-    def _integrate(self, model: Model, events: Events, rows: Rows, program: str) -> Integrals:
+    def _integrate(self, model: Model, events: Events, request: Request) -> Integrals:
         method = model.config.integration.method
         if method == "fast":
-            return super()._integrate(model, events, rows, program)
-        if rows:
+            return super()._integrate(model, events, request)
+        if request.rows:
             raise InputError(f"integration.method = {method!r} takes no further parameters")
         return paper_density(model, self.assignments(model, events), len(events))
 

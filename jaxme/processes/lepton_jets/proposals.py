@@ -5,24 +5,32 @@ shell with the jets as measured. A resonance's first proposal therefore mixes it
 with a peak at the mass that the measured jets imply, and a floor.
 """
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxme.engine.problem import Variable
-from jaxme.engine.proposals import cell_edges, normalised
+from jaxme.engine.proposals import normalised
 from jaxme.physics.couplings import top_width
+from jaxme.processes.lepton_jets.hadronic import solve_hadronic
 from jaxme.processes.lepton_jets.integrand import active_variables
+from jaxme.processes.lepton_jets.measured import jet_factor
+from jaxme.processes.lepton_jets.parton_level import Hypotheses
 from jaxme.processes.lepton_jets.slots import B_HAD, B_LEP, FIRST, SECOND, Slot
 from jaxme.processes.model import Model
-from jaxme.qmc.maps import centres
+from jaxme.qmc.fusion import pin
 
 #: The width of the smoothing in the adaptation, in each variable's own units.
 _BANDWIDTH = {"angle": 0.06, "b_lep": 0.11, "balance": 0.09, "lepton": 1.5}
 _RESONANCE_BANDWIDTH = 0.75
 
 
-def _poles(model: Model, masses: np.ndarray) -> dict[str, tuple[float, float]]:
+def _poles(model: Model, middle: Any) -> dict[str, tuple[Any, Any]]:
     """(M^2, M Gamma) of the W, and of the top at the central hypothesis."""
-    physics, middle = model.config.physics, float(masses.mean())
+    physics = model.config.physics
     return {
         "w": (physics.w_mass**2, physics.w_mass * physics.w_width),
         "top": (middle**2, middle * top_width(physics, middle)),
@@ -31,7 +39,8 @@ def _poles(model: Model, masses: np.ndarray) -> dict[str, tuple[float, float]]:
 
 def variables(model: Model, masses: np.ndarray) -> tuple[Variable, ...]:
     """The variables that this model integrates over, for these mass nodes."""
-    poles, most = _poles(model, masses), model.config.collider.energy**2
+    poles = _poles(model, float(masses.mean()))
+    most = model.config.collider.energy**2
     limits = {"angle": (0, 1), "b_lep": (-3, 2.5), "balance": (-2.5, 2.5), "lepton": (-7, 9)}
     # A top's virtuality shifts with the hypothesis, so start low enough for the heaviest.
     for kind, least in (("w", 1.0), ("top", poles["top"][0] - masses.max() ** 2)):
@@ -43,43 +52,79 @@ def variables(model: Model, masses: np.ndarray) -> tuple[Variable, ...]:
     )
 
 
-def _bell(x: np.ndarray) -> np.ndarray:
+def _bell(x: Array) -> Array:
     """Student's t with three degrees of freedom, unnormalised."""
     return 1 / (1 + x**2 / 3) ** 2
 
 
-def _resonance(y: np.ndarray, pole: tuple[float, float], hint: np.ndarray) -> np.ndarray:
+def _resonance(y: Array, pole: tuple[Any, Any], hint: Any) -> Array:
     """A proposal for y = asinh((s - M^2) / (M Gamma)); ``hint`` is the measured squared mass."""
-    s = np.maximum(pole[0] + pole[1] * np.sinh(y), 1)
-    peak = normalised(_bell(np.log(s / hint[:, None]) / 0.2) * np.cosh(y) / s)
+    rise = pin(jnp.exp(y))
+    cosh = (rise + 1 / rise) / 2
+    s = jnp.maximum(pole[0] + pole[1] * (rise - cosh), 1)
+    peak = normalised(pin(_bell(jnp.log(s / hint) / 0.2) * cosh / s))
     # The further the measured mass lies from the pole, the likelier it is to be the true one.
-    distance = np.log(hint / pole[0])[:, None] ** 2
-    core = normalised(1 / np.cosh(y)) + 0.05 * normalised(_bell((y - 3) / 2.5))
+    distance = jnp.log(hint / pole[0]) ** 2
+    core = normalised(1 / cosh) + 0.04 * normalised(_bell((y - 3) / 2.5))
     return core + 0.5 * peak * distance / (distance + 0.6**2)
 
 
-def first_proposals(model: Model, slots: Slot, masses: np.ndarray) -> np.ndarray:
-    """The probability of each cell before any point is drawn: (slots, variables, cells)."""
-    poles, energy = _poles(model, masses), slots.jet_energy
-    w_had = energy[:, FIRST] * energy[:, SECOND] * slots.gaps[:, 1]
-    light = energy[:, FIRST] * slots.gaps[:, 2] + energy[:, SECOND] * slots.gaps[:, 3]
-    lepton_b = slots.lepton_energy * energy[:, B_LEP] * slots.gaps[:, 0]
+def _mixed(guess: Array, floor: Array) -> Array:
+    """Mostly the guess, over a wider floor. That is all there is if the guess is nothing."""
+    guess = pin(jnp.where(guess > 0, guess, 0))
+    return 0.75 * guess / (guess.sum() + 1e-30) + 0.25 * normalised(floor)
+
+
+def _balance(model: Model, hypotheses: Hypotheses, slot: Slot, x: Array) -> Array:
+    """The three transfer functions of the hadronic top, with both resonances on their poles."""
+    kjes = hypotheses.kjes[np.array([0, -1]), None]
+    masses = hypotheses.mt[np.array([0, len(hypotheses.mt) // 2, -1]), None]
+    ratio = pin(jnp.exp(x) * jnp.sqrt(slot.jet_energy[FIRST] / slot.jet_energy[SECOND]))
+    s_w = jnp.full_like(x, model.config.physics.w_mass**2)
+    quarks = solve_hadronic(slot, s_w[None], masses**2, ratio[None])
+    guess = jet_factor(model, slot, B_HAD, quarks.b.e, jnp.ones_like(masses)) * quarks.b.e
+    guess = pin(guess).mean(axis=0)
+    for jet, quark in ((FIRST, quarks.first), (SECOND, quarks.second)):
+        guess *= pin(jet_factor(model, slot, jet, quark.e, kjes)).mean(axis=0)
+    floor = _bell(x / 0.13) + 0.5 * model.detector.stray[0] * _bell(x / 0.6)
+    return _mixed(guess, floor)
+
+
+def _leptonic_b(model: Model, hypotheses: Hypotheses, slot: Slot, x: Array) -> Array:
+    """Its transfer function, where the top's mass leaves room for a neutrino."""
+    energy = pin(slot.jet_energy[B_LEP] * jnp.exp(x))
+    kjes = hypotheses.kjes[np.array([0, -1]), None]
+    guess = pin(jet_factor(model, slot, B_LEP, energy[None], kjes)).mean(axis=0)
+    room = hypotheses.mt[-1] ** 2 - model.config.physics.w_mass**2
+    allowed = slot.lepton_energy * energy * slot.gaps[0] < room
+    return _mixed(jnp.where(allowed, guess, 0), _bell((x - 0.1) / 0.28))
+
+
+def first_proposal(model: Model, hypotheses: Hypotheses, slot: Slot, centres: Array) -> Array:
+    """The cells' probabilities before any point is drawn, up to a factor: (variables, cells)."""
+    poles = _poles(model, hypotheses.mt.mean())
+    energy = slot.jet_energy
+    w_had = energy[FIRST] * energy[SECOND] * slot.gaps[1]
+    light = energy[FIRST] * slot.gaps[2] + energy[SECOND] * slot.gaps[3]
+    lepton_b = slot.lepton_energy * energy[B_LEP] * slot.gaps[0]
     hints = {
         "w_had": w_had,
-        "top_had": w_had + energy[:, B_HAD] * light,
-        "w_lep": np.full_like(w_had, poles["w"][0]),
-        "top_lep": np.maximum(1.2 * lepton_b + poles["w"][0], poles["top"][0]),
+        "top_had": w_had + energy[B_HAD] * light,
+        "w_lep": poles["w"][0],
+        "top_lep": jnp.maximum(1.2 * lepton_b + poles["w"][0], poles["top"][0]),
     }
-    names = active_variables(model)
-    cells = centres(cell_edges(variables(model, masses)))
-    proposals = np.ones((len(energy), *cells.shape))
-    for i, (name, x) in enumerate(zip(names, cells, strict=True)):
-        if name in hints:
-            proposals[:, i] = _resonance(x, poles[name.split("_")[0]], hints[name])
-        elif name == "lepton":
-            proposals[:, i] = np.exp(-0.5 * x**2) + 0.06 * _bell(x / 1.5)
-        elif name == "b_lep":
-            proposals[:, i] = _bell((x - 0.1) / 0.28)
-        elif name == "balance":
-            proposals[:, i] = _bell(x / 0.13) + 0.5 * model.detector.stray[0] * _bell(x / 0.6)
-    return normalised(proposals)
+
+    rows = dict(zip(active_variables(model), centres, strict=True))
+    guesses = {
+        "angle": jnp.ones_like(rows["angle"]),
+        "b_lep": _leptonic_b(model, hypotheses, slot, rows["b_lep"]),
+        "balance": _balance(model, hypotheses, slot, rows["balance"]),
+    }
+    if "lepton" in rows:
+        guesses["lepton"] = jnp.exp(-0.5 * rows["lepton"] ** 2) + 0.06 * _bell(rows["lepton"] / 1.5)
+    # The resonances go through one loop together, which compiles faster than four.
+    names = [name for name in rows if name in hints]
+    each = [(rows[name], poles[name.split("_")[0]], hints[name]) for name in names]
+    stacked = jax.tree.map(lambda *parts: jnp.array(parts, centres.dtype), *each)
+    guesses.update(zip(names, jax.vmap(_resonance)(*pin(stacked)), strict=True))
+    return jnp.stack(pin([guesses[name] for name in rows]))

@@ -1,41 +1,31 @@
-"""P_bkg before normalisation, for every k from one set of matrix elements.
+"""P_bkg before normalisation: how many rounds each view gets, and what they add up to."""
 
-A round draws many final states, weighs them with a rough matrix element, and resamples a few of
-them for the exact one. The result is an unbiased estimate whatever the rough one's quality.
-"""
-
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxme.engine.compiled import cast, compiled, current_platform
 from jaxme.engine.interpolation import choose_axis
-from jaxme.engine.queue import cast, compiled, current_platform
-from jaxme.physics.wjets.sampled import SAMPLED_DIMENSION
+from jaxme.engine.noise import LEAST_SHARE
+from jaxme.engine.queue import batching_for
+from jaxme.engine.result import sum_rows
+from jaxme.processes.interface import LEVERS
 from jaxme.processes.model import Model
 from jaxme.processes.views import Views
-from jaxme.processes.w_jets.integrand import jet_transfers, met_factor, tag_weights
-from jaxme.processes.w_jets.partons import (
-    exact,
-    resample,
-    rough,
-    tabulate_beams,
-    to_picobarn,
-)
-from jaxme.processes.w_jets.proposal import PROPOSAL_DIMENSION, propose
+from jaxme.processes.w_jets.integrand import met_factor
+from jaxme.processes.w_jets.partons import tabulate_beams, to_picobarn
+from jaxme.processes.w_jets.rounds import PROPOSALS, Shared, Sums, background_integrals
 from jaxme.qmc.chebyshev import Axis, contract
-from jaxme.qmc.fusion import pin
-from jaxme.qmc.owen import mix, owen_points
 
-_PROPOSALS = 4096
-_SIZES = (640, 512, 64)  # matrix elements with one, two and three quark lines
-# At this precision a view gets one round, or more while d ln P / dk is noisier than this.
-_PRECISION, _SLOPE_NOISE, _MAX_BOOST = 0.02, 0.65, 8
-_SALT = 0xB6D
+# For a precision: at this one a view gets so many rounds, or more while one round's d ln P / dk is
+# noisier than this.
+_PRECISION, _ROUNDS, _SLOPE_NOISE, _MAX_BOOST = 0.02, 4, 1.3, 8
+#: By influence: the noise, in the sense of ``engine.noise``, of an event that is pure background.
+#: One with a smaller share gets that share of the rounds.
+_NOISE = 0.155
+_SURPRISE, _MAX_ROUNDS = 1.5, 64
 
 # In ln k. The ratio of a varied density to the nominal one is far smoother than either.
 _RATIO_SPACING = 0.11
@@ -43,134 +33,132 @@ _RATIO_SPACING = 0.11
 _LEAST_RATIO = 1e-6
 
 
-class Varied(NamedTuple):
-    """Further parameter values, and the few values of k at which they are computed."""
-
-    settings: Mapping[str, Any]  # each an array whose entry 0 is the nominal value
-    kjes: Any
-
-
-class Sums(NamedTuple):
-    """What one round gives for a view."""
-
-    total: Any  # (k,)
-    varied: Any  # (1 + variations, nodes of k), or empty
-    variance: Any  # of ln P at the middle k
-    slope_variance: Any  # of d ln P / dk there
-    met_factor: Any
-
-
 class Densities(NamedTuple):
     """By view. One that the model cannot produce has -inf and an infinite error."""
 
     log_density: np.ndarray  # (views, k)
-    error: np.ndarray  # relative, at the middle k
+    error: np.ndarray  # (views, k): relative
     log_ratios: np.ndarray  # (views, variations, k): of each varied density to the nominal one
 
 
-def _terms(model: Model, beams: Array, kjes: Array, view: Views) -> Callable[..., Array]:
-    """The terms [k, point] whose sum is proportional to the density, for any jet response and k."""
-    u = owen_points(mix(view.key, 0), 0, PROPOSAL_DIMENSION, _PROPOSALS, kjes.dtype)
-    partons, volume, guess = propose(model, view, kjes, u)
-    odds = volume * guess * rough(model, beams, partons)
-    # Sorted roughly by their slope in k, so that resampling and the Sobol points stratify it.
-    order = jnp.argsort(sum(partons.jets.e / view.jet_energy[:, None]))
-    offsets = owen_points(mix(view.key, 1), 0, len(_SIZES), 1, kjes.dtype)[:, 0]
-    index, weight = resample(jnp.where(odds > 0, odds, 0)[order], _SIZES, offsets)
-    partons, volume = jax.tree.map(lambda leaf: leaf[..., order[index]], (partons, volume))
+class BackgroundRun:
+    """Views that have had their first round, and can be given more.
 
-    u = owen_points(mix(view.key, 2), 0, SAMPLED_DIMENSION, 2048, kjes.dtype)[:, : len(index)]
-    value, flavours = exact(model, beams, partons, tag_weights(model, view), _SIZES, u)
-    mu = jnp.where(weight > 0, weight * volume * value, 0)[None]
-    return lambda response, scales: mu * jet_transfers(response, view, partons, flavours, scales)
-
-
-def _round(model: Model, beams: Array, kjes: Array, varied: Varied, view: Views) -> Sums:
-    terms_fn = _terms(model, beams, kjes, view)
-    terms = terms_fn(model, kjes)
-    middle = len(kjes) // 2
-    total = terms.sum(axis=1)
-    low, high = max(middle - 1, 0), min(middle + 1, len(kjes) - 1)
-    below, level, above = (terms[i] / total[i] for i in (low, middle, high))
-    shares = jnp.stack([level, (above - below) / jnp.maximum(kjes[high] - kjes[low], 1e-6)])
-    # Neighbours share a stratum, so their difference measures the noise.
-    variances = ((shares[:, ::2] - shares[:, 1::2]) ** 2).sum(axis=1)
-    variances = jnp.where(total[middle] > 0, variances, 0)
-
-    def varied_total(changes: Mapping[str, Array]) -> Array:
-        return pin(terms_fn(model.at(changes), varied.kjes)).sum(axis=1)
-
-    others = jax.vmap(varied_total)(varied.settings) if varied.settings else total[:0]
-    return Sums(total, others, variances[0], variances[1], None)
-
-
-def integrate_batch(
-    model: Model, beams: Array, kjes: Array, varied: Varied, views: Views, side_by_side: bool
-) -> Sums:
-    """``_round`` for each view. A CPU is faster with one view at a time."""
-    one = partial(_round, model, beams, kjes, varied)
-    sums = jax.vmap(one)(views) if side_by_side else jax.lax.map(one, views)
-    return sums._replace(met_factor=met_factor(model, views))
-
-
-def _integrate(
-    model: Model, varied: Varied, views: Views, rows: np.ndarray, rounds: np.ndarray
-) -> Sums:
-    """``integrate_batch`` for each (row, number of the round), in batches of one shape."""
-    dtype = model.config.integration.dtype
-    side_by_side = current_platform() != "cpu"
-    size = 128 if side_by_side else 4
-    kjes = np.array(model.config.grid.kjes_values, dtype)
-    varied = jax.tree.map(lambda array: array.astype(dtype), varied)
-    results = []
-    with jax.enable_x64(dtype == "float64"):
-        model = jax.device_put(model.for_kernel(dtype))
-        beams = tabulate_beams(model)
-        kernel = compiled(integrate_batch, "side_by_side")
-        for start in range(0, len(rows), size):
-            items = np.arange(start, start + size) % len(rows)
-            batch = Views(*(cast(np.asarray(field)[rows[items]], dtype) for field in views))
-            batch = batch._replace(key=mix(batch.key, rounds[items], _SALT))
-            results.append(kernel(model, beams, kjes, varied, batch, side_by_side))
-    return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[: len(rows)], *results)
-
-
-def background_density(
-    model: Model, views: Views, settings: Mapping[str, np.ndarray] | None = None
-) -> Densities:
-    """ln of dsigma/(dE dOmega)^5 in pb/GeV^5, and its changes at ``settings``.
-
-    It is for the view's lepton flavour and charge and its pattern of tags, with the jets
-    unordered, and is not divided by sigma_obs. Entry 0 of the settings is the nominal one.
+    A density is dsigma/(dE dOmega)^5 in pb/GeV^5, for the view's lepton flavour and charge and its
+    pattern of tags, with the jets unordered. Entry 0 of the settings is the nominal one.
     """
-    scales = model.config.grid.kjes_values
-    axis = choose_axis(scales, _RATIO_SPACING)
-    varied = Varied(settings or {}, axis.nodes)
-    rows = np.arange(len(views.key))
-    if not len(rows):
-        count = max(map(len, varied.settings.values()), default=1) - 1
-        return Densities(np.zeros((0, len(scales))), np.zeros(0), np.zeros((0, count, len(scales))))
-    sums = _integrate(model, varied, views, rows, np.zeros_like(rows))
-    middle = len(scales) // 2
-    boost = np.clip(np.nan_to_num(sums.slope_variance) / _SLOPE_NOISE**2, 1, _MAX_BOOST)
-    rounds = np.ceil(boost * _PRECISION / model.config.integration.precision - 1e-9).astype(int)
-    variance = sums.variance * sums.total[:, middle] ** 2
 
-    rows = np.repeat(rows, rounds - 1)
-    if len(rows):
-        numbers = 1 + np.arange(len(rows)) - rows.searchsorted(rows)
-        more = _integrate(model, varied, views, rows, numbers)
-        np.add.at(sums.total, rows, more.total)
-        np.add.at(sums.varied, rows, more.varied)
-        np.add.at(variance, rows, more.variance * more.total[:, middle] ** 2)
-    points = _PROPOSALS * rounds
-    unit = to_picobarn(model) * sums.met_factor / (points * np.prod(views.jet_energy, axis=1))
-    level = sums.total[:, middle]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        error = np.where(level > 0, np.sqrt(variance) / level, np.inf)
-        log_density = np.log(sums.total * unit[:, None])
-    at_nodes = sums.varied if settings else np.ones((len(level), 1, len(axis.nodes)))
-    return Densities(log_density, error, _log_ratios(axis, at_nodes))
+    def __init__(
+        self, model: Model, views: Views, settings: Mapping[str, np.ndarray] | None = None
+    ) -> None:
+        self.model = model
+        self.views = views
+        self.dtype = dtype = model.config.integration.dtype
+        scales = model.config.grid.kjes_values
+        self.axis = choose_axis(scales, _RATIO_SPACING)
+        size = len(views.key)
+        varied = (len(next(iter(settings.values()))), len(self.axis.nodes)) if settings else (0,)
+        shapes = (len(scales),), varied, (len(scales),), ()
+        self.sums = Sums(*(np.zeros((size, *shape), dtype) for shape in shapes))
+        self.rounds = np.zeros(size, np.int32)
+        self.unit = to_picobarn(model) / (PROPOSALS * np.prod(views.jet_energy, axis=1))
+        with jax.enable_x64(dtype == "float64"):
+            kernel_model = jax.device_put(model.for_kernel(dtype))
+            arrays = np.array(scales), dict(settings or {}), self.axis.nodes
+            arrays = jax.tree.map(lambda array: array.astype(dtype), arrays)
+            self.shared = Shared(kernel_model, tabulate_beams(kernel_model), *arrays)
+            for rows, _, batch in self._batches():
+                self.unit[rows] *= np.asarray(compiled(met_factor)(kernel_model, batch))[
+                    : len(rows)
+                ]
+        self.first = self.sums.total.copy()
+        self._extend(np.ones(size, np.int32))
+        self.first = self.sums.total.copy()
+
+    def _batches(self) -> list[tuple[np.ndarray, np.ndarray, Views]]:
+        """Rows, the same padded to the one size that is compiled, and their views."""
+        size, count = batching_for(current_platform()).events, len(self.rounds)
+        found = []
+        for start in range(0, count, size):
+            padded = np.minimum(np.arange(start, start + size), count - 1)
+            batch = Views._make(cast(np.asarray(field)[padded], self.dtype) for field in self.views)
+            found.append((padded[: count - start], padded, batch))
+        return found
+
+    def _extend(self, rounds: np.ndarray) -> None:
+        """Continue each view up to this many rounds."""
+        # A round has as many points as several of the signal's blocks.
+        lanes = max(batching_for(current_platform()).lanes // 4, 1)
+        kernel = compiled(background_integrals, "lanes")
+        with jax.enable_x64(self.dtype == "float64"):
+            for rows, padded, batch in self._batches():
+                start = self.rounds[padded]
+                stop = np.where(np.arange(len(padded)) < len(rows), rounds[padded], start)
+                before = Sums._make(array[padded] for array in self.sums)
+                after = kernel(lanes, self.shared, (batch, self.first[padded]), start, stop, before)
+                for whole, part in zip(self.sums, after, strict=True):
+                    whole[rows] = np.asarray(part)[: len(rows)]
+        self.rounds = rounds
+
+    def finish(self, log_rival: np.ndarray | None = None) -> Densities:
+        """The result of as many rounds as are wanted. ``log_rival`` is (events, k)."""
+        settings = self.model.config.integration
+        if settings.by_influence:
+            wanted = self._deserved(log_rival)
+            # A few rounds can miss a rare, heavy point. When one turns up, more follow.
+            while (wanted > self.rounds).any():
+                self._extend(np.maximum(wanted, self.rounds))
+                again = self._deserved(log_rival)
+                wanted = np.where(again >= _SURPRISE * self.rounds, again, 0)
+        else:
+            boost = np.clip(self._slope_variance() / _SLOPE_NOISE**2, 1, _MAX_BOOST)
+            rounds = _ROUNDS * np.ceil(boost * _PRECISION / settings.precision - 1e-9)
+            self._extend(rounds.astype(np.int32))
+        return self.densities()
+
+    def _unit_over_total(self) -> np.ndarray:
+        """What turns the root of a summed variance into a relative error."""
+        total = self.sums.total.astype(float)
+        unit = np.where(self.first > 0, self.first, total / self.rounds[:, None])
+        return unit / np.maximum(total, 1e-300)
+
+    def _slope_variance(self) -> np.ndarray:
+        """Of d ln P / dk, at the middle k."""
+        scale = self._unit_over_total()[:, self.first.shape[1] // 2]
+        return np.nan_to_num(self.sums.slope_variance * scale**2)
+
+    def _deserved(self, log_rival: np.ndarray | None) -> np.ndarray:
+        """Rounds by influence, but at most eight times those so far."""
+        share, share_slope = self._shares(log_rival)
+        level = np.nan_to_num(self.densities().error[:, self.first.shape[1] // 2], posinf=0) ** 2
+        # The slope of ln(P + R) moves by share x (that of ln P) + (the share's slope) x ln P.
+        slope = share**2 * self._slope_variance() + share_slope**2 * level
+        variance = share**2 * level + LEVERS[1] ** 2 * slope
+        rounds = self.rounds * variance / (_NOISE**2 * np.maximum(share, 1e-9))
+        return np.minimum(np.round(rounds), np.minimum(8 * self.rounds, _MAX_ROUNDS)).astype(
+            np.int32
+        )
+
+    def _shares(self, log_rival: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Each view's share of its event's P + R, and that share's slope: r.m.s. over k."""
+        owner, scales = self.views.owner, self.model.config.grid.kjes_values
+        density = np.exp(self.densities().log_density + self.views.log_weight[:, None])
+        total = sum_rows(density, owner, owner.max(initial=0) + 1)[owner]
+        rival = 0 if log_rival is None else np.exp(np.minimum(log_rival[owner], 300))
+        shares = density / (np.minimum(total + rival, total / LEAST_SHARE) + 1e-300)
+        slopes = np.diff(shares, axis=1) / np.diff(scales) if len(scales) > 1 else 0 * shares
+        return np.sqrt((shares**2).mean(axis=1)), np.sqrt((slopes**2).mean(axis=1))
+
+    def densities(self) -> Densities:
+        """From the rounds so far."""
+        total, varied, variance = (array.astype(float) for array in self.sums[:3])
+        rounds = self.rounds[:, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            error = np.where(total > 0, np.sqrt(variance) * self._unit_over_total(), np.inf)
+            log_density = np.log(total * self.unit[:, None] / rounds)
+        if not self.shared.settings:
+            varied = np.ones((len(total), 1, len(self.axis.nodes)))
+        return Densities(log_density, error, _log_ratios(self.axis, varied))
 
 
 def _log_ratios(axis: Axis, totals: np.ndarray) -> np.ndarray:

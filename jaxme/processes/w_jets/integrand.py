@@ -12,6 +12,7 @@ from jaxme.processes.model import Model
 from jaxme.processes.views import Views
 from jaxme.processes.w_jets.partons import FinalState, b_jets, exact, tabulate_beams, to_picobarn
 from jaxme.processes.w_jets.proposal import PROPOSAL_DIMENSION, propose
+from jaxme.qmc.fusion import pin
 
 DIMENSION = PROPOSAL_DIMENSION + SAMPLED_DIMENSION
 #: Of every 16 points, how many go to the terms with one, two and three quark lines.
@@ -31,9 +32,9 @@ def jet_transfers(
     measured = view.jet_energy[:, None, None]
     abs_eta = view.jet_abs_eta[:, None, None]
     parton = partons.jets.e[:, None]
-    is_b = b_jets(flavours)[:, None]
+    is_b = pin(b_jets(flavours))[:, None]
     transfer = model.jet_transfer(measured, parton, abs_eta, is_b, kjes[None, :, None]) * measured
-    return jnp.asarray(math.prod(transfer))
+    return jnp.asarray(math.prod(pin(transfer)))
 
 
 def met_factor(model: Model, views: Views) -> Array:

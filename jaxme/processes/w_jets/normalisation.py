@@ -10,6 +10,7 @@ from jaxme.detector.events import CHANNELS
 from jaxme.errors import InputError
 from jaxme.processes.model import Model
 from jaxme.processes.w_jets.simulation import SCALES, simulate
+from jaxme.progress import stage
 
 _MIN_HALF_SPAN = 0.1  # in ln k; a narrower fit would not fix the slope
 
@@ -31,7 +32,12 @@ def background_normalisation(
     half = max(np.ptp(log_k) / 2, _MIN_HALF_SPAN)
     nodes = (log_k[0] + log_k[-1]) / 2 + half * np.linspace(-1, 1, SCALES)
     stream = islice(simulate(model, np.exp(nodes), 0x5167, settings), blocks)
-    sums = np.array([block.weight.sum(axis=-1) for block in stream])
+    parts = []
+    with stage("sigma_obs of W + jets", blocks) as advance:
+        for block in stream:
+            parts.append(block.weight.sum(axis=-1))
+            advance(1)
+    sums = np.array(parts)
     mean = sums.mean(axis=0)
     sigma = np.zeros((*mean.shape[:-1], len(log_k)))
     error = 0.0

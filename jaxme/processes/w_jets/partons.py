@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxme.engine.compiled import compiled
 from jaxme.physics.couplings import PB_PER_INVERSE_GEV2, alpha_s
 from jaxme.physics.pdf import xf
 from jaxme.physics.vectors import FourVector, dot
@@ -57,7 +58,7 @@ def _logit_range(model: Model) -> tuple[float, float]:
     return math.log(x_min / (1 - x_min)), math.log(_X_MAX / (1 - _X_MAX))
 
 
-@jax.jit
+@compiled
 def tabulate_beams(model: Model) -> Array:
     """x f / (spins x colours), by (beam, negative or positive W, knot, outgoing flavour).
 

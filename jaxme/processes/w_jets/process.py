@@ -7,9 +7,10 @@ from jax import Array
 
 from jaxme.detector.events import Events
 from jaxme.engine.problem import Variable
-from jaxme.engine.result import Integrals, assemble, sum_rows
+from jaxme.engine.result import Integrals, sum_rows, with_status
 from jaxme.processes.interface import (
     Process,
+    Request,
     Rows,
     log_ratios_to_first,
     settings_of,
@@ -17,10 +18,11 @@ from jaxme.processes.interface import (
 )
 from jaxme.processes.model import Model
 from jaxme.processes.views import Views, make_views
-from jaxme.processes.w_jets.density import background_density
+from jaxme.processes.w_jets.density import BackgroundRun, Densities
 from jaxme.processes.w_jets.generator import generate_background
 from jaxme.processes.w_jets.integrand import DIMENSION, plain_integrand
 from jaxme.processes.w_jets.normalisation import background_normalisation
+from jaxme.processes.w_jets.rounds import PROPOSALS
 
 
 class WJets(Process):
@@ -46,23 +48,9 @@ class WJets(Process):
         own = model.transfer_fn.parameters if model.transfer_fn else ()
         return parameter in ("b_scale", "resolution", *own)
 
-    def _integrate(self, model: Model, events: Events, rows: Rows, program: str) -> Integrals:
+    def _integrate(self, model: Model, events: Events, request: Request) -> Integrals:
         """By resampling, which spends the costly matrix elements better than the engine can."""
-        views = make_views(events, model.config)
-        found = background_density(model, views, settings_of(model, [{}, *rows]))
-        density = np.exp(found.log_density + views.log_weight[:, None])
-        total = sum_rows(density, views.owner, len(events))
-        varied = sum_rows(density[:, None] * np.exp(found.log_ratios), views.owner, len(events))
-        middle = density.shape[1] // 2
-        spread = np.where(density[:, middle] > 0, found.error, 0) * density[:, middle]
-        variance = sum_rows(spread**2, views.owner, len(events))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            error = np.sqrt(variance) / total[:, middle]
-            ratios = np.where(total[:, None] > 0, np.log(varied / total[:, None]), 0)
-        converged = np.ones(len(events), bool)
-        points = np.zeros(len(events), int)
-        result = assemble(density[:, None], views.owner, error, converged, points)
-        return result._replace(log_variations=ratios[:, :, None])
+        return finish(start(model, events, request.rows), len(events), request.log_rival)
 
     def _sigma_ratios(self, model: Model, rows: Rows) -> np.ndarray:
         scales = np.array(model.config.grid.kjes_values)
@@ -71,3 +59,39 @@ class WJets(Process):
 
 
 W_JETS = WJets()
+
+
+def start(model: Model, events: Events, rows: Rows) -> BackgroundRun:
+    """Give every event its first round."""
+    return BackgroundRun(model, make_views(events, model.config), settings_of(model, [{}, *rows]))
+
+
+def first_guess(run: BackgroundRun, events: int) -> np.ndarray:
+    """ln of each event's density so far, as (events, k)."""
+    return _by_event(run, run.densities(), events, None).log_density[:, 0]
+
+
+def finish(run: BackgroundRun, events: int, log_rival: np.ndarray | None) -> Integrals:
+    """Give each event the rounds that it deserves against this rival."""
+    return _by_event(run, run.finish(log_rival), events, log_rival)
+
+
+def _by_event(
+    run: BackgroundRun, found: Densities, events: int, log_rival: np.ndarray | None
+) -> Integrals:
+    """Sum the views. The logarithm's bias is undone as ``engine.noise`` explains."""
+    owner = run.views.owner
+    density = np.exp(found.log_density + run.views.log_weight[:, None])
+    total = sum_rows(density, owner, events)
+    varied = sum_rows(density[:, None] * np.exp(found.log_ratios), owner, events)
+    spread = np.where(density > 0, found.error, 0) * density
+    rival = 0 if log_rival is None else np.exp(np.minimum(log_rival, 300))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        error = np.sqrt(sum_rows(spread**2, owner, events)) / total
+        lift = np.where(total > 0, error**2 / 2 * total / (total + rival), 0)
+        log_density = np.log(total) + lift
+        ratios = np.where(total[:, None] > 0, np.log(varied / total[:, None]), 0)
+    points = np.bincount(owner, run.rounds, events).astype(int) * PROPOSALS
+    middle = density.shape[1] // 2
+    result = with_status(log_density[:, None], error[:, middle], np.ones(events, bool), points)
+    return result._replace(log_variations=ratios[:, :, None])

@@ -17,7 +17,7 @@ from jaxme.detector.events import CHANNELS
 from jaxme.detector.recoil import draw_vector
 from jaxme.detector.tagging import tag_efficiency
 from jaxme.detector.transfer import jet_shape, jet_survival
-from jaxme.engine.queue import compiled
+from jaxme.engine.compiled import compiled
 from jaxme.errors import InputError
 from jaxme.physics.vectors import transverse
 from jaxme.physics.wjets.circuit import take_rows

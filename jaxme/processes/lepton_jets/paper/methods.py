@@ -19,7 +19,7 @@ from jaxme.processes.lepton_jets.paper.integrand import DIMENSION, paper_integra
 from jaxme.processes.lepton_jets.parton_level import TO_PICOBARN, prepare
 from jaxme.processes.lepton_jets.slots import Slot
 from jaxme.processes.model import Model
-from jaxme.qmc.fusion import look_up, pin
+from jaxme.qmc.fusion import look_up, neighbours, pin
 from jaxme.qmc.owen import warnock_points
 
 _REPLICAS, _REPLICA_POINTS, _RHO_BINS = 4, 128, 10
@@ -38,7 +38,7 @@ class _Task(NamedTuple):
 def _block(shared: Any, task: _Task, u: Array) -> tuple[Array, Array, Array]:
     """Sums per (scale, replica), squares per scale, and squares per bin of rho."""
     cell = (u[0] * _RHO_BINS).astype(jnp.int32)
-    low, high = look_up(task.rho_edges, cell, 0, 1)
+    low, high = look_up(neighbours(task.rho_edges), cell)
     u = pin(u.at[0].set(low + (u[0] * _RHO_BINS - cell) * (high - low)))
     values = paper_integrand(shared[0], shared[1], task.slot, task.mass_index, task.kjes, u)
     values = pin(values * (high - low) * _RHO_BINS)

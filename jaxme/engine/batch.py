@@ -1,0 +1,75 @@
+"""Slots in batches of one size, as the device holds them."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxme.engine.compiled import cast
+from jaxme.engine.problem import Slots
+
+
+class Batch(NamedTuple):
+    """One row per slot. Arrays that have one row per event are given as many rows."""
+
+    data: Any
+    key: Any
+    owner: Any  # the slot's event, counted within the batch
+    factor: Any  # over the largest of its event, and 0 for the padding
+
+    @property
+    def real(self) -> Any:
+        """Which rows are no padding."""
+        return self.factor != 0
+
+    def by_event(self, values: Array) -> Array:
+        """Add the rows of each event."""
+        return jax.ops.segment_sum(values, self.owner, len(self.owner), indices_are_sorted=True)
+
+
+class Origin(NamedTuple):
+    """What the host keeps of a batch."""
+
+    rows: np.ndarray  # each slot's place among all
+    events: np.ndarray  # each event's place among all
+    unit: np.ndarray  # what each event's factors were divided by
+
+
+def batches(
+    slots: Slots, wanted: np.ndarray, capacity: int, dtype: str
+) -> Iterator[tuple[Batch, Origin]]:
+    """The slots that are ``wanted``, in whole events.
+
+    An event with more slots than the capacity gets a batch of its own, so that the shapes that an
+    event meets never depend on its neighbours.
+    """
+    rows = np.flatnonzero(wanted)
+    starts = np.flatnonzero(np.diff(slots.owner[rows], prepend=-1))
+    ends = np.append(starts[1:], len(rows))
+    first = 0
+    while first < len(starts):
+        stop = max(np.searchsorted(ends, starts[first] + capacity, side="right"), first + 1)
+        members = rows[starts[first] : ends[stop - 1]]
+        size = capacity
+        while size < len(members):
+            size *= 2
+        yield _pack(slots, members, size, dtype)
+        first = int(stop)
+
+
+def _pack(slots: Slots, rows: np.ndarray, size: int, dtype: str) -> tuple[Batch, Origin]:
+    events, starts, owner = np.unique(slots.owner[rows], return_index=True, return_inverse=True)
+    factor = np.asarray(slots.factor, float)[rows]
+    unit = np.maximum.reduceat(np.abs(factor), starts)
+    # A factor that float32 would lose is raised instead. It still adds nothing that shows.
+    relative = np.copysign(np.maximum(np.abs(factor) / unit[owner], 1e-35), factor)
+    padded = np.minimum(np.arange(size), len(rows) - 1)
+    batch = Batch(
+        data=jax.tree.map(lambda array: cast(np.asarray(array)[rows[padded]], dtype), slots.data),
+        key=np.asarray(slots.key, np.uint32)[rows[padded]],
+        owner=owner[padded].astype(np.int32),
+        factor=np.pad(relative, (0, size - len(rows))).astype(dtype),
+    )
+    return jax.device_put(batch), Origin(rows, events, unit)

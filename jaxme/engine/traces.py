@@ -1,0 +1,91 @@
+"""Traced kernels, kept beside JAX's compilation cache.
+
+That cache is keyed by the traced program, so it saves none of the seconds that Python takes to
+trace one. These files are keyed by what the trace is made from: the package's source, the versions
+and settings of JAX, and the kernel's static arguments and shapes. A damaged one is made again.
+"""
+
+import hashlib
+import importlib.util
+import os
+import pickle
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+_DIGEST_BYTES = 32
+#: The settings of JAX that change what a function traces to.
+_SETTINGS = ("jax_default_matmul_precision", "jax_default_prng_impl", "jax_threefry_partitionable")
+
+
+@cache
+def _source_digest() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def _path(name: str, signature: str, platform: str) -> Path | None:
+    """None if nothing is kept: for code outside the package, or without a cache on a local path."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    caching = folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]
+    own = name.startswith("jaxme.") and "<" not in name and Path(__file__).suffix == ".py"
+    if not (caching and own and importlib.util.find_spec("flatbuffers")):
+        return None
+    settings = [jax.config.values.get(key) for key in _SETTINGS]
+    origin = _source_digest(), jax.__version__, np.__version__, settings, platform, name, signature
+    return Path(folder, "jaxme-traces", hashlib.sha256(repr(origin).encode()).hexdigest())
+
+
+def _read(path: Path) -> tuple[Any, Any] | None:
+    with suppress(OSError):
+        content = path.read_bytes()
+        digest, body = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        if hashlib.sha256(body).digest() == digest:
+            program, result_tree = pickle.loads(body)
+            return jax.export.deserialize(program), result_tree
+    return None
+
+
+def _write(path: Path, exported: Any, result_tree: Any) -> None:
+    """All or nothing. A cache that cannot be written only costs time."""
+    body = pickle.dumps((exported.serialize(), result_tree))
+    with suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            draft = Path(folder, path.name)
+            draft.write_bytes(hashlib.sha256(body).digest() + body)
+            os.replace(draft, path)
+
+
+def traced(
+    name: str, signature: str, fn: Callable[..., Any], leaves: list[Any], platform: str
+) -> tuple[Callable[..., Any], Any]:
+    """``fn(*leaves)`` as a function that returns a flat list, and the tree of those results."""
+    path = _path(name, signature, platform)
+    if path is not None and (kept := _read(path)) is not None:
+        return kept[0].call, kept[1]
+    trees = []
+
+    def flat_fn(*arrays: Any) -> list[Any]:
+        results, tree = jax.tree.flatten(fn(*arrays))
+        trees.append(tree)
+        return results
+
+    jitted = jax.jit(flat_fn)
+    jitted.trace(*leaves)
+    if path is not None:
+        # A user's function may call what JAX cannot export. It is then traced in every run.
+        with suppress(ValueError, NotImplementedError):
+            exported = jax.export.export(jitted)(*leaves)
+            _write(path, exported, trees[0])
+            return exported.call, trees[0]
+    return jitted, trees[0]

@@ -1,0 +1,142 @@
+"""The schedule on a tilted ridge, whose integral is known, with no process in between."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxme.engine import proposals, queue
+from jaxme.engine.integrate import integrate
+from jaxme.engine.problem import Effort, Problem, Setup, Slots, Variable
+from jaxme.qmc.maps import make_map, unit_map
+
+FIRST, SECOND = np.array([0.9, 1.0, 1.2]), np.array([0.95, 1.1])
+VARIABLES = (Variable("x", -8, 10, 0.7), Variable("y", -9, 7, 0.7), Variable("z", -5, 6, 0.7))
+INFLUENCE = Effort(0.03, 2**20, gain=100.0, levers=(0.2, 0.1))
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """x is normal about 2 a, y about b - x with a width given by the slot, and z about 1."""
+
+    def proposal(self, shared, data, centres):
+        return 1 / (1 + centres**2 / 4)
+
+    def __call__(self, shared, settings, width, points, volume):
+        a, b = shared[0][:, None, None], shared[1][None, :, None]
+        x, y, z = points
+        square = (x - 2 * a) ** 2 + ((y + x - b) / width) ** 2 + (z - 1) ** 2
+        return a**3 / b * jnp.exp(-square / 2) / width * volume
+
+
+def problem(effort):
+    def setup_fn(first, second):
+        return Setup((jnp.asarray(first), jnp.asarray(second)), VARIABLES)
+
+    grid = tuple(FIRST), tuple(SECOND)
+    return Problem(Ridge(), setup_fn, grid, (0.01, 0.01), 7.0, effort, "float32")
+
+
+def slots(events, width=0.5, each=2):
+    """The factors of an event's slots add up to 1e-30, which only the host can hold."""
+    owner = np.repeat(np.arange(events), each)
+    factor = np.resize(np.arange(1, each + 1) / (each * (each + 1) / 2), len(owner)) * 1e-30
+    return Slots(np.full(len(owner), width), owner, np.arange(len(owner), dtype="uint32"), factor)
+
+
+TRUTH = np.log(7e-30 * (2 * np.pi) ** 1.5 * FIRST[:, None] ** 3 / SECOND)
+
+
+def run(effort, events=400, **options):
+    return integrate(problem(effort), slots(events, **options), events)
+
+
+def pulls(found):
+    """At the peak, which is the last row's first node."""
+    return (found.log_density - TRUTH)[:, 2, 0] / found.error
+
+
+def test_a_precision_is_met_with_an_honest_error():
+    found = run(Effort(0.01, 2**20))
+    assert (found.status == "ok").all() and found.error.max() <= 0.01
+    assert 0.55 < np.mean(np.abs(pulls(found)) < 1) < 0.75
+    assert abs(pulls(found).mean()) < 3.5 * pulls(found).std() / 20
+
+
+def test_a_rival_saves_points_and_the_errors_say_so():
+    heights = np.resize([-np.inf, 0.0, 8.0], 600)
+    found = run(INFLUENCE._replace(log_rival=heights[:, None] + TRUTH[2]), 600)
+    points, errors = (array.reshape(-1, 3).mean(axis=0) for array in (found.points, found.error))
+    assert points[0] > 1.3 * points[1] > 1.3**2 * points[2] and errors[2] > 2 * errors[0]
+    for group in pulls(found).reshape(-1, 3).T:
+        assert 0.53 < np.mean(np.abs(group) < 1) < 0.8
+
+
+def test_noise_does_not_lower_the_logarithm(monkeypatch):
+    """One block from the first proposal has an error of 20%, which alone would cost 2%."""
+    monkeypatch.setattr("jaxme.engine.schedule.Run.explore", lambda self: None)
+    found = run(Effort(0.5, 256, gain=1e-3), 6000, each=1)
+    miss = (found.log_density - TRUTH)[:, 2, 0]
+    error = miss.std() / len(miss) ** 0.5
+    assert miss.var() / 2 > 6 * error and abs(miss.mean()) < 3 * error
+
+
+def test_a_lever_asks_for_points_where_the_slope_is_noisy():
+    points = [run(INFLUENCE._replace(levers=pair), 50).points.mean() for pair in ((0, 0), (3, 0))]
+    assert points[1] > 1.5 * points[0]
+
+
+def test_a_hard_event_gets_more_points_but_not_without_end():
+    easy, hard = (run(INFLUENCE, 20, width=width) for width in (1.0, 0.01))
+    exact = run(Effort(np.median(easy.error), 2**20), 20, width=0.01)
+    assert 3 * easy.points.mean() < hard.points.mean() < exact.points.mean() / 3
+
+
+def test_the_point_limit_is_reported():
+    assert set(run(Effort(0.001, 1024), 3).status) == {"point limit reached"}
+
+
+def test_lanes_and_capacity_leave_the_result(monkeypatch):
+    expected = run(INFLUENCE, 40)
+    monkeypatch.setattr(queue, "CPU", queue.Batching(events=8, capacity=24, lanes=16))
+    found = run(INFLUENCE, 40)
+    # Other rounding may turn a plan, and then an event has other points.
+    assert np.median(np.abs(found.log_density - expected.log_density)) < 1e-4
+    assert np.abs(pulls(found)).max() < 6
+    crowded = run(INFLUENCE, 2, each=30)
+    assert np.abs(pulls(crowded)).max() < 4 and crowded.error.max() < 0.05
+
+
+def test_events_without_slots_and_slots_without_a_factor():
+    some = slots(2)._replace(owner=np.array([1, 1, 3, 3]), factor=np.array([1e-30, 0, 0, 0]))
+    found = integrate(problem(INFLUENCE), some, 4, keep_slots=True)
+    assert found.status.tolist() == ["zero density", "ok", "zero density", "zero density"]
+    np.testing.assert_allclose(np.log(found.by_slot[0]), TRUTH, atol=0.1)
+    assert not found.by_slot[1:].any()
+
+
+def test_a_value_that_is_no_number_is_reported():
+    some = slots(2)._replace(data=np.array([0.5, np.nan, 0.5, 0.5]))
+    assert integrate(problem(INFLUENCE), some, 2).status.tolist() == ["not finite", "ok"]
+
+
+def test_proposals_learn_a_correlation():
+    space = proposals.make_space(VARIABLES, "float32")
+    proposal = proposals.make_proposal(Ridge().proposal(None, None, space.centres), jnp.eye(3))
+    rng, noise = np.random.default_rng(0), []
+    for _ in range(5):
+        u = rng.uniform(1e-6, 1 - 1e-6, (3, 8192)).astype("float32")
+        points = proposals.draw(space, proposal, u)
+        weight = Ridge()((FIRST[:1], SECOND[:1]), {}, 0.5, points.values, points.volume)[0, 0]
+        noise.append(weight.std() / weight.mean())
+        assert abs(np.log(7e-30 * float(weight.mean())) - TRUTH[0, 0]) < 4 * noise[-1] / 8192**0.5
+        proposal = proposals.adapt(space, proposal, proposals.observe(points, weight))
+    correlation = proposal.mixing @ proposal.mixing.T
+    assert correlation[0, 1] < -0.7 and abs(correlation[0, 2]) < 0.1
+    assert noise[-1] < 0.8 < 4 < noise[0]  # no product of histograms gets below 1.1
+
+
+def test_the_compiled_quantiles_are_numpys():
+    mass = np.random.default_rng(1).lognormal(0, 2, (3, 128))
+    expected = make_map(np.linspace(0, 1, 129), mass, 64)
+    np.testing.assert_allclose(unit_map(jnp.asarray(mass), 64), expected, atol=1e-4)

@@ -1,0 +1,94 @@
+"""The default effort, on the shipped events: each process only as precise as its share needs."""
+
+import numpy as np
+import pytest
+from support import DEMO
+
+import jaxme
+from jaxme.api.models import load_theory
+from jaxme.processes.weigh import all_integrals
+from jaxme.run.normalise import normalisation_of
+
+SIGMA = normalisation_of(load_theory("tevatron"))[0]
+
+
+def both(events, sigma=SIGMA, **integration):
+    return all_integrals(load_theory(jaxme.load_config(integration=integration)), sigma, events)
+
+
+def log_probabilities(events, found):
+    signal = found[0].log_density - np.log(SIGMA.signal[events.channel])
+    return signal, found[1].log_density - np.log(SIGMA.background[events.channel, None])
+
+
+@pytest.fixture(scope="module")
+def events():
+    return jaxme.read_events(DEMO)[0][:192]
+
+
+@pytest.fixture(scope="module")
+def runs(events):
+    return [both(events, seed=seed) for seed in range(2)]
+
+
+def test_each_process_spends_where_it_explains_the_event(events, runs):
+    signal, background = log_probabilities(events, runs[0])
+    ratio = signal[:, 12, 10] - background[:, 0, 10]
+    order = np.argsort(ratio)
+    alone = both(events[order[:16]], None)[0].points.mean()
+    assert runs[0][0].points[order[:16]].mean() < alone / 3
+    rounds = runs[0][1].points[order] / 1024
+    assert rounds[:16].mean() > 2.5 and rounds[-64:].mean() < 1.25
+
+
+def test_the_noise_of_the_scores_is_a_small_part_of_their_spread(events, runs):
+    scores = []
+    for found in runs:
+        signal, background = log_probabilities(events, found)
+        logs = np.logaddexp(signal + np.log(0.7), background + np.log(0.3))
+        scores.append([logs[:, 13, 10] - logs[:, 11, 10], logs[:, 12, 11] - logs[:, 12, 9]])
+    noise = np.std(np.subtract(*scores), axis=1) / 2**0.5
+    assert (noise < 0.15 * np.std(scores[0], axis=1)).all()
+
+
+@pytest.mark.parametrize("process", [0, 1])
+def test_the_stored_errors_are_honest(runs, process):
+    first, second = (run[process] for run in runs)
+    logs = [each.log_density.reshape(192, -1) for each in (first, second)]
+    where = (logs[0] + logs[1]).argmax(axis=1) if process == 0 else 10
+    pulls = np.abs(logs[0] - logs[1])[np.arange(192), where] / np.hypot(first.error, second.error)
+    assert 0.56 < np.mean(pulls < 1) < 0.82 and pulls.max() < 6
+
+
+def test_an_event_does_not_depend_on_its_neighbours(events, runs):
+    rows = [150, 3, 77, 64, 9]
+    for part, whole in zip(both(events[rows]), runs[0], strict=True):
+        np.testing.assert_array_equal(part.log_density, whole.log_density[rows])
+
+
+def test_a_run_knows_the_rivals(events, runs):
+    weights = jaxme.compute_weights(events[:20])
+    np.testing.assert_array_equal(weights.signal_error, runs[0][0].error[:20])
+
+
+def test_a_precision_that_is_asked_for_holds_for_every_event(events, runs):
+    assert runs[0][0].error[:40].max() > 0.05
+    assert both(events[:40], precision=0.03)[0].error.max() <= 0.03
+
+
+def test_which_settings_ask_for_a_precision(tmp_path):
+    def by_influence(text="", **integration):
+        (tmp_path / "c.toml").write_text(f'base = "lhc"\n[integration]\n{text}')
+        config = jaxme.load_config(tmp_path / "c.toml", integration=integration)
+        jaxme.save_config(config, tmp_path / "saved.toml")
+        assert jaxme.load_config(tmp_path / "saved.toml") == config
+        return config.integration.by_influence
+
+    assert jaxme.Config().integration.by_influence and jaxme.Config().integration.precision == 0.03
+    assert by_influence() and by_influence("seed = 1", dtype="float64")
+    assert by_influence("precision = 0.03", effort="auto")
+    assert not (by_influence("precision = 0.03") or by_influence(precision=0.03))
+    assert not by_influence('precision = 0.01\neffort = "auto"')
+    assert not by_influence(effort="precision")
+    with pytest.raises(jaxme.InputError, match="integration.effort"):
+        by_influence(effort="much")
