@@ -1,7 +1,6 @@
-"""How right are the integrals, and does their noise reach the fit?
+"""How right are the integrals?
 
 errors   quoted against true errors at 1%, and assignments that were not refined
-seeds    the scatter of the fit over integration seeds at the default precision
 choices  the fit's shift with float64, denser interpolation nodes and the parton pT floor
 """
 
@@ -78,19 +77,6 @@ def _named(rows):
     return dict(zip(("signal_only", "mixture"), rows, strict=True))
 
 
-def seeds(options):
-    mixture = _mixture(options)
-    fits = np.array(
-        [_fits(mixture, integration={"seed": seed}) for seed in range(2 if options.quick else 8)]
-    )
-    fine = _fits(mixture, integration={"seed": 999, "precision": 0.01, "max_points": 2**21})
-    return {
-        "statistical_error": _named(fine[:, 1]),
-        "scatter_over_error": _named(fits[:, :, 0].std(axis=0, ddof=1) / fine[:, 1]),
-        "mean_shift_over_error": _named((fits[:, :, 0].mean(axis=0) - fine[:, 0]) / fine[:, 1]),
-    }
-
-
 def choices(options):
     mixture = _mixture(options)
     usual = _fits(mixture)[:, 0]
@@ -108,7 +94,7 @@ def choices(options):
 
 
 def main(argv=None):
-    parts, parser = {"errors": errors, "seeds": seeds, "choices": choices}, common.parser(__doc__)
+    parts, parser = {"errors": errors, "choices": choices}, common.parser(__doc__)
     parser.add_argument("--sample", help="showered top pairs; the shipped ones by default")
     parser.add_argument("--background", help="showered W + jets; likewise")
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))

@@ -2,7 +2,8 @@
 
     methods    the paper's three algorithms, vegas and the fast method, at equal true error
     madweight  the job on which MadWeight was timed
-    default    signal and background at the default precision, and their compilation
+    default    top pairs and W + jets at the default effort, and the compilation
+    host       the host's share of that, which limits what an accelerator can gain
     parameters what each named parameter adds to that
     kernel     the signal kernel against this core's arithmetic
     pseudo     pseudo-experiments against a NumPy and SciPy loop
@@ -24,6 +25,7 @@ PARTS = {
     "methods": methods.compare,
     "madweight": throughput.madweight,
     "default": throughput.default,
+    "host": throughput.host,
     "parameters": throughput.parameters,
     "kernel": throughput.kernel,
     "pseudo": throughput.pseudo,
@@ -35,6 +37,7 @@ PARTS = {
 def main(argv=None):
     parser = common.parser(__doc__)
     parser.add_argument("--sample", help="showered top-pair events")
+    parser.add_argument("--background", help="showered W + jets events, for `host`")
     parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
     parser.add_argument("--events", type=int, default=16, help="how many for `methods`")
     options = parser.parse_args(argv)

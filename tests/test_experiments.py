@@ -1,14 +1,18 @@
 """The quick mode of every physics study."""
 
 import accuracy
+import against_release
 import b_jets
 import before_after
 import benchmark
 import closure
+import noise
 import numpy as np
 import pytest
 import response
+import sobol_gain
 import template_fit
+from support import ROOT
 
 pytestmark = pytest.mark.slow
 
@@ -50,9 +54,28 @@ def test_template_fit(quick):
 
 
 def test_accuracy(quick):
-    numbers = accuracy.main([*quick, "--parts", "errors", "seeds"])
+    numbers = accuracy.main([*quick, "--parts", "errors"])
     assert numbers["errors"]["rms_true_error"] < 0.1
-    assert numbers["seeds"]["scatter_over_error"]["mixture"].max() < 0.5
+
+
+def test_noise(quick):
+    numbers = noise.main(quick)
+    assert numbers["scatter_over_error_of_all_events"]["mt"] < 0.5
+    assert abs(numbers["bias"]["mt"]) < 0.5 * numbers["error"]["mt"]
+
+
+def test_sobol_gain():
+    """Four times the points, for twice the miss in one event and the same in the other."""
+    random, sobol = np.array([[[[40, 40]], [[0.02, 0.01]]], [[[10, 10]], [[0.01, -0.01]]]])
+    gains = sobol_gain.gains(random, sobol)
+    np.testing.assert_allclose(gains["typical_by_rule"], [4, 1])
+    np.testing.assert_allclose(gains["typical_by_true_error"], [8, 2])
+    assert gains["whole_sample_by_true_error"] == pytest.approx(10)
+
+
+def test_against_release(quick):
+    numbers = against_release.main([str(ROOT), *quick, "--parts", "mixture"])
+    assert numbers["mixture"]["events"] == 10
 
 
 def test_benchmark(quick):

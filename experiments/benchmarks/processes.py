@@ -77,7 +77,7 @@ def _scheduling(options):
 
 
 def workers(options):
-    cores, count = sorted(os.sched_getaffinity(0))[:2], 4 if options.quick else 2048
+    cores, count = sorted(os.sched_getaffinity(0))[:2], 4 if options.quick else 8192
     _weights(options, 2, 1)  # fills the cache
     start_up = _weights(options, 2, 1, cores[:1])
     one, two = _weights(options, count, 1, cores[:1]), _weights(options, count, 2, cores)

@@ -1,7 +1,9 @@
 """Times within one process, once compiled."""
 
+import time
 from functools import partial
 from itertools import product
+from unittest import mock
 
 import jax
 import numpy as np
@@ -11,15 +13,19 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.optimize import minimize_scalar
 
 import jaxme
-from jaxme.api.models import make_model
+from jaxme.api.models import load_theory, make_model
+from jaxme.detector.events import concatenate
+from jaxme.engine import queue
 from jaxme.engine.batch import batches
 from jaxme.engine.kernel import BLOCK_POINTS, nominal_block
-from jaxme.engine.queue import CPU, take
 from jaxme.engine.schedule import Run, make_level
 from jaxme.engine.tally import tasks
 from jaxme.inference.draws import draw_experiments
 from jaxme.processes.lepton_jets.process import TOP_PAIRS
+from jaxme.processes.w_jets.rounds import PROPOSALS
+from jaxme.processes.weigh import all_integrals
 from jaxme.qmc.fusion import compiler_options
+from jaxme.run.normalise import normalisation_of
 from jaxme.settings.parameters import SHIPPED
 
 
@@ -65,17 +71,47 @@ def _in_chunks(fn):
 
 
 def default(options):
-    events = common.first_events(options.sample, 8 if options.quick else 320)
-    if not options.quick:
-        jax.clear_caches()
-    runs, signal = _compiled_time(_in_chunks(common.density_fn("tevatron")), events)
-    _, background = _compiled_time(_in_chunks(common.density_fn("tevatron", 1)), events)
-    points = np.concatenate([run.points for run in runs]).mean()
-    return {
-        "events": len(events),
-        "signal": {**signal, "points_per_event": points},
-        "background": background,
-    }
+    """Each process's cost and points on top pairs and on W + jets, at the default effort."""
+    theory = load_theory("tevatron")
+    sigma = normalisation_of(theory)[0]
+    numbers = {}
+    for name, path in (("top pairs", options.sample), ("W + jets", None)):
+        count = 8 if options.quick else 320
+        events = common.first_events(path, count, background=name == "W + jets")
+        runs, times = _compiled_time(_in_chunks(partial(all_integrals, theory, sigma)), events)
+        signal, background = (np.concatenate([run[i].points for run in runs]) for i in (0, 1))
+        numbers[name] = times | {
+            "signal_points_least_median_mean_most": [
+                fn(signal) for fn in (np.min, np.median, np.mean, np.max)
+            ],
+            "background_rounds": background.mean() / PROPOSALS,
+        }
+    return numbers
+
+
+def host(options):
+    """The host's share of the time, and how many cores' worth of kernels it could keep busy.
+
+    The host's time is the CPU time of the thread that drives the run, since XLA computes on others.
+    An accelerator's chunks and capacity are used here with a CPU's one lane.
+    """
+    tops = common.first_events(options.sample, 7 if options.quick else 1434)
+    others = common.first_events(options.background, round(len(tops) * 3 / 7), background=True)
+    events = concatenate([tops, others])
+    numbers = {}
+    for name, batching in (("cpu", queue.CPU), ("accelerator", queue.ACCELERATOR)):
+        chosen = events[:: max(len(events) // (8 * batching.events), 1)]
+        with mock.patch.object(queue, "CPU", batching._replace(lanes=1)):
+            jaxme.compute_weights(chosen[:1])
+            clocks = []
+
+            def stamp(done, total, clocks=clocks):
+                clocks.append((time.thread_time(), time.process_time()))
+
+            jaxme.compute_weights(chosen, progress_fn=stamp)
+        own, whole = np.subtract(clocks[-1], clocks[0]) / len(chosen)
+        numbers[name] = {"host_seconds": own, "share": own / whole, "cores": (whole - own) / own}
+    return numbers
 
 
 def parameters(options):
@@ -104,14 +140,14 @@ def kernel(options):
     problem = TOP_PAIRS.problem(model)
     slots = TOP_PAIRS.assignments(model, events)
     level = make_level(problem)
-    ((batch, origin),) = batches(slots, slots.factor > 0, CPU.capacity, "float32")
+    ((batch, origin),) = batches(slots, slots.factor > 0, queue.CPU.capacity, "float32")
     run = Run(problem, level, batch, origin)
     more = np.where(batch.real, 2 if options.quick else 128, 0).astype(np.int32)
     blocks = more.sum() - len(origin.rows)
     seconds = common.cpu_time(
         lambda: jax.block_until_ready((run.sample(more < 0, more), run.tally))
     )[1]
-    row = take((tasks(batch, run.proposals, run.tally), run.emphasis), 0)
+    row = queue.take((tasks(batch, run.proposals, run.tally), run.emphasis), 0)
     block_fn = jax.jit(partial(nominal_block, problem.integrand))
     cost = block_fn.lower(level.shared, level.space, row, np.uint32(0)).cost_analysis()
     operations = (cost["flops"] + cost["transcendentals"]) / BLOCK_POINTS

@@ -104,7 +104,9 @@ def workers(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
                 ) from None
         # Workers elsewhere cannot say what they are doing until their first chunk is back.
         jobs = options["jobs"] or (1 if client else _default_jobs(options["device"]))
-        waiting = "starting the workers, which compile on a first run" if client or jobs > 1 else ""
+        waiting = "starting, and compiling on a first run" if client or jobs > 1 else ""
+
+        showing = stack.enter_context(ExitStack())
 
         def progress_fn(done: int, total: int) -> None:
             if bars:
@@ -113,7 +115,9 @@ def workers(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
             else:
                 style = {"desc": "integrating", "unit": " events", "smoothing": 0}
                 bar = ticking(total=total, initial=done, postfix=waiting, **style)
-                bars.append(stack.enter_context(bar))
+                bars.append(showing.enter_context(bar))
+            if done == total:
+                showing.close()
 
         yield {
             "jobs": jobs,

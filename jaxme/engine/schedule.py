@@ -69,8 +69,7 @@ class Run:
         self.problem = problem
         self.level = level
         self.batch = batch
-        lanes = batching_for(current_platform()).lanes
-        self.lanes = lanes
+        self.lanes = batching_for(current_platform()).lanes
         effort = problem.effort
         size = len(batch.key)
         rival = _rival(problem, origin, level.nodes[1], size)
@@ -84,7 +83,7 @@ class Run:
         self.goal = planning.Goal._make(jax.device_put(goal))
         real = np.arange(size) < len(origin.rows)
         guesses = _guess(problem.integrand, level.shared, level.space, batch)
-        self.proposals, experience = _start(lanes, guesses, real)
+        self.proposals, experience = _start(self.lanes, guesses, real)
         shape = len(level.nodes[0]), len(level.nodes[1])
         self.tally, self.emphasis = steps.first_tally(experience, shape)
         self.sample(np.zeros(size, bool), real.astype(np.int32))

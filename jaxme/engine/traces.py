@@ -12,7 +12,6 @@ import pickle
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +24,15 @@ _DIGEST_BYTES = 32
 _SETTINGS = ("jax_default_matmul_precision", "jax_default_prng_impl", "jax_threefry_partitionable")
 
 
-@cache
 def _source_digest() -> str:
     digest = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()
+
+
+# Taken now, so that an upgrade under a running process cannot file old traces as new ones.
+_SOURCE = _source_digest()
 
 
 def _path(name: str, signature: str, platform: str) -> Path | None:
@@ -41,7 +43,7 @@ def _path(name: str, signature: str, platform: str) -> Path | None:
     if not (caching and own and importlib.util.find_spec("flatbuffers")):
         return None
     settings = [jax.config.values.get(key) for key in _SETTINGS]
-    origin = _source_digest(), jax.__version__, np.__version__, settings, platform, name, signature
+    origin = _SOURCE, jax.__version__, np.__version__, settings, platform, name, signature
     return Path(folder, "jaxme-traces", hashlib.sha256(repr(origin).encode()).hexdigest())
 
 

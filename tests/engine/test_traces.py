@@ -1,5 +1,7 @@
 """Traced kernels on disk. A new ``Kernel`` stands for a new process."""
 
+from contextlib import nullcontext
+
 import jax
 import numpy as np
 import pytest
@@ -43,7 +45,7 @@ def test_whatever_the_trace_is_made_from_is_in_its_key(kernel, monkeypatch):
     assert run(model, 2, np.full(2, three)).shape == (2,)
     with jax.enable_x64(True):
         assert run(model, 2, np.float64(3)).dtype == np.float64
-    monkeypatch.setattr(traces, "_source_digest", lambda: "another release")
+    monkeypatch.setattr(traces, "_SOURCE", "another release")
     assert run(model, 2, three) == 180 and len(traced) == 6
 
 
@@ -72,8 +74,6 @@ def test_a_users_function_is_in_the_key_by_what_it_computes():
 
 
 def test_compilation_is_announced(kernel):
-    from contextlib import nullcontext
-
     heard = []
     with listening(lambda name, total: nullcontext(heard.append(name))):
         kernel[0](make_model("tevatron"), 2, np.float32(3))

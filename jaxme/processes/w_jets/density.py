@@ -25,7 +25,9 @@ _PRECISION, _ROUNDS, _SLOPE_NOISE, _MAX_BOOST = 0.02, 4, 1.3, 8
 #: By influence: the noise, in the sense of ``engine.noise``, of an event that is pure background.
 #: One with a smaller share gets that share of the rounds.
 _NOISE = 0.155
-_SURPRISE, _MAX_ROUNDS = 1.5, 64
+#: A view is continued if it turns out to need this many times its rounds.
+_SURPRISE = 1.5
+_MAX_ROUNDS = 64
 
 # In ln k. The ratio of a varied density to the nominal one is far smoother than either.
 _RATIO_SPACING = 0.11
@@ -53,7 +55,8 @@ class BackgroundRun:
     ) -> None:
         self.model = model
         self.views = views
-        self.dtype = dtype = model.config.integration.dtype
+        dtype = model.config.integration.dtype
+        self.dtype = dtype
         scales = model.config.grid.kjes_values
         self.axis = choose_axis(scales, _RATIO_SPACING)
         size = len(views.key)
@@ -68,10 +71,9 @@ class BackgroundRun:
             arrays = jax.tree.map(lambda array: array.astype(dtype), arrays)
             self.shared = Shared(kernel_model, tabulate_beams(kernel_model), *arrays)
             for rows, _, batch in self._batches():
-                self.unit[rows] *= np.asarray(compiled(met_factor)(kernel_model, batch))[
-                    : len(rows)
-                ]
-        self.first = self.sums.total.copy()
+                factors = np.asarray(compiled(met_factor)(kernel_model, batch))
+                self.unit[rows] *= factors[: len(rows)]
+        self.first = np.zeros_like(self.sums.total)
         self._extend(np.ones(size, np.int32))
         self.first = self.sums.total.copy()
 
@@ -135,9 +137,8 @@ class BackgroundRun:
         slope = share**2 * self._slope_variance() + share_slope**2 * level
         variance = share**2 * level + LEVERS[1] ** 2 * slope
         rounds = self.rounds * variance / (_NOISE**2 * np.maximum(share, 1e-9))
-        return np.minimum(np.round(rounds), np.minimum(8 * self.rounds, _MAX_ROUNDS)).astype(
-            np.int32
-        )
+        most = np.minimum(8 * self.rounds, _MAX_ROUNDS)
+        return np.minimum(np.round(rounds), most).astype(np.int32)
 
     def _shares(self, log_rival: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Each view's share of its event's P + R, and that share's slope: r.m.s. over k."""
@@ -154,7 +155,9 @@ class BackgroundRun:
         total, varied, variance = (array.astype(float) for array in self.sums[:3])
         rounds = self.rounds[:, None]
         with np.errstate(divide="ignore", invalid="ignore"):
-            error = np.where(total > 0, np.sqrt(variance) * self._unit_over_total(), np.inf)
+            # A sum of positive terms is off by no more than itself, even if the variance overflows.
+            error = np.fmin(np.sqrt(variance) * self._unit_over_total(), 1)
+            error = np.where(total > 0, error, np.inf)
             log_density = np.log(total * self.unit[:, None] / rounds)
         if not self.shared.settings:
             varied = np.ones((len(total), 1, len(self.axis.nodes)))

@@ -1,0 +1,76 @@
+"""Does the default effort's noise reach a fit, and does it bias one?
+
+The same events are integrated with several seeds, and once at 1%. They are split into groups of
+about 500, each of which is fitted. The noise is the scatter over the seeds in units of a group's
+own error. The bias is the seeds' mean minus the run at 1%, on all the events together, and its
+error comes from the groups' scatter. The weights are kept, and a later run uses them again.
+"""
+
+import numpy as np
+import physics_common as common
+
+import jaxme
+from jaxme.detector.events import concatenate
+
+GROUP = 500
+NAMES = ("mt", "kjes", "signal_fraction")
+
+
+def events_of(options):
+    """The file of data, or else a shuffled mixture with 70% top pairs."""
+    if options.data:
+        return jaxme.read_events(options.data, options.config, max_events=options.events)[0]
+    tops = common.first_events(options.sample, round(0.7 * options.events))
+    others = common.first_events(options.background, round(len(tops) * 3 / 7), background=True)
+    events = concatenate([tops, others])
+    return events[np.random.default_rng(0).permutation(len(events))]
+
+
+def fitted(weights, groups):
+    """Values and errors, as (all events and then each group, 2, NAMES)."""
+    parts = [weights] + [weights[start::groups] for start in range(groups)]
+    fits = [jaxme.fit(part) for part in parts]
+    keys = [[f"{name}{suffix}" for name in NAMES] for suffix in ("", "_error")]
+    return np.array([[[getattr(fit, key) for key in row] for row in keys] for fit in fits])
+
+
+def main(argv=None):
+    parser = common.parser(__doc__)
+    parser.add_argument("--sample", help="showered top pairs; the shipped ones by default")
+    parser.add_argument("--background", help="showered W + jets; likewise")
+    parser.add_argument("--data", help="events to take as they are, in place of both")
+    parser.add_argument("--config", default="tevatron")
+    parser.add_argument("--events", type=int, default=5000)
+    parser.add_argument("--name", default="noise", help="of the output files")
+    options = parser.parse_args(argv)
+    options.events = 30 if options.quick else options.events
+    events = events_of(options)
+    groups = max(round(len(events) / GROUP), 1)
+
+    def run(**integration):
+        config = jaxme.load_config(options.config, integration=integration)
+        path = options.output / f"{options.name}_{len(events)}_{integration['seed']}.parquet"
+        return fitted(common.kept_weights(path, lambda: events, config), groups)
+
+    usual = np.array([run(seed=seed)[:, 0] for seed in range(2 if options.quick else 8)])
+    fine, errors = run(seed=999, precision=0.01, max_points=2**21).swapaxes(0, 1)
+    scatter = usual.std(axis=0, ddof=1) / errors
+    shifts = usual.mean(axis=0) - fine
+    if groups > 1:
+        bias_error = shifts[1:].std(axis=0, ddof=1) / np.sqrt(groups)
+    else:  # This leaves out the noise of the run at 1%.
+        bias_error = usual[:, 0].std(axis=0, ddof=1) / np.sqrt(len(usual))
+    vectors = {
+        "fit_at_1_percent": fine[0],
+        "error": errors[0],
+        "scatter_over_error_of_all_events": scatter[0],
+        "scatter_over_error_rms_of_groups": np.sqrt((scatter[1:] ** 2).mean(axis=0)),
+        "bias": shifts[0],
+        "bias_error": bias_error,
+    }
+    numbers = {key: dict(zip(NAMES, vector, strict=True)) for key, vector in vectors.items()}
+    return common.record(options.output, options.name, {"events": len(events), **numbers})
+
+
+if __name__ == "__main__":
+    common.run(main)
