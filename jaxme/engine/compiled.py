@@ -36,8 +36,7 @@ def current_platform() -> str:
 class Kernel:
     """A pure function of positional arguments, of which those named in ``static`` are no arrays.
 
-    A static argument's ``repr`` must tell it from any that computes something else. Those named in
-    ``spent`` are overwritten in place of being copied, so the caller must not use them again.
+    Those named in ``spent`` are overwritten in place of being copied, so must not be used again.
     """
 
     def __init__(
@@ -74,8 +73,7 @@ class Kernel:
             return self.fn(*(constant if static else value for constant, value, static in rows))
 
         platform = current_platform()
-        name = f"{self.fn.__module__}.{self.fn.__qualname__}"
-        flat_fn, result_tree = traces.traced(name, repr(signature), on_leaves, leaves, platform)
+        flat_fn, result_tree = traces.traced((self.fn, signature), on_leaves, leaves, platform)
         sizes = [argument.num_leaves for argument in tree.children()]
         spent = np.flatnonzero(np.repeat(self.is_spent[: len(sizes)], sizes))
         lowered = jax.jit(flat_fn, donate_argnums=spent.tolist()).lower(*leaves)

@@ -12,6 +12,8 @@ import pickle
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from inspect import isfunction
 from pathlib import Path
 from typing import Any
 
@@ -35,15 +37,37 @@ def _source_digest() -> str:
 _SOURCE = _source_digest()
 
 
-def _path(name: str, signature: str, platform: str) -> Path | None:
-    """None if nothing is kept: for code outside the package, or without a cache on a local path."""
+def _spelled(value: Any) -> Any:
+    """All that equality compares of a static value. A ``repr`` may be only a summary."""
+    if value is None or isinstance(value, bool | int | float | str | np.dtype):
+        return value
+    if isinstance(value, tuple | list):
+        return [_spelled(part) for part in value]
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _spelled((value.node_data(), value.children()))
+    if isinstance(value, type):
+        return value.__module__, value.__qualname__, getattr(value, "_fields", ())
+    if is_dataclass(value):
+        compared = [getattr(value, each.name) for each in fields(value) if each.compare]
+        return _spelled((type(value), compared))
+    # Only a function of the package itself, and no closure, is known by its name.
+    name = f"{value.__module__}.{value.__qualname__}" if isfunction(value) else ""
+    if name.startswith("jaxme.") and "<" not in name:
+        return name
+    raise TypeError(f"{value!r} cannot be part of a key")
+
+
+def _path(signature: Any, platform: str) -> Path | None:
+    """None if nothing is kept: without a local cache, or if the signature cannot be spelled out."""
     folder = jax.config.values["jax_compilation_cache_dir"]
     caching = folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]
-    own = name.startswith("jaxme.") and "<" not in name and Path(__file__).suffix == ".py"
-    if not (caching and own and importlib.util.find_spec("flatbuffers")):
+    if not (caching and __file__.endswith(".py") and importlib.util.find_spec("flatbuffers")):
         return None
     settings = [jax.config.values.get(key) for key in _SETTINGS]
-    origin = _SOURCE, jax.__version__, np.__version__, settings, platform, name, signature
+    try:
+        origin = _SOURCE, jax.__version__, np.__version__, settings, platform, _spelled(signature)
+    except TypeError:
+        return None
     return Path(folder, "jaxme-traces", hashlib.sha256(repr(origin).encode()).hexdigest())
 
 
@@ -69,10 +93,10 @@ def _write(path: Path, exported: Any, result_tree: Any) -> None:
 
 
 def traced(
-    name: str, signature: str, fn: Callable[..., Any], leaves: list[Any], platform: str
+    signature: Any, fn: Callable[..., Any], leaves: list[Any], platform: str
 ) -> tuple[Callable[..., Any], Any]:
     """``fn(*leaves)`` as a function that returns a flat list, and the tree of those results."""
-    path = _path(name, signature, platform)
+    path = _path(signature, platform)
     if path is not None and (kept := _read(path)) is not None:
         return kept[0].call, kept[1]
     trees = []

@@ -158,7 +158,7 @@ class Process:
 class _Integrand:
     """A process as the engine's integrand. Two are equal if they trace to the same program."""
 
-    process: Process = field(compare=False, repr=False)
+    process: Process = field(compare=False)
     program: str
 
     def proposal(self, shared: Any, data: Any, centres: Array) -> Array:

@@ -44,7 +44,7 @@ class UserFunction:
     ``parameters`` are the named parameters among its arguments.
     """
 
-    fn: Callable[..., Any] = field(compare=False, repr=False)
+    fn: Callable[..., Any] = field(compare=False)
     program: str
     parameters: tuple[str, ...]
 

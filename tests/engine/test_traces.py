@@ -1,12 +1,14 @@
 """Traced kernels on disk. A new ``Kernel`` stands for a new process."""
 
 from contextlib import nullcontext
+from dataclasses import asdict
 
 import jax
 import numpy as np
 import pytest
 from support import no_background
 
+import jaxme
 from jaxme.api.models import load_theory, make_model
 from jaxme.engine import traces
 from jaxme.engine.compiled import Kernel
@@ -41,7 +43,7 @@ def test_whatever_the_trace_is_made_from_is_in_its_key(kernel, monkeypatch):
     model, three = make_model("tevatron"), np.float32(3)
     assert run(model, 2, three) == 180
     assert run(model, 3, three) == 540
-    assert run(make_model(no_background(selection={"met": 30})), 2, three) == 270
+    assert run(make_model(jaxme.load_config(selection={"met": 30})), 2, three) == 270
     assert run(model, 2, np.full(2, three)).shape == (2,)
     with jax.enable_x64(True):
         assert run(model, 2, np.float64(3)).dtype == np.float64
@@ -68,9 +70,25 @@ def test_a_users_function_is_in_the_key_by_what_it_computes():
 
         model = load_theory(no_background(), transfer_fn).model
         integrand = make_problem(TOP_PAIRS, model, Request("signal")).integrand
-        return repr((integrand, jax.tree.structure(model)))
+        return traces._path((integrand, jax.tree.structure(model)), "cpu")
 
     assert key(8.0) == key(8.0) != key(9.0)
+
+
+def test_every_setting_is_in_the_key():
+    def leaves(table):
+        values = table.values() if isinstance(table, dict) else table
+        nested = dict | list | tuple
+        return [x for v in values for x in (leaves(v) if isinstance(v, nested) else [v])]
+
+    config = jaxme.load_config("lhc")
+    spelled = iter(leaves(traces._spelled(config)))
+    assert all(value in spelled for value in leaves(asdict(config)))  # in their order
+
+
+def test_what_cannot_be_spelled_out_is_not_kept():
+    assert traces._path((1, "a"), "cpu") is not None
+    assert traces._path((1, object()), "cpu") is None and traces._path(lambda: 0, "cpu") is None
 
 
 def test_compilation_is_announced(kernel):

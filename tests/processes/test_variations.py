@@ -75,14 +75,14 @@ def test_the_hadronic_top_leads_the_dependence_on_delta_mt(varied):
 
 
 def test_the_background_follows_the_jets_response():
-    events, config = showered()[:24], jaxme.load_config(integration={"precision": 0.03})
+    events, config = showered()[:24], jaxme.load_config(integration={"precision": 0.01})
     found = density_fn(config, 1, parameters=list(SHIPPED))(events)
     assert not found.log_variations[:, ROWS.index({"top_width": 4})].any()
     for row in ({"b_scale": 0.88}, {"resolution": 1.5}):
         expected = (outright(row, events, config, 1) - found.log_density)[:, 0]
         miss = found.log_variations[:, ROWS.index(row), 0] - expected
         # The outright integral has other points, so both integrals' noise enters. The quoted error
-        # holds at k = 1, and the slope in k has a noise of 0.65.
+        # holds at k = 1, and the slope in k has a noise of 0.45.
         distance = np.array(config.grid.kjes_values) - 1
-        noise = np.sqrt(2) * np.hypot(found.error[:, None], 0.65 * distance)
+        noise = np.sqrt(2) * np.hypot(found.error[:, None], 0.45 * distance)
         assert np.mean((miss / noise) ** 2) < 2.5 and np.mean((expected / noise)[:, 10] ** 2) > 5
