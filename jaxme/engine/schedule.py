@@ -31,6 +31,8 @@ from jaxme.engine.variations import log_ratios, varied_integrals
 #: The rounds of adaptation: their blocks, and by what factor a slot's value may still be too low
 #: before each.
 _ROUNDS = ((1, 30), (3, 0), (12, 0), (48, 0))
+#: A precision is a promise about every single event, so it looks harder for hidden peaks.
+_THOROUGH_ROUNDS = ((4, 300), (8, 20), (16, 0), (48, 0))
 #: A precision is that at the peak, where the error is lower than on average by about this factor.
 _SLACK = 1.4
 #: The share of the precision that the interpolation may take before more nodes are used.
@@ -112,7 +114,7 @@ class Run:
 
     def explore(self) -> None:
         """The rest of steps 1 to 3."""
-        for size, doubt in _ROUNDS:
+        for size, doubt in _ROUNDS if self.problem.effort.gain else _THOROUGH_ROUNDS:
             numbers = np.int32(size), np.array(doubt, self.problem.dtype)
             self._follow(self._ask(planning.pilot_plan, *numbers))
         self._follow(self._ask(planning.main_plan))
