@@ -102,8 +102,8 @@ def workers(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
                 raise InputError(
                     f"no Dask scheduler answers at {options['scheduler']}: {error}"
                 ) from None
-        # Workers elsewhere cannot say what they are doing until their first chunk is back.
         jobs = options["jobs"] or (1 if client else _default_jobs(options["device"]))
+        # Workers elsewhere cannot say what they are doing until their first chunk is back.
         waiting = "starting, and compiling on a first run" if client or jobs > 1 else ""
 
         showing = stack.enter_context(ExitStack())

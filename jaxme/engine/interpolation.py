@@ -48,10 +48,6 @@ def _spread(array: Array, first: ArrayLike, second: ArrayLike) -> Array:
     return pin(jnp.einsum("gi,...ij,hj->...gh", first, array, second, precision="highest"))
 
 
-def _by_slot(array: Array) -> Array:
-    return array[:, None, None]
-
-
 def on_grid(axes: Axes, batch: Batch, values: Array) -> tuple[Array, Array, Array]:
     """Each event's ln total and each slot's share on the grid, and the slots' logs at the nodes.
 
@@ -60,12 +56,12 @@ def on_grid(axes: Axes, batch: Batch, values: Array) -> tuple[Array, Array, Arra
     """
     down, across = (axis.spread for axis in axes)
     total = batch.by_event(values)
-    empty = _by_slot((total == 0).any(axis=(1, 2)))
+    empty = (total == 0).any(axis=(1, 2), keepdims=True)
     total = jnp.where(empty, 1, total)
     level = jnp.log(total.max(axis=(1, 2), keepdims=True))
     shape = pin(jnp.log(total) - level)
     parts = pin(jnp.log(values / total[batch.owner] + _PEDESTAL))
-    real = _by_slot(batch.real)
+    real = batch.real[:, None, None]
     lifted = pin(jnp.where(real, jnp.exp(_spread(parts, down, across)), 0))
     pedestals = _PEDESTAL * batch.by_event(real.astype(values.dtype))
     pedestal = _PEDESTAL * batch.by_event(lifted) / (1 + pedestals)

@@ -53,6 +53,7 @@ class Products(NamedTuple):
 def products(a: FourVector, b: FourVector, lepton: FourVector, analyser: FourVector) -> Products:
     """Everything that the production densities need."""
     pair = add(a, b)
+    # The root is stored apart, or XLA would merge the two into a much slower reciprocal root.
     inverse = pin(1 / pin(jnp.sqrt((pair.e - pair.z) * (pair.e + pair.z))))
     along = [(p.e * pair.z - p.z * pair.e) * inverse for p in (a, lepton, analyser)]
     pairs = ((a, a), (b, b), (a, b), (a, lepton), (b, lepton), (a, analyser), (b, analyser))

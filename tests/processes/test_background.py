@@ -45,7 +45,9 @@ SIZES, KJES = (2048, 2048, 256), 1.04
 
 
 def background_density(model, views):
-    found = densities.BackgroundRun(model, views).finish()
+    run = densities.BackgroundRun(model, views)
+    run.finish()
+    found = run.densities()
     return found.log_density, found.error[:, 10]
 
 

@@ -102,8 +102,8 @@ class BackgroundRun:
                     whole[rows] = np.asarray(part)[: len(rows)]
         self.rounds = rounds
 
-    def finish(self, log_rival: np.ndarray | None = None) -> Densities:
-        """The result of as many rounds as are wanted. ``log_rival`` is (events, k)."""
+    def finish(self, log_rival: np.ndarray | None = None) -> None:
+        """Add as many rounds as are wanted. ``log_rival`` is (events, k)."""
         settings = self.model.config.integration
         if settings.by_influence:
             wanted = self._deserved(log_rival)
@@ -116,7 +116,6 @@ class BackgroundRun:
             boost = np.clip(self._slope_variance() / _SLOPE_NOISE**2, 1, _MAX_BOOST)
             rounds = _ROUNDS * np.ceil(boost * _PRECISION / settings.precision - 1e-9)
             self._extend(rounds.astype(np.int32))
-        return self.densities()
 
     def _unit_over_total(self) -> np.ndarray:
         """What turns the root of a summed variance into a relative error."""

@@ -18,7 +18,7 @@ from jaxme.processes.interface import (
 )
 from jaxme.processes.model import Model
 from jaxme.processes.views import Views, make_views
-from jaxme.processes.w_jets.density import BackgroundRun, Densities
+from jaxme.processes.w_jets.density import BackgroundRun
 from jaxme.processes.w_jets.generator import generate_background
 from jaxme.processes.w_jets.integrand import DIMENSION, plain_integrand
 from jaxme.processes.w_jets.normalisation import background_normalisation
@@ -68,18 +68,18 @@ def start(model: Model, events: Events, rows: Rows) -> BackgroundRun:
 
 def first_guess(run: BackgroundRun, events: int) -> np.ndarray:
     """ln of each event's density so far, as (events, k)."""
-    return _by_event(run, run.densities(), events, None).log_density[:, 0]
+    return _by_event(run, events, None).log_density[:, 0]
 
 
 def finish(run: BackgroundRun, events: int, log_rival: np.ndarray | None) -> Integrals:
     """Give each event the rounds that it deserves against this rival."""
-    return _by_event(run, run.finish(log_rival), events, log_rival)
+    run.finish(log_rival)
+    return _by_event(run, events, log_rival)
 
 
-def _by_event(
-    run: BackgroundRun, found: Densities, events: int, log_rival: np.ndarray | None
-) -> Integrals:
+def _by_event(run: BackgroundRun, events: int, log_rival: np.ndarray | None) -> Integrals:
     """Sum the views. The logarithm's bias is undone as ``engine.noise`` explains."""
+    found = run.densities()
     owner = run.views.owner
     density = np.exp(found.log_density + run.views.log_weight[:, None])
     total = sum_rows(density, owner, events)
