@@ -16,14 +16,12 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import physics_common as common
 
 import jaxme
-from jaxme.detector.events import concatenate
 
 CHUNK = 64
 WORKER = """
@@ -83,11 +81,7 @@ def ratio(seconds):
 
 
 def mixture(releases, options, folder):
-    count = 10 if options.quick else 640
-    tops = common.first_events(options.sample, round(0.7 * count))
-    others = common.first_events(options.background, round(len(tops) * 3 / 7), background=True)
-    events = concatenate([tops, others])
-    events = events[np.random.default_rng(0).permutation(len(events))]
+    events = common.mixture([options.sample], options.background, 10 if options.quick else 640)
     return compare(releases, events, "tevatron", folder)[0]
 
 
@@ -104,13 +98,8 @@ def madweight(releases, options, folder):
     events = jaxme.read_events(common.HERE.parent / "tests/data/madweight_events.csv", config)[0]
     long_run = jaxme.load_config(config, integration={"precision": 0.0015, "seed": 999})
     truth = common.density_fn(long_run)(events).log_density.reshape(len(events), -1)
-    angles = ("lepton_phi", "jet_phi", "met_phi")
-    turned = [
-        replace(events, **{key: (getattr(events, key) + 0.7 * i) % (2 * np.pi) for key in angles})
-        for i in range(8)
-    ]
-    numbers, logs = compare(releases, concatenate(turned), config, folder)
-    misses = logs.reshape(2, len(turned), *truth.shape) - truth
+    numbers, logs = compare(releases, common.turned(events, 8 * len(events)), config, folder)
+    misses = logs.reshape(2, -1, *truth.shape) - truth
     at_peak = misses[:, :, np.arange(len(events)), truth.argmax(axis=1)]
     return numbers | {"true_errors": np.sqrt((at_peak**2).mean(axis=(1, 2)))}
 

@@ -10,7 +10,6 @@ import numpy as np
 import physics_common as common
 
 import jaxme
-from jaxme.detector.events import concatenate
 
 GROUP = 500
 NAMES = ("mt", "kjes", "signal_fraction")
@@ -20,10 +19,7 @@ def events_of(options):
     """The file of data, or else a shuffled mixture with 70% top pairs."""
     if options.data:
         return jaxme.read_events(options.data, options.config, max_events=options.events)[0]
-    tops = common.first_events(options.sample, round(0.7 * options.events))
-    others = common.first_events(options.background, round(len(tops) * 3 / 7), background=True)
-    events = concatenate([tops, others])
-    return events[np.random.default_rng(0).permutation(len(events))]
+    return common.mixture(options.sample, options.background, options.events)
 
 
 def fitted(weights, groups):
@@ -36,11 +32,12 @@ def fitted(weights, groups):
 
 def main(argv=None):
     parser = common.parser(__doc__)
-    parser.add_argument("--sample", help="showered top pairs; the shipped ones by default")
+    parser.add_argument("--sample", nargs="+", help="showered top pairs; by default shipped ones")
     parser.add_argument("--background", help="showered W + jets; likewise")
     parser.add_argument("--data", help="events to take as they are, in place of both")
     parser.add_argument("--config", default="tevatron")
     parser.add_argument("--events", type=int, default=5000)
+    parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--name", default="noise", help="of the output files")
     options = parser.parse_args(argv)
     options.events = 30 if options.quick else options.events
@@ -52,8 +49,9 @@ def main(argv=None):
         path = options.output / f"{options.name}_{len(events)}_{integration['seed']}.parquet"
         return fitted(common.kept_weights(path, lambda: events, config), groups)
 
-    usual = np.array([run(seed=seed)[:, 0] for seed in range(2 if options.quick else 8)])
     fine, errors = run(seed=999, precision=0.01, max_points=2**21).swapaxes(0, 1)
+    seeds = range(2 if options.quick else options.seeds)
+    usual = np.array([run(seed=seed)[:, 0] for seed in seeds])
     scatter = usual.std(axis=0, ddof=1) / errors
     shifts = usual.mean(axis=0) - fine
     if groups > 1:

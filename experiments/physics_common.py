@@ -3,11 +3,15 @@
 import argparse
 import json
 import time
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 
+import numpy as np
+
 import jaxme
 from jaxme.api.models import load_theory
+from jaxme.detector.events import concatenate
 from jaxme.processes.weigh import integrals
 from jaxme.run.environment import configure_process
 
@@ -42,6 +46,31 @@ def first_events(path, count, *, background=False):
         return jaxme.read_events(path, max_events=count)[0]
     events = jaxme.read_events(str(resources.files("jaxme") / "data" / "demo.parquet"))[0]
     return events[(events.event >= FIRST_BACKGROUND_ID) == background][:count]
+
+
+def turned(events, count):
+    """So many events: these, and then copies turned about the beam, which get other points."""
+    angles = ("lepton_phi", "jet_phi", "met_phi")
+    copies = [events]
+    while len(copies) * len(events) < count:
+        turn = 0.7 * len(copies)
+        changes = {key: (getattr(events, key) + turn) % (2 * np.pi) for key in angles}
+        copies.append(replace(events, **changes))
+    return concatenate(copies)[:count]
+
+
+def mixture(samples, background, count):
+    """Shuffled events, 70% of them top pairs in equal parts from the files ``samples``.
+
+    W + jets are slow to simulate, so a file that has too few is used again, turned.
+    """
+    samples = samples or [None]
+    share = round(0.7 * count / len(samples))
+    tops = concatenate([first_events(path, share) for path in samples])
+    wanted = round(len(tops) * 3 / 7)
+    others = turned(first_events(background, wanted, background=True), wanted)
+    events = concatenate([tops, others])
+    return events[np.random.default_rng(0).permutation(len(events))]
 
 
 def signal_only(**integration):
