@@ -19,7 +19,7 @@ import numpy as np
 import physics_common as common
 
 import jaxme
-from jaxme.engine import kernel, schedule, traces
+from jaxme.engine import kernel, schedule, store
 
 ONE_POINT = {"mt": [172, 172, 1], "kjes": [1, 1, 1]}
 
@@ -31,10 +31,10 @@ def pseudo_random(keys, block, dimension, size, dtype):
 
 
 def without_sobol():
-    """The fast method on pseudo-random points, compiled afresh and kept nowhere."""
+    """The fast method on pseudo-random points, traced afresh."""
     stack = ExitStack()
     stack.enter_context(mock.patch.object(kernel, "owen_points", pseudo_random))
-    stack.enter_context(mock.patch.object(traces, "_path", lambda *key: None))
+    stack.enter_context(mock.patch.object(store, "origin_digest", lambda signature: None))
     stack.enter_context(mock.patch.object(schedule._extend, "programs", {}))
     return stack
 

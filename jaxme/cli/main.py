@@ -1,5 +1,7 @@
 """The ``jaxme`` command. Each subcommand imports what it needs, so that help is instant."""
 
+import atexit
+import gc
 import logging
 import sys
 
@@ -32,6 +34,10 @@ def main() -> None:
     logger.setLevel(logging.INFO)
     logger.propagate = False
     configure_process()
+    # Importing JAX makes very many objects that are never garbage. Searching them again and again,
+    # and once more at the exit, slows a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         with listening(show_stage):
             cli(prog_name="jaxme", standalone_mode=False)

@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxme.engine import traces
+from jaxme.engine.store import Program, find_or_compile
 from jaxme.progress import stage
-from jaxme.qmc.fusion import compiler_options
 
 
 def cast(leaf: Any, dtype: Any) -> Any:
@@ -47,7 +46,7 @@ class Kernel:
         self.is_static = [name in static for name in names]
         self.is_spent = [name in spent for name in names]
         #: One entry for each combination of static arguments, shapes and device so far
-        self.programs: dict[Any, tuple[Any, Any]] = {}
+        self.programs: dict[Any, Program] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
@@ -62,22 +61,19 @@ class Kernel:
         if key not in self.programs:
             with self._lock, stage(f"compiling {self.fn.__name__.strip('_').replace('_', ' ')}"):
                 self.programs[key] = self._compile(signature, leaves)
-        program, result_tree = self.programs[key]
-        return result_tree.unflatten(program(*leaves))
+        program = self.programs[key]
+        return program.result_tree.unflatten(program.run(*leaves))
 
-    def _compile(self, signature: Any, leaves: list[Any]) -> tuple[Any, Any]:
+    def _compile(self, signature: Any, leaves: list[Any]) -> Program:
         constants, tree = signature[:2]
 
         def on_leaves(*arrays: Any) -> Any:
             rows = zip(constants, tree.unflatten(arrays), self.is_static, strict=False)
             return self.fn(*(constant if static else value for constant, value, static in rows))
 
-        platform = current_platform()
-        flat_fn, result_tree = traces.traced((self.fn, signature), on_leaves, leaves, platform)
         sizes = [argument.num_leaves for argument in tree.children()]
-        spent = np.flatnonzero(np.repeat(self.is_spent[: len(sizes)], sizes))
-        lowered = jax.jit(flat_fn, donate_argnums=spent.tolist()).lower(*leaves)
-        return lowered.compile(compiler_options(platform)), result_tree
+        spent = np.flatnonzero(np.repeat(self.is_spent[: len(sizes)], sizes)).tolist()
+        return find_or_compile((self.fn, signature), on_leaves, leaves, spent, current_device())
 
 
 def _kind(leaf: Any) -> Any:

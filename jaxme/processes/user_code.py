@@ -20,6 +20,7 @@ import numpy as np
 from jaxme.checks import require_type
 from jaxme.detector.events import Events
 from jaxme.engine.compiled import cast
+from jaxme.engine.digests import program_digest
 from jaxme.errors import InputError
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import FourVector
@@ -93,8 +94,8 @@ def _probing(what: str) -> Iterator[None]:
 
 def _identify(probe_fn: Callable[..., Any], arguments: Any) -> tuple[str, Fingerprint]:
     """The program and the fingerprint of a function that has just been made, so is not cached."""
-    lowered = jax.jit(probe_fn).lower(arguments)
-    program = hashlib.sha256(lowered.as_text().encode()).hexdigest()
+    traced = jax.jit(probe_fn).trace(arguments)
+    program = program_digest(traced, traced.lower().as_text())
     values = np.concatenate([np.ravel(part) for part in probe_fn(arguments)]).astype(float)
     # Logarithms let the tails count as much as the core. Near zero, rounding would rule them.
     floor = 1e-9 * np.median(np.abs(values[np.isfinite(values) & (values != 0)]).tolist() or [1.0])

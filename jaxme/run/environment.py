@@ -1,30 +1,19 @@
 """The process's set-up: threads and caches. Importing this does not import JAX."""
 
-import hashlib
 import os
-import platform
-import re
 import sys
 from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
 
+from jaxme.machine import processor
 from jaxme.run.cache_repair import repair_cache
 
 
 def cache_folder() -> Path:
     """Where normalisations and compiled kernels are kept: JAXME_CACHE, or the user's cache."""
     return Path(os.environ.get("JAXME_CACHE") or platformdirs.user_cache_path("jaxme"))
-
-
-def _processor() -> str:
-    """Compiled code is tied to the CPU's features, and a home folder may serve many nodes."""
-    features = platform.node()
-    with suppress(OSError):
-        found = re.search(r"(?m)^(flags|Features).*", Path("/proc/cpuinfo").read_text())
-        features = found[0] if found else features
-    return hashlib.sha256(features.encode()).hexdigest()[:12]
 
 
 def configure_process() -> None:
@@ -41,7 +30,7 @@ def configure_process() -> None:
 
 
 def _use_own_cache() -> None:
-    folder = cache_folder() / f"compiled-{_processor()}"
+    folder = cache_folder() / f"compiled-{processor()}"
     with suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     if os.access(folder, os.W_OK):

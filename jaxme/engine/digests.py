@@ -1,0 +1,88 @@
+"""Two names for a kernel: by the program that it traces to, and by what that is made from.
+
+The first is exact, but Python takes seconds to trace a kernel. The second needs no trace.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass
+from inspect import isfunction
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+#: The settings of JAX that change what a function traces to.
+_SETTINGS = ("jax_default_matmul_precision", "jax_default_prng_impl", "jax_threefry_partitionable")
+
+
+def digest_of(*parts: Any) -> str:
+    """Of values whose ``repr`` says all about them."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def program_digest(traced: Any, text: str) -> str:
+    """Of a traced function, given the text that it lowers to.
+
+    From JAX 0.12 that text leaves out any large array that the function reads, such as a table.
+    """
+    digest = hashlib.sha256(text.encode())
+    for constant in _constants(traced.jaxpr):
+        if jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
+            constant = jax.random.key_data(constant)
+        digest.update(np.asarray(constant).tobytes())
+    return digest.hexdigest()
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    yield from getattr(jaxpr, "consts", ())
+    operands = [*jaxpr.outvars, *(value for step in jaxpr.eqns for value in step.invars)]
+    yield from (value.val for value in operands if isinstance(value, Literal))
+    for step in jaxpr.eqns:
+        for inner in jaxprs_in_params(step.params):
+            yield from _constants(inner)
+
+
+def _source_digest() -> str | None:
+    """None if the package is installed without its source."""
+    paths = sorted(Path(__file__).resolve().parents[1].rglob("*.py"))
+    source = b"".join(path.read_bytes() for path in paths)
+    return hashlib.sha256(source).hexdigest() if source else None
+
+
+# Taken now, so that an upgrade under a running process cannot file old kernels as new ones.
+_SOURCE = _source_digest()
+
+
+def origin_digest(signature: Any) -> str | None:
+    """Of the package's source, JAX's settings and a kernel's static arguments and shapes.
+
+    None if those cannot be spelled out.
+    """
+    settings = [jax.config.values.get(key) for key in _SETTINGS]
+    try:
+        return _SOURCE and digest_of(_SOURCE, np.__version__, settings, _spelled(signature))
+    except TypeError:
+        return None
+
+
+def _spelled(value: Any) -> Any:
+    """All that equality compares of a static value. A ``repr`` may be only a summary."""
+    if value is None or isinstance(value, bool | int | float | str | np.dtype):
+        return value
+    if isinstance(value, tuple | list):
+        return [_spelled(part) for part in value]
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _spelled((value.node_data(), value.children()))
+    if isinstance(value, type):
+        return value.__module__, value.__qualname__, getattr(value, "_fields", ())
+    if is_dataclass(value):
+        compared = [getattr(value, each.name) for each in fields(value) if each.compare]
+        return _spelled((type(value), compared))
+    # Only a function of the package itself, and no closure, is known by its name.
+    name = f"{value.__module__}.{value.__qualname__}" if isfunction(value) else ""
+    if name.startswith("jaxme.") and "<" not in name:
+        return name
+    raise TypeError(f"{value!r} cannot be part of a key")
