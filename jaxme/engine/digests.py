@@ -26,23 +26,33 @@ def digest_of(*parts: Any) -> str:
 def program_digest(traced: Any, text: str) -> str:
     """Of a traced function, given the text that it lowers to.
 
-    From JAX 0.12 that text leaves out any large array that the function reads, such as a table.
+    That text leaves out the arguments that are not read, and so does not say which ones are. From
+    JAX 0.12 it also leaves out any large array that the function holds, such as a table.
     """
-    digest = hashlib.sha256(text.encode())
-    for constant in _constants(traced.jaxpr):
-        if jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
-            constant = jax.random.key_data(constant)
-        digest.update(np.asarray(constant).tobytes())
+    kinds = [(kind.shape, kind.dtype, kind.weak_type) for kind in traced.jaxpr.in_avals]
+    digest = hashlib.sha256(f"{kinds}{text}".encode())
+    for part in _wiring(traced.jaxpr):
+        digest.update(part)
     return digest.hexdigest()
 
 
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    yield from getattr(jaxpr, "consts", ())
-    operands = [*jaxpr.outvars, *(value for step in jaxpr.eqns for value in step.invars)]
-    yield from (value.val for value in operands if isinstance(value, Literal))
+def _wiring(program: Any) -> Iterator[bytes]:
+    """The constants, and which values each step and the result are made from."""
+    yield from map(_bytes, getattr(program, "consts", ()))
+    jaxpr = getattr(program, "jaxpr", program)
+    made = [value for step in jaxpr.eqns for value in step.outvars]
+    numbers = {value: i for i, value in enumerate([*jaxpr.constvars, *jaxpr.invars, *made])}
+    for value in [*(value for step in jaxpr.eqns for value in step.invars), *jaxpr.outvars]:
+        yield _bytes(value.val if isinstance(value, Literal) else numbers[value])
     for step in jaxpr.eqns:
         for inner in jaxprs_in_params(step.params):
-            yield from _constants(inner)
+            yield from _wiring(inner)
+
+
+def _bytes(value: Any) -> bytes:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return np.asarray(value).tobytes()
 
 
 def _source_digest() -> str | None:

@@ -3,7 +3,9 @@
 import math
 import re
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from itertools import chain, islice
+from pathlib import Path
 
 import numpy as np
 
@@ -29,9 +31,16 @@ Subgrid = tuple[np.ndarray, np.ndarray, np.ndarray]
 def read_pdf(name: str) -> PdfGrid:
     """Read one member of an LHAPDF6 set; see ``find_member`` for the names it takes."""
     path = find_member(name)
-    header, *blocks = _SEPARATOR.split(read_text(path, MAX_BYTES), _MAX_SUBGRIDS + 1)
+    text = read_text(path, MAX_BYTES)
     info = path.with_name(path.name.rsplit("_", 1)[0] + ".info")
-    metadata = [header, read_text(info, MAX_BYTES) if info.is_file() else ""]
+    return _parse(path, text, read_text(info, MAX_BYTES) if info.is_file() else "")
+
+
+@lru_cache(maxsize=1)
+def _parse(path: Path, text: str, info: str) -> PdfGrid:
+    """Every public function reads the grid anew, and parsing it is slower than most of them."""
+    header, *blocks = _SEPARATOR.split(text, _MAX_SUBGRIDS + 1)
+    metadata = [header, info]
     if (particle := _entry(metadata, "Particle") or _PROTON) != _PROTON:
         raise InputError(
             f"{path} has Particle: {particle}, but physics.pdf must be a set for the proton, "

@@ -113,6 +113,15 @@ def test_each_compiler_and_processor_has_its_own_folder(monkeypatch):
     assert len(folders | {store._folder(current_device())}) == 3
 
 
+def test_kernels_that_differ_only_in_what_they_ignore_are_kept_apart(compilations):
+    two, three = np.float32(2), np.float32(3)
+    assert Kernel(lambda x, y: x * x, (), ())(two, three) == 4
+    assert Kernel(lambda x, y: y * y, (), ())(two, three) == 9
+    assert Kernel(lambda x, y: x * x, (), ())(two, np.ones(5, np.float32)) == 4
+    assert Kernel(lambda x, y: jax.jit(lambda a, b: -a)(x, y), (), ())(two, three) == -2
+    assert Kernel(lambda x, y: jax.jit(lambda a, b: -b)(x, y), (), ())(two, three) == -3
+
+
 def table_and_changed():
     """Too large for newer versions of JAX to write them into a program's text."""
     table = np.linspace(5, 15, 3000)

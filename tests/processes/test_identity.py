@@ -4,6 +4,7 @@ import gzip
 from dataclasses import replace
 from types import SimpleNamespace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
@@ -11,6 +12,7 @@ from support import DEMO, ROOT, no_background, toy_weights
 
 import jaxme
 from jaxme.api.models import load_theory
+from jaxme.engine.compiled import Kernel
 from jaxme.processes.identity import CTEQ6L1_DIGEST, differences
 
 GRID = gzip.decompress((ROOT / "jaxme/data/CTEQ6L1_0000.dat.gz").read_bytes()).decode()
@@ -75,13 +77,40 @@ def test_a_calibration_holds_for_its_own_transfer_function(monkeypatch, tmp_path
 
 
 def test_a_function_that_reads_a_changed_variable_gives_new_weights(monkeypatch, rough_sigma):
-    config = no_background(detector={"stray": {"fraction": 0}})
-    before = jaxme.compute_weights(DEMO, config, transfer_fn=gaussian, max_events=20)
-    monkeypatch.setattr(SCAN, "response", 0.96)
-    after = jaxme.compute_weights(DEMO, config, transfer_fn=gaussian, max_events=20)
+    """Its NumPy tables are read in float64 to identify it, and in float32 by the kernels."""
+    knots = np.linspace(0, 2000, 500)
+    widths = 5 + 0.1 * knots
+
+    def tabulated(measured, parton, abs_eta, is_b):
+        mean = jnp.interp(parton, knots, SCAN.means)
+        return norm.pdf(measured, mean, jnp.interp(parton, knots, widths))
+
+    def weights_at(response):
+        monkeypatch.setattr(SCAN, "means", response * knots, raising=False)
+        config = no_background(detector={"stray": {"fraction": 0}})
+        return jaxme.compute_weights(DEMO, config, transfer_fn=tabulated, max_events=20)
+
+    before, after = weights_at(0.92), weights_at(0.96)
     # A response 4% higher is much like a k 4% higher.
     one, other = before.log_probabilities()[0], after.log_probabilities()[0]
     assert (
         np.abs(other - one)[:, 12, 10].mean() > 2 * np.abs(other[:, 12, 10] - one[:, 12, 14]).mean()
     )
     assert (after.normalisation.signal > 1.02 * before.normalisation.signal).all()
+
+
+def test_a_numpy_table_serves_both_precisions():
+    """JAX converts it once, and uses that copy in either precision for as long as it is held."""
+    knots = np.linspace(0, 2000, 500)
+
+    def tabulated(measured, parton, abs_eta, is_b):
+        return norm.pdf(measured, jnp.interp(parton, knots, knots), 10)
+
+    def peak(model, energy):
+        return model.jet_transfer(energy, energy, 0.0, False, 1.0)
+
+    first = load_theory(no_background(), tabulated)
+    found = Kernel(peak, (), ())(first.model.for_kernel("float32"), np.float32(50))
+    second = load_theory(no_background(), tabulated)
+    assert found == pytest.approx(1 / (10 * np.sqrt(2 * np.pi)), rel=1e-5)
+    assert first.model.transfer_fn == second.model.transfer_fn and not differences(first, second)
