@@ -120,6 +120,11 @@ def test_a_value_that_is_no_number_is_reported():
     assert integrate(problem(INFLUENCE), some, 2).status.tolist() == ["not finite", "ok"]
 
 
+def test_a_negative_term_is_reported_and_not_dropped():
+    some = slots(2)._replace(data=np.array([-0.5, 0.5, 0.5, 0.5]))
+    assert integrate(problem(INFLUENCE), some, 2).status.tolist() == ["not finite", "ok"]
+
+
 def test_proposals_learn_a_correlation():
     space = proposals.make_space(VARIABLES, "float32")
     proposal = proposals.make_proposal(Ridge().proposal(None, None, space.centres), jnp.eye(3))
