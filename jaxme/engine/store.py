@@ -114,8 +114,9 @@ def _load(kept: Any, device: Any) -> Any:
     """None if there is nothing to load, or the device refuses it."""
     if kept is None or kept == _LEFT_TO_JAX:
         return None
+    code, argument_tree, result_tree = kept
     with suppress(jax.errors.JaxRuntimeError):
-        return deserialize_and_load(*kept, backend=device.client, execution_devices=[device])
+        return deserialize_and_load(code, argument_tree, result_tree, device.client, [device])
     return None
 
 
