@@ -63,7 +63,7 @@ def gains(random, sobol):
 def main(argv=None):
     parser = common.parser(__doc__)
     parser.add_argument("--sample", help="showered top pairs; the shipped ones by default")
-    parser.add_argument("--events", type=int, default=128)
+    parser.add_argument("--events", type=int, default=100)
     options = parser.parse_args(argv)
     events = common.first_events(options.sample, 12 if options.quick else options.events)
     precision, limit = (0.05, 2**13) if options.quick else (0.01, 2**24)
