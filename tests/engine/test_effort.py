@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -127,15 +128,17 @@ def test_a_negative_term_is_reported_and_not_dropped():
 
 def test_proposals_learn_a_correlation():
     space = proposals.make_space(VARIABLES, "float32")
-    proposal = proposals.make_proposal(Ridge().proposal(None, None, space.centres), jnp.eye(3))
+    guess = Ridge().proposal(None, None, space.centres)
+    proposal = jax.jit(proposals.make_proposal)(guess, jnp.eye(3))
     rng, noise = np.random.default_rng(0), []
+    draw, observe, adapt = map(jax.jit, (proposals.draw, proposals.observe, proposals.adapt))
     for _ in range(5):
         u = rng.uniform(1e-6, 1 - 1e-6, (3, 8192)).astype("float32")
-        points = proposals.draw(space, proposal, u)
+        points = draw(space, proposal, u)
         weight = Ridge()((FIRST[:1], SECOND[:1]), {}, 0.5, points.values, points.volume)[0, 0]
         noise.append(weight.std() / weight.mean())
         assert abs(np.log(7e-30 * float(weight.mean())) - TRUTH[0, 0]) < 4 * noise[-1] / 8192**0.5
-        proposal = proposals.adapt(space, proposal, proposals.observe(points, weight))
+        proposal = adapt(space, proposal, observe(points, weight))
     correlation = proposal.mixing @ proposal.mixing.T
     assert correlation[0, 1] < -0.7 and abs(correlation[0, 2]) < 0.1
     assert noise[-1] < 0.8 < 4 < noise[0]  # no product of histograms gets below 1.1
