@@ -34,6 +34,7 @@ def _fitting(options: dict[str, Any]) -> Any:
 
 
 def _measure(sources: str | list[str], options: dict[str, Any]) -> None:
+    support.start_workers_early(options)
     from jaxme.api.fitting import run_measurement
     from jaxme.api.models import load_theory
     from jaxme.run.weights import Workers
@@ -90,6 +91,7 @@ def measure(sources: tuple[str, ...], **options: Any) -> None:
 @opt.as_json
 def weights(sources: tuple[str, ...], output: Path, shard: str, **options: Any) -> None:
     """Select and integrate. The same command resumes an interrupted run."""
+    support.start_workers_early(options)
     from jaxme.api.weights import write_weights
     from jaxme.io.weights import count_statuses
 

@@ -11,6 +11,7 @@ import click
 
 from jaxme.cli.progress import ticking
 from jaxme.errors import InputError, import_extra
+from jaxme.run.children import import_ahead
 from jaxme.run.cores import available_cores
 from jaxme.settings import Config
 
@@ -74,12 +75,22 @@ def limit_devices(options: dict[str, Any]) -> None:
         keep_to_cpu()
 
 
+def default_cores() -> int:
+    return min(available_cores(), _DEFAULT_JOBS)
+
+
+def start_workers_early(options: dict[str, Any]) -> None:
+    """Before this process imports JAX, if the work may go to processes of its own."""
+    if not options["scheduler"] and (options["jobs"] or default_cores()) > 1:
+        import_ahead()
+
+
 def _default_jobs(device: str | None) -> int:
     """The cores, or the accelerators."""
     from jaxme.run.devices import device_names, platform_of
 
     if platform_of(device) == "cpu":
-        return min(available_cores(), _DEFAULT_JOBS)
+        return default_cores()
     return len(device_names(device))
 
 

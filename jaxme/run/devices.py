@@ -1,6 +1,5 @@
 """Which device computes what."""
 
-import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -77,16 +76,3 @@ def client_device(name: str | None) -> str | None:
 def keep_to_cpu() -> None:
     """For a process that jaxme owns, before it computes. JAX opens every device that it finds."""
     jax.config.update("jax_platforms", "cpu")
-
-
-@contextmanager
-def children_on_cpu() -> Iterator[None]:
-    """Processes started meanwhile open no accelerator, even as they import the user's script."""
-    before = os.environ.get("JAX_PLATFORMS")
-    os.environ["JAX_PLATFORMS"] = "cpu"
-    try:
-        yield
-    finally:
-        del os.environ["JAX_PLATFORMS"]
-        if before is not None:
-            os.environ["JAX_PLATFORMS"] = before

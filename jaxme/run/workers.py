@@ -1,11 +1,7 @@
 """Hand chunks of events to this process's devices, to worker processes, or to a Dask cluster."""
 
 import logging
-import multiprocessing
-import os
 import pickle
-import signal
-import threading
 from collections.abc import Generator, Iterable
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -29,8 +25,9 @@ from jaxme.errors import InputError
 from jaxme.processes.theory import Theory, check_unchanged
 from jaxme.processes.weigh import weigh
 from jaxme.processes.weights import Arrays, Normalisation
+from jaxme.run.children import children_on_cpu, follow_parent, stop_new_children, worker_context
 from jaxme.run.cluster import on_cluster
-from jaxme.run.devices import children_on_cpu, device_names, keep_to_cpu, on_device, platform_of
+from jaxme.run.devices import device_names, keep_to_cpu, on_device, platform_of
 from jaxme.run.environment import configure_process
 
 MAX_JOBS = 1024
@@ -82,18 +79,6 @@ def _work_packed(packed: bytes, number: int, events: Events) -> Finished:
     return _work_remotely(pickle.loads(packed), number, events)
 
 
-def _start_worker() -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
-
-    def follow_parent() -> None:
-        if (parent := multiprocessing.parent_process()) is not None:
-            parent.join()
-            os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=follow_parent, daemon=True).start()
-
-
 def _in_processes(job: Job, chunks: Chunks, jobs: int) -> Generator[Finished]:
     """Results as they finish, with two chunks per process handed out at a time."""
     try:
@@ -103,28 +88,24 @@ def _in_processes(job: Job, chunks: Chunks, jobs: int) -> Generator[Finished]:
         raise InputError(
             f"with jobs > 1 your own functions are sent to the workers, but cannot be: {error}"
         ) from None
-    others = set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
+    pool = ProcessPoolExecutor(jobs, worker_context(), follow_parent)
     waiting = iter(chunks)
     running: set[Future[Finished]] = set()
     try:
-        while True:
-            with children_on_cpu():  # a pool starts its processes as work is submitted
-                for chunk in islice(waiting, 2 * jobs - len(running)):
-                    running.add(pool.submit(_work_packed, packed, *chunk))
-            if not running:
-                return
-            done, running = wait(running, return_when=FIRST_COMPLETED)
-            yield from (future.result() for future in done)
+        with stop_new_children(pool):
+            while True:
+                with children_on_cpu():  # a pool starts its processes as work is submitted
+                    for chunk in islice(waiting, 2 * jobs - len(running)):
+                        running.add(pool.submit(_work_packed, packed, *chunk))
+                if not running:
+                    return
+                done, running = wait(running, return_when=FIRST_COMPLETED)
+                yield from (future.result() for future in done)
     except BrokenProcessPool:
         raise InputError(
             "a worker process died, perhaps for lack of memory: try fewer jobs. A script that "
             "uses jobs > 1 must also guard its top level with if __name__ == '__main__'"
         ) from None
-    finally:
-        for worker in set(multiprocessing.active_children()) - others:
-            worker.terminate()
-        pool.shutdown(cancel_futures=True)
 
 
 def _on_devices(job: Job, chunks: Chunks, devices: list[str]) -> Generator[Finished]:

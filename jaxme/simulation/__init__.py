@@ -1,0 +1,1 @@
+"""Showered events from Pythia 8 in a generic detector, for training, calibration and tests."""

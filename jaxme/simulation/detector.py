@@ -1,0 +1,102 @@
+"""A generic detector, which is no experiment's. docs/simulation.md lists its numbers."""
+
+import cmath
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxme.simulation.pythia import JET_RADIUS, Collision, Momentum
+
+MOST_JETS = 6
+_LEPTON_PT = 20.0
+_LEPTON_ETA = {11: 1.1, 13: 2.0}
+#: Below the presets' cut, so that jets can be rescaled before the selection.
+_JET_PT = 15.0
+_JET_ETA = 2.5
+_MET_NOISE = 5.0
+_B_RATE, _LIGHT_RATE = 0.65, 0.05
+#: A quark this near gives a jet its role, if no other is; and this near its flavour.
+_ROLE_RADIUS, _FLAVOUR_RADIUS = 0.3, 0.4
+Row = dict[str, Any]
+
+
+def _scaled(true: Momentum, factor: float) -> Momentum:
+    return true._replace(pt=factor * true.pt, mass=factor * true.mass, energy=factor * true.energy)
+
+
+def _measured_lepton(true: Momentum, rng: np.random.Generator) -> Momentum:
+    """Electrons: sigma_E / E = 0.15 / sqrt(E) (+) 0.03. Muons: 0.002 pT (+) 0.025 in curvature."""
+    if abs(true.code) == 11:
+        return _scaled(true, 1 + rng.normal() * math.hypot(0.15 / math.sqrt(true.energy), 0.03))
+    return _scaled(true, 1 / (1 + rng.normal() * math.hypot(0.002 * true.pt, 0.025)))
+
+
+def _measured_jet(true: Momentum, rng: np.random.Generator) -> Momentum:
+    """sigma_E / E = 0.8 / sqrt(E) (+) 0.05."""
+    return _scaled(true, 1 + rng.normal() * math.hypot(0.8 / math.sqrt(true.energy), 0.05))
+
+
+def _jet_truth(jet: Momentum, quarks: list[Momentum], mirror: int) -> Row:
+    codes = {abs(quark.code) for quark in quarks if quark.distance(jet) < _FLAVOUR_RADIUS}
+    truth: Row = {"flavour": max(codes & {4, 5}, default=0)}
+    near = [quark for quark in quarks if quark.distance(jet) < _ROLE_RADIUS]
+    if len(near) == 1:
+        truth["role"] = near[0].role
+        truth["parton_energy"] = near[0].energy
+        truth["parton_eta"] = mirror * near[0].eta
+        truth["parton_phi"] = near[0].phi
+    return truth
+
+
+def _tags(flavours: list[int], at_least_one: bool, rng: np.random.Generator) -> np.ndarray:
+    rates = np.where(np.array(flavours) == 5, _B_RATE, _LIGHT_RATE)
+    tags = rng.random(len(rates)) < rates
+    while at_least_one and not tags[:4].any():
+        tags = rng.random(len(rates)) < rates
+    return tags.astype(int)
+
+
+def observe(collision: Collision, rng: np.random.Generator) -> Row | None:
+    """The event's row of the table, or None if it has no lepton and four to six jets to store."""
+    lepton = _measured_lepton(collision.lepton, rng)
+    if lepton.pt < _LEPTON_PT or abs(lepton.eta) > _LEPTON_ETA[abs(lepton.code)]:
+        return None
+    measured = [_measured_jet(jet, rng) for jet in collision.jets]
+    jets = [jet for jet in measured if jet.pt > _JET_PT and abs(jet.eta) < _JET_ETA]
+    jets.sort(key=lambda jet: -jet.pt)
+    if not 4 <= len(jets) <= MOST_JETS or min(map(lepton.distance, jets)) < JET_RADIUS:
+        return None
+
+    # What is measured too high is missing on the other side.
+    true_sum = sum(each.plane for each in (collision.lepton, *collision.jets))
+    measured_sum = sum(each.plane for each in (lepton, *measured))
+    missing = collision.invisible + true_sum - measured_sum + complex(*rng.normal(0, _MET_NOISE, 2))
+    # The CP image of a proton-antiproton event is reflected along the beam.
+    mirror = int(rng.choice([-1, 1]))
+    row: Row = {
+        "lepton_id": mirror * lepton.code,
+        "lepton_pt": lepton.pt,
+        "lepton_eta": mirror * lepton.eta,
+        "lepton_phi": lepton.phi,
+        "met_pt": abs(missing),
+        "met_phi": cmath.phase(missing),
+        "lepton_parton_energy": collision.lepton.energy,
+        "true_neutrino_pz": mirror * collision.neutrino.pt * math.sinh(collision.neutrino.eta),
+    }
+    row |= {f"weight_{name}": weight for name, weight in collision.weights.items()}
+    if collision.pair is not None:
+        row |= {"pair_pt": collision.pair.pt, "true_pair_mass": collision.pair.mass}
+    truths = [_jet_truth(jet, collision.quarks, mirror) for jet in jets]
+    # W + jets are slow to make and rarely tagged, so each is stored with a tag on a leading jet.
+    tags = _tags([truth["flavour"] for truth in truths], collision.pair is None, rng)
+    for number, (jet, tag, truth) in enumerate(zip(jets, tags, truths, strict=True), 1):
+        seen = {
+            "pt": jet.pt,
+            "eta": mirror * jet.eta,
+            "phi": jet.phi,
+            "mass": jet.mass,
+            "btag": tag,
+        }
+        row |= {f"jet{number}_{name}": value for name, value in (seen | truth).items()}
+    return row
