@@ -18,6 +18,8 @@ _MET_NOISE = 5.0
 _B_RATE, _LIGHT_RATE = 0.65, 0.05
 #: A quark this near gives a jet its role, if no other is; and this near its flavour.
 _ROLE_RADIUS, _FLAVOUR_RADIUS = 0.3, 0.4
+#: A quark that radiated hard may be this far from its jet.
+_SOURCE_RADIUS = 1.0
 Row = dict[str, Any]
 
 
@@ -37,15 +39,33 @@ def _measured_jet(true: Momentum, rng: np.random.Generator) -> Momentum:
     return _scaled(true, 1 + rng.normal() * math.hypot(0.8 / math.sqrt(true.energy), 0.05))
 
 
-def _jet_truth(jet: Momentum, quarks: list[Momentum], mirror: int) -> Row:
+def _sources(jets: list[Momentum], quarks: list[Momentum]) -> dict[int, Momentum]:
+    """The quark of each jet that has one, with no quark used twice.
+
+    The nearest pairs are matched first. Within the radius of a role, the hardest are.
+    """
+    pairs = sorted(
+        (max(quark.distance(jet), _ROLE_RADIUS), -quark.pt, number, quark)
+        for number, jet in enumerate(jets)
+        for quark in quarks
+    )
+    found: dict[int, Momentum] = {}
+    for distance, _, number, quark in pairs:
+        if distance < _SOURCE_RADIUS and number not in found and quark not in found.values():
+            found[number] = quark
+    return found
+
+
+def _jet_truth(jet: Momentum, quarks: list[Momentum], source: Momentum | None, mirror: int) -> Row:
     codes = {abs(quark.code) for quark in quarks if quark.distance(jet) < _FLAVOUR_RADIUS}
     truth: Row = {"flavour": max(codes & {4, 5}, default=0)}
-    near = [quark for quark in quarks if quark.distance(jet) < _ROLE_RADIUS]
-    if len(near) == 1:
-        truth["role"] = near[0].role
-        truth["parton_energy"] = near[0].energy
-        truth["parton_eta"] = mirror * near[0].eta
-        truth["parton_phi"] = near[0].phi
+    if source is not None:
+        truth["source"] = source.role
+        truth["parton_energy"] = source.energy
+        truth["parton_eta"] = mirror * source.eta
+        truth["parton_phi"] = source.phi
+        if [quark for quark in quarks if quark.distance(jet) < _ROLE_RADIUS] == [source]:
+            truth["role"] = source.role
     return truth
 
 
@@ -87,7 +107,10 @@ def observe(collision: Collision, rng: np.random.Generator) -> Row | None:
     row |= {f"weight_{name}": weight for name, weight in collision.weights.items()}
     if collision.pair is not None:
         row |= {"pair_pt": collision.pair.pt, "true_pair_mass": collision.pair.mass}
-    truths = [_jet_truth(jet, collision.quarks, mirror) for jet in jets]
+    sources = _sources(jets, collision.quarks)
+    truths = [
+        _jet_truth(jet, collision.quarks, sources.get(i), mirror) for i, jet in enumerate(jets)
+    ]
     # W + jets are slow to make and rarely tagged, so each is stored with a tag on a leading jet.
     tags = _tags([truth["flavour"] for truth in truths], collision.pair is None, rng)
     for number, (jet, tag, truth) in enumerate(zip(jets, tags, truths, strict=True), 1):

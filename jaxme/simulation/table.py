@@ -22,6 +22,7 @@ _PER_JET = {
     "btag": pa.int8(),
     "flavour": pa.int8(),
     "role": pa.string(),
+    "source": pa.string(),
     **dict.fromkeys(("parton_energy", "parton_eta", "parton_phi"), _REAL),
 }
 
