@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 
-from jaxme.api.models import ConfigSource, load_theory
+from jaxme.api.models import ConfigSource, load_theory, make_model
 from jaxme.checks import require_number, require_type, require_whole
 from jaxme.detector import parameters as detector_arrays
 from jaxme.detector.cutflow import CutFlow
@@ -103,10 +103,16 @@ def generate(
 
 def learn_detector(events: Events, config: Config) -> tuple[Config, list[str]]:
     """``fit_detector`` for selected events, and its warnings."""
-    from jaxme.detector.fit import fit_detector  # Nothing else waits for optax to be imported.
+    # Nothing else waits for optax to be imported.
+    from jaxme.detector.fit import fit_detector
+    from jaxme.detector.showers.fit import knows_sources
+    from jaxme.processes.lepton_jets.showers.rates import fit_rates
 
     with on_device(with_float64(None)):
-        return fit_detector(events, config)
+        fitted, warnings = fit_detector(events, config)
+        if config.detector.showers.enabled and knows_sources(events, config):
+            fitted = fit_rates(events, make_model(fitted))
+    return fitted, warnings
 
 
 def fit_detector(source: EventSource, config: ConfigSource = "tevatron") -> Config:

@@ -32,8 +32,8 @@ class Events:
     """Events with one lepton each, in GeV and radians.
 
     Jet arrays have shape (events, jets), in falling pT. An absent jet holds NaN, a false tag
-    and ``NO_ROLE``. The fields from ``jet_role`` to ``pair_pt`` are simulation truth. They, the run
-    and the luminosity block are None where a source has none.
+    and ``NO_ROLE``. The fields from ``jet_role`` to ``pair_pt``, and ``jet_source``, are simulation
+    truth. They, the run and the luminosity block are None where a source has none.
 
     Index it like an array, to get the ``Events`` of some.
 
@@ -61,6 +61,7 @@ class Events:
     pair_pt: np.ndarray | None = None
     run: np.ndarray | None = None
     luminosity_block: np.ndarray | None = None
+    jet_source: np.ndarray | None = None
 
     def __repr__(self) -> str:
         truth = "" if self.jet_role is None else ", with truth"

@@ -1,18 +1,17 @@
 """Learn the detector model from simulated events by unbinned maximum likelihood."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
-from jax.scipy.special import i0e, log_ndtr, logsumexp, ndtr
+from jax.scipy.special import log_ndtr, ndtr
 
 from jaxme.detector.events import CHANNELS, LIGHT, NO_ROLE, Events
+from jaxme.detector.maximise import fit_gaussians, maximise, rounded
+from jaxme.detector.showers.fit import fit_showers
 from jaxme.detector.training import (
     MIN_ENTRIES,
     Sample,
@@ -21,14 +20,20 @@ from jaxme.detector.training import (
     measured_pair_pt,
     recoil_sample,
 )
-from jaxme.detector.transfer import jet_density, jet_survival, lepton_density, lepton_resolution
+from jaxme.detector.transfer import (
+    jet_density,
+    jet_survival,
+    lepton_density,
+    lepton_resolution,
+    unbounded_to_row,
+)
 from jaxme.errors import InputError
 from jaxme.settings import Config
-from jaxme.settings.detector import Detector, Jets, Met, PairPt, Stray, Tags
+from jaxme.settings.detector import Detector, Jets, Stray, Tags
+from jaxme.settings.recoil import Met, PairPt
 
 _PRIOR_COMPONENTS = 4
 _NOISE_COMPONENTS = 2
-_PRIOR_WIDTH = 2.0
 
 
 def fit_detector(events: Events, config: Config) -> tuple[Config, list[str]]:
@@ -50,61 +55,17 @@ def fit_detector(events: Events, config: Config) -> tuple[Config, list[str]]:
         jets = _fit_jets(events, config)
         tags = _tag_rates(events, config)
         stray, warnings = _fit_stray(events, config, jets)
-    return replace(config, detector=Detector(jets, leptons, tags, pair_pt, met, stray)), warnings
-
-
-@partial(jax.jit, static_argnums=0)
-def _descend(log_density_fn: Callable[..., Array], start: Array, data: Any, weight: Array) -> Array:
-    def loss(x: Array) -> Array:
-        # A broad prior about the start fixes the directions that a small sample leaves free.
-        penalty = 0.5 * (((x - start) / _PRIOR_WIDTH) ** 2).sum()
-        return (penalty - (weight * log_density_fn(x, data)).sum()) / weight.sum()
-
-    optimiser = optax.lbfgs()
-
-    def step(carry: Any) -> Any:
-        x, state, _, count = carry
-        value, grad = jax.value_and_grad(loss)(x)
-        move, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=loss)
-        return x + move, state, jnp.abs(grad).max(), count + 1
-
-    first = (start, optimiser.init(start), jnp.inf, 0)
-    x, _, slope, _ = jax.lax.while_loop(lambda c: (c[2] > 1e-5) & (c[3] < 500), step, first)
-    return jnp.where(slope < 1e-3, x, jnp.nan)
-
-
-def _maximise(fn: Callable[..., Array], start: Any, data: Any, weight: Any, what: str) -> Array:
-    """Maximise the weighted sum of the log density ``fn(x, data)`` with L-BFGS."""
-    if len(weight) < MIN_ENTRIES:
-        raise InputError(
-            f"only {len(weight)} selected {what} with truth; at least {MIN_ENTRIES} are needed. "
-            "Give more simulation, or fewer detector.jets.eta_edges or selection.leptons"
-        )
-    # Padding with entries of no weight lets samples of similar size share one compilation.
-    spare = (0, max(2 ** len(weight).bit_length(), 8192) - len(weight))
-    data = jax.tree.map(lambda a: np.pad(a, spare, "edge") if np.ndim(a) else a, data)
-    best = _descend(fn, jnp.asarray(start, float), data, np.pad(weight / weight.mean(), spare))
-    if not np.isfinite(best).all():
-        raise InputError(f"the fit to the {what} did not converge; check their truth and weights")
-    return best
-
-
-def _rounded(values: Any) -> tuple[float, ...]:
-    return tuple(float(f"{value:.5g}") for value in np.asarray(values))
-
-
-def _jet_row(x: Array) -> Array:
-    """Ten numbers of order one to a row with positive widths and means that rise."""
-    units = np.array([2, 0.03, 3, 0.05, 0.05, 0.001, 10, 0.1, 10, 0.1])
-    return (
-        jnp.where(np.isin(np.arange(10), (2, 3, 4, 5, 8, 9)), jax.nn.softplus(x + 0.5), x) * units
-    )
+        detector = Detector(jets, leptons, tags, pair_pt, met, stray, config.detector.showers)
+        fitted = replace(config, detector=detector)
+        if detector.showers.enabled:
+            fitted, warnings = fit_showers(events, fitted)
+    return fitted, warnings
 
 
 def _jet_log_density(x: Array, sample: Sample) -> Array:
     """A jet is in the sample only because it passed the pT cut, so that chance is divided out."""
-    density = jet_density(_jet_row(x), sample.measured, sample.parton)
-    passing = jet_survival(_jet_row(x), sample.threshold, sample.parton)
+    density = jet_density(unbounded_to_row(x), sample.measured, sample.parton)
+    passing = jet_survival(unbounded_to_row(x), sample.threshold, sample.parton)
     # The constant keeps one mismatched jet from pulling the tail out to meet it.
     return jnp.log(density / (passing + 1e-12) + 1e-6)
 
@@ -113,8 +74,8 @@ def _fit_jets(events: Events, config: Config) -> Jets:
     def fit(is_b: bool, region: int) -> tuple[float, ...]:
         sample = jet_sample(events, config, is_b, region)
         what = f"{'b' if is_b else 'light'} jets in |eta| region {region + 1}"
-        return _rounded(
-            _jet_row(_maximise(_jet_log_density, np.zeros(10), sample, sample.weight, what))
+        return rounded(
+            unbounded_to_row(maximise(_jet_log_density, np.zeros(10), sample, sample.weight, what))
         )
 
     edges = config.detector.jets.eta_edges
@@ -144,7 +105,7 @@ def _fit_stray(events: Events, config: Config, jets: Jets) -> tuple[Stray, list[
         ]
     weight, log_cut = events.weight[pick.nonzero()[0]], np.log(config.selection.jet_pt)
     data = np.log(events.jet_pt[pick]), log_cut
-    x = _maximise(_stray_log_density, [log_cut, -0.5], data, weight, "unmatched jets")
+    x = maximise(_stray_log_density, [log_cut, -0.5], data, weight, "unmatched jets")
     # The fraction holds before the pT cut, so each kind of jet is divided by its chance to pass.
     strays, matched = weight.sum() / ndtr((x[0] - log_cut) / jnp.exp(x[1])), 0.0
     for region, row in enumerate(np.array(jets.light)):
@@ -152,7 +113,7 @@ def _fit_stray(events: Events, config: Config, jets: Jets) -> tuple[Stray, list[
         matched += (
             sample.weight / np.maximum(jet_survival(row, sample.threshold, sample.parton), 0.05)
         ).sum()
-    return Stray(*_rounded([strays / (strays + matched), *jnp.exp(x)])), []
+    return Stray(*rounded([strays / (strays + matched), *jnp.exp(x)])), []
 
 
 def _lepton_log_density(x: Array, data: tuple[Sample, Array, Array]) -> Array:
@@ -170,8 +131,8 @@ def _fit_leptons(events: Events, config: Config) -> dict[str, Any]:
         curved = name == "muon" and config.detector.leptons.muon_variable == "curvature"
         data = sample, curved, config.selection.lepton_pt / sample.threshold
         start = np.log([0.001 if curved else 0.1, 0.03])
-        return _rounded(
-            jnp.exp(_maximise(_lepton_log_density, start, data, sample.weight, f"{name}s"))
+        return rounded(
+            jnp.exp(maximise(_lepton_log_density, start, data, sample.weight, f"{name}s"))
         )
 
     return {name: fit(name) for name in config.selection.leptons if config.detector.leptons.smear}
@@ -194,29 +155,11 @@ def _tag_rates(events: Events, config: Config) -> Tags:
             "too few jets to measure the tag rates without bias from the selection: "
             "fit with a lower selection.min_tags, on simulation that has no tag cut"
         )
-    return Tags(*_rounded([(weight * tagged).sum() / weight.sum() for weight in weights]))
-
-
-def _rice_log_density(x: Array, data: tuple[Array, Array]) -> Array:
-    """Round Gaussians about a vector of known length and unknown direction, up to a constant."""
-    (radius, centre), variance = data, jnp.exp(2 * x[0])[:, None] + 0.01
-    shape = jnp.log(i0e(radius * centre / variance) / variance) - (radius - centre) ** 2 / (
-        2 * variance
-    )
-    return logsumexp(shape + jax.nn.log_softmax(x[1])[:, None], axis=0)
+    return Tags(*rounded([(weight * tagged).sum() / weight.sum() for weight in weights]))
 
 
 def _fit_recoil(events: Events, detector: Detector) -> tuple[PairPt, Met]:
-    def fit(radius: Any, centre: Any, components: int) -> dict[str, Any]:
-        typical = np.abs(radius - centre).sum() / max(len(radius), 1) + 0.1
-        start = [np.log(typical * np.geomspace(0.3, 2.5, components)), np.zeros(components)]
-        x = _maximise(
-            _rice_log_density, start, (radius, centre), events.weight, "fully matched events"
-        )
-        order, widths = np.argsort(x[0]), np.sqrt(np.exp(2 * x[0]) + 0.01)
-        return {"widths": _rounded(widths[order]), "weights": _rounded(jax.nn.softmax(x[1])[order])}
-
-    true = np.asarray(events.pair_pt)
-    prior = fit(true, 0 * true, _PRIOR_COMPONENTS)
-    noise = fit(measured_pair_pt(events), true, _NOISE_COMPONENTS)
+    true, what = np.asarray(events.pair_pt), "fully matched events"
+    prior = fit_gaussians(true, 0 * true, events.weight, _PRIOR_COMPONENTS, what)
+    noise = fit_gaussians(measured_pair_pt(events), true, events.weight, _NOISE_COMPONENTS, what)
     return replace(detector.pair_pt, **prior), replace(detector.met, **noise)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxme.settings.detector import Detector, Met, PairPt
+from jaxme.settings.detector import Detector
+from jaxme.settings.recoil import Gaussians, Met, PairPt
 
 
 class Mixture(NamedTuple):
@@ -26,12 +27,13 @@ class DetectorParameters(NamedTuple):
     stray: Any  # fraction, median pT, logarithmic width
 
 
+def mixture(section: Gaussians | PairPt | Met) -> Mixture:
+    """The arrays for a section of round Gaussians."""
+    return Mixture(np.array(section.widths), np.array(section.weights) / sum(section.weights))
+
+
 def detector_parameters(detector: Detector) -> DetectorParameters:
     """The arrays for a detector section."""
-
-    def mixture(section: PairPt | Met) -> Mixture:
-        return Mixture(np.array(section.widths), np.array(section.weights) / sum(section.weights))
-
     return DetectorParameters(
         jets=np.array([detector.jets.light, detector.jets.b]),
         leptons=np.array([detector.leptons.electron, detector.leptons.muon]),

@@ -40,6 +40,7 @@ class RawEvents:
     pair_pt: np.ndarray | None = None
     run: np.ndarray | None = None
     luminosity_block: np.ndarray | None = None
+    jet_source: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -69,6 +70,7 @@ def as_raw(events: Events) -> RawEvents:
         pair_pt=events.pair_pt,
         run=events.run,
         luminosity_block=events.luminosity_block,
+        jet_source=events.jet_source,
     )
 
 

@@ -175,6 +175,7 @@ def _sort_jets(raw: RawEvents, kept: np.ndarray, order: np.ndarray) -> RawEvents
         jet_mass=arrange(raw.jet_mass),
         jet_btag=arrange(raw.jet_btag, 0),
         jet_role=None if raw.jet_role is None else arrange(raw.jet_role, NO_ROLE),
+        jet_source=None if raw.jet_source is None else arrange(raw.jet_source, NO_ROLE),
         jet_parton_energy=None if energies is None else arrange(energies),
     )
 
@@ -225,6 +226,7 @@ def _events(raw: RawEvents, lepton: list[np.ndarray], rows: np.ndarray) -> Event
         jet_parton_energy=truth(raw.jet_parton_energy),
         lepton_parton_energy=truth(raw.lepton_parton_energy),
         pair_pt=truth(raw.pair_pt),
+        jet_source=truth(raw.jet_source, np.int8),
         run=None if raw.run is None else raw.run[rows],
         luminosity_block=None if raw.luminosity_block is None else raw.luminosity_block[rows],
     )

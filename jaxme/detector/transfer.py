@@ -7,6 +7,7 @@ so this makes a cut on pT the same cut in data and in the model.
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,6 +30,14 @@ def widened(row: Array, factor: Any) -> Array:
     return jnp.where(is_width, factor * row, row)
 
 
+def unbounded_to_row(x: Array) -> Array:
+    """Ten numbers of order one, on the first axis, to a row with positive widths."""
+    shape = (10, *(1,) * (x.ndim - 1))
+    units = np.array([2, 0.03, 3, 0.05, 0.05, 0.001, 10, 0.1, 10, 0.1], x.dtype).reshape(shape)
+    positive = np.isin(np.arange(10), (2, 3, 4, 5, 8, 9)).reshape(shape)
+    return jnp.where(positive, jax.nn.softplus(x + 0.5), x) * units
+
+
 def jet_shape(row: Array, parton: Any) -> tuple[Array, Array, Array, Array, Array]:
     """Core mean and width, tail mean and width, and the tail's share of the probability."""
     shift, width, height, tail_shift, tail_width = (
@@ -41,11 +50,11 @@ def jet_shape(row: Array, parton: Any) -> tuple[Array, Array, Array, Array, Arra
 def jet_density(row: Array, measured: Any, parton: Any) -> Array:
     """W(measured | parton) at k = 1, per GeV, normalised over the whole real line."""
     mean, width, tail_mean, tail_width, share = jet_shape(row, parton)
-    core = _gaussian(measured, mean, width, 1 - share)
-    return core + _gaussian(measured, tail_mean, tail_width, share)
+    core = gaussian(measured, mean, width, 1 - share)
+    return core + gaussian(measured, tail_mean, tail_width, share)
 
 
-def _gaussian(x: Any, mean: Array, width: Array, area: Array) -> Array:
+def gaussian(x: Any, mean: Array, width: Array, area: Array) -> Array:
     """All that depends on the parton alone is stored, to be shared along an axis of k."""
     sharp = 1 / width
     mean, rate, height = pin((mean, -0.5 * sharp**2, area * sharp * (1 / _ROOT_TWO_PI)))

@@ -136,6 +136,11 @@ class Process:
 
     def _integrate(self, model: Model, events: Events, request: Request) -> Integrals:
         """The events' densities, and their changes at the request's rows."""
+        return self._integrate_slots(model, self.assignments(model, events), len(events), request)
+
+    def _integrate_slots(
+        self, model: Model, slots: Slots, events: int, request: Request
+    ) -> Integrals:
         rows = request.rows
         groups = self._groups(rows)
         variations = tuple(
@@ -143,7 +148,7 @@ class Process:
             for members, thinning in groups
         )
         problem = make_problem(self, model, request, variations)
-        found = integrate(problem, self.assignments(model, events), len(events), request.keep_slots)
+        found = integrate(problem, slots, events, request.keep_slots)
         assert found.log_variations is not None
         order = np.argsort([i for members, _ in groups for i in members])
         return found._replace(log_variations=found.log_variations[:, order])

@@ -35,7 +35,7 @@ def _readable(
     raise InputError(f"almost none of the events that {process.name!r} generates is selected")
 
 
-def _with_truth(events: Events) -> Events:
+def _with_truth(events: Events, showered: bool) -> Events:
     """Jets from no top decay have no role, so that fit-detector passes them by."""
     unknown = np.full(events.jet_pt.shape, np.nan)
     blanks = {
@@ -44,6 +44,8 @@ def _with_truth(events: Events) -> Events:
         "lepton_parton_energy": unknown[:, 0],
         "pair_pt": unknown[:, 0],
     }
+    if showered:
+        blanks["jet_source"] = blanks["jet_role"]
     return replace(events, **{k: v for k, v in blanks.items() if getattr(events, k) is None})
 
 
@@ -52,8 +54,9 @@ def generate_mixture(
 ) -> Events:
     """``count`` selected events in random order, with each process's fraction, rounded."""
     ends = [round(count * total) for total in np.cumsum(list(fractions.values())).tolist()]
+    showered = model.config.detector.showers.enabled
     parts = [
-        _with_truth(_readable(process, model, int(number), mt, kjes, seed))
+        _with_truth(_readable(process, model, int(number), mt, kjes, seed), showered)
         for process, number in zip(fractions, np.diff(ends, prepend=0), strict=True)
         if number
     ]

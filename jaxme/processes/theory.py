@@ -12,6 +12,7 @@ from jaxme.errors import InputError
 from jaxme.processes.identity import REVISION, Identity, pdf_digest, same_fingerprint
 from jaxme.processes.interface import Process
 from jaxme.processes.lepton_jets.process import TOP_PAIRS
+from jaxme.processes.lepton_jets.showers.process import SHOWERED_TOP_PAIRS
 from jaxme.processes.model import Model
 from jaxme.processes.user_code import (
     ROLES,
@@ -77,8 +78,15 @@ def make_theory(
     model = model.at(own | dict(values or {}))
     names = {*model.values, *(each.name for each in parameters)}
     model = with_functions(model, functions or {}, names)
-    built_in = (TOP_PAIRS, W_JETS) if model.config.background.enabled else (TOP_PAIRS,)
+    showered = model.config.detector.showers.enabled
+    signal = SHOWERED_TOP_PAIRS if showered else TOP_PAIRS
+    built_in = (signal, W_JETS) if model.config.background.enabled else (signal,)
     extra = _checked(further)
+    if extra and showered:
+        raise InputError(
+            "a process of your own cannot be used with detector.showers, under which a density "
+            "also covers the jets' masses and radiation. Use the preset tevatron or lhc"
+        )
     _check_use(model, names, bool(extra))
     programs = [process.name for process in built_in]
     programs += [identify_process(model, process)[0] for process in extra]

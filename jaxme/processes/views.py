@@ -42,26 +42,26 @@ def make_views(events: Events, config: Config) -> Views:
     table = np.array(rows, np.int32).reshape(-1, 6)
     owner, number, pick = table[:, 0], table[:, 1], (table[:, :1], table[:, 2:])
     jet_eta, jet_pt = events.jet_eta[pick], events.jet_pt[pick]
-    all_jets = np.nan_to_num(_plane(events.jet_pt, events.jet_phi))
+    all_jets = np.nan_to_num(plane_of(events.jet_pt, events.jet_phi))
     four = all_jets[pick].sum(axis=1)
     others = np.isfinite(events.jet_pt[owner])
     np.put_along_axis(others, table[:, 2:], False, axis=1)
     radiation = np.where(others, _log_radiation(events, config)[owner], 0).sum(axis=1)
     return Views(
         owner=owner,
-        key=mix(_fingerprint(events)[owner], number, config.integration.seed),
+        key=mix(event_keys(events)[owner], number, config.integration.seed),
         log_weight=radiation if summed else np.zeros(len(owner)),
         lepton_id=events.lepton_id[owner].astype(np.int32),
         channel=events.channel[owner],
         lepton_energy=(events.lepton_pt * np.cosh(events.lepton_eta))[owner],
-        lepton_direction=_direction(events.lepton_eta, events.lepton_phi)[owner],
+        lepton_direction=direction_of(events.lepton_eta, events.lepton_phi)[owner],
         jet_energy=jet_pt * np.cosh(jet_eta),
-        jet_direction=_direction(jet_eta, events.jet_phi[pick]),
+        jet_direction=direction_of(jet_eta, events.jet_phi[pick]),
         jet_abs_eta=np.abs(jet_eta),
         jet_tagged=events.jet_btag[pick].astype(bool),
-        visible=four + _plane(events.lepton_pt, events.lepton_phi)[owner],
+        visible=four + plane_of(events.lepton_pt, events.lepton_phi)[owner],
         extra=_ordered_sum(np.where(others[..., None], all_jets[owner], 0)),
-        met=_plane(events.met_pt, events.met_phi)[owner],
+        met=plane_of(events.met_pt, events.met_phi)[owner],
     )
 
 
@@ -70,15 +70,15 @@ def _ordered_sum(vectors: np.ndarray) -> np.ndarray:
     return np.cumsum(vectors, axis=1)[:, -1]
 
 
-def _plane(pt: np.ndarray, phi: np.ndarray) -> np.ndarray:
+def plane_of(pt: np.ndarray, phi: np.ndarray) -> np.ndarray:
     return np.stack([pt * np.cos(phi), pt * np.sin(phi)], axis=-1)
 
 
-def _direction(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
-    return np.concatenate([_plane(1 / np.cosh(eta), phi), np.tanh(eta)[..., None]], axis=-1)
+def direction_of(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    return np.concatenate([plane_of(1 / np.cosh(eta), phi), np.tanh(eta)[..., None]], axis=-1)
 
 
-def _fingerprint(events: Events) -> np.ndarray:
+def event_keys(events: Events) -> np.ndarray:
     """A hash of coarsely rounded angles, which survives a change of file format or jet scale."""
     angles = (events.lepton_eta, np.cos(events.lepton_phi), *np.sort(events.jet_eta[:, :4]).T)
     return mix(*(np.floor(angle * 61.8034 + 0.3183).astype(np.int64) for angle in angles))

@@ -37,7 +37,9 @@ def cache_name(model: Model, process: Process) -> str:
         if function := getattr(model, role):
             values = {name: float(model.value(name)) for name in function.parameters}
             relevant[role] = function.program, values
-    unread = (*_UNREAD[process.name], *_EXTRA_JETS)
+    unread: tuple[str, ...] = _UNREAD[process.name]
+    if not model.config.detector.showers.enabled:
+        unread += _EXTRA_JETS
     relevant = {key: value for key, value in relevant.items() if not key.startswith(unread)}
     text = json.dumps([REVISION, pdf_digest(model.pdf), relevant], sort_keys=True)
     return f"{process.name}-{hashlib.sha256(text.encode()).hexdigest()[:20]}.json"

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from jaxme.checks import require
 from jaxme.settings.background import Background
 from jaxme.settings.detector import Detector
 from jaxme.settings.input import Input
@@ -28,6 +29,17 @@ class Config:
     grid: Grid = Grid()
     integration: Integration = Integration()
     input: Input = Input()
+
+    def __post_init__(self) -> None:
+        if not self.detector.showers.enabled:
+            return
+        cuts, method = self.selection, self.integration.method
+        summed = cuts.max_jets == 4 or cuts.extra_jets == "sum"
+        require(summed, "selection.extra_jets", cuts.extra_jets, "'sum' with detector.showers")
+        require(method == "fast", "integration.method", method, "'fast' with detector.showers")
+        rates = self.detector.showers.radiation.rates
+        enough = f"{cuts.max_jets - 3} numbers or more for selection.max_jets = {cuts.max_jets}"
+        require(len(rates) >= cuts.max_jets - 3, "detector.showers.radiation.rates", rates, enough)
 
     def __repr__(self) -> str:
         processes = "+".join(self.physics.processes)

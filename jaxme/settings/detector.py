@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from jaxme.checks import one_of, require, within
+from jaxme.settings.recoil import Met, PairPt
+from jaxme.settings.showers import Showers
 
 _GAUSSIAN = ((0.0, 0.0, 4.0, 0.1, 0.0, 0.0, 0.0, 0.0, 4.0, 0.1),)
 
@@ -82,41 +84,6 @@ class Tags:
         within(self, "detector.tags", 0, 1, "b", "light")
 
 
-def _check_mixture(section: "PairPt | Met", prefix: str) -> None:
-    within(section, prefix, 0.1, 2000, "widths")
-    within(section, prefix, 0, 1, "weights")
-    fine = len(section.weights) == len(section.widths) and abs(sum(section.weights) - 1) < 1e-4
-    require(fine, f"{prefix}.weights", section.weights, "one per width, with sum 1")
-
-
-@dataclass(frozen=True)
-class PairPt:
-    """The prior of the pair's transverse momentum: round Gaussians, widths per component."""
-
-    enabled: bool = True
-    widths: tuple[float, ...] = (10.0,)
-    weights: tuple[float, ...] = (1.0,)
-
-    def __post_init__(self) -> None:
-        _check_mixture(self, "detector.pair_pt")
-
-
-@dataclass(frozen=True)
-class Met:
-    """The error of the measured pair momentum (missing + lepton + jets): round Gaussians.
-
-    It always sets the efficiency of the missing-momentum cut. With ``constrain``, the measured
-    missing momentum also enters the density.
-    """
-
-    constrain: bool = False
-    widths: tuple[float, ...] = (5.0,)
-    weights: tuple[float, ...] = (1.0,)
-
-    def __post_init__(self) -> None:
-        _check_mixture(self, "detector.met")
-
-
 @dataclass(frozen=True)
 class Detector:
     """Everything between the partons and the measured event."""
@@ -127,7 +94,14 @@ class Detector:
     pair_pt: PairPt = PairPt()
     met: Met = Met()
     stray: Stray = Stray()
+    showers: Showers = Showers()
 
     def __post_init__(self) -> None:
         fine = self.pair_pt.enabled or not self.met.constrain
         require(fine, "detector.met.constrain", True, "false while detector.pair_pt is off")
+        if self.showers.enabled:
+            with_showers = "with detector.showers"
+            require(self.met.constrain, "detector.met.constrain", False, f"true {with_showers}")
+            none = self.stray.fraction == 0
+            allowed = f"0 {with_showers}, whose displaced and lost quarks take their place"
+            require(none, "detector.stray.fraction", self.stray.fraction, allowed)

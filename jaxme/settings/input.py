@@ -69,6 +69,7 @@ class Columns:
     jet_pz: str = ""
     met_px: str = ""
     met_py: str = ""
+    jet_source: str = ""
 
     def __post_init__(self) -> None:
         for group in ("lepton", "electron", "muon", "jet", "met"):

@@ -18,7 +18,10 @@ def _flat(table: dict[str, Any], prefix: str) -> dict[str, Any]:
 
 
 def _idle(config: Config) -> tuple[str, ...]:
-    """The keys that a switch elsewhere leaves without effect, and the name of the PDF set."""
+    """The keys that a switch elsewhere leaves without effect, and the name of the PDF set.
+
+    One that ends in a dot stands for its whole table.
+    """
     detector = config.detector
     switches = {
         ("physics.pdf",): True,
@@ -30,6 +33,7 @@ def _idle(config: Config) -> tuple[str, ...]:
         ("detector.leptons.electron", "detector.leptons.muon"): not detector.leptons.smear,
         ("detector.leptons.muon_variable",): not detector.leptons.smear,
         ("selection.extra_jets",): config.selection.max_jets == 4,
+        ("detector.showers.",): not detector.showers.enabled,
     }
     return tuple(key for keys, idle in switches.items() if idle for key in keys)
 
@@ -47,7 +51,8 @@ def model_settings(config: Config, *more_sections: str) -> dict[str, Any]:
         )
         settings[f"{prefix}.widths"], settings[f"{prefix}.weights"] = zip(*components, strict=True)
     idle = _idle(config)
-    return {key: value for key, value in settings.items() if key not in idle}
+    tables = tuple(key for key in idle if key.endswith("."))
+    return {k: v for k, v in settings.items() if k not in idle and not k.startswith(tables)}
 
 
 def model_differences(first: Config, second: Config, *more_sections: str) -> list[str]:
@@ -55,4 +60,7 @@ def model_differences(first: Config, second: Config, *more_sections: str) -> lis
     one = model_settings(first, *more_sections)
     other = model_settings(second, *more_sections)
     # A key that only one has comes with a switch that differs, and is named by that.
-    return [key for key in one if key in other and one[key] != other[key]]
+    keys = [key for key in one if key in other and one[key] != other[key]]
+    if first.detector.showers.enabled != second.detector.showers.enabled:
+        keys.insert(0, "detector.showers.enabled")
+    return keys

@@ -133,7 +133,9 @@ def _fit(where: str, cells: list[str], names: list[str], complete: bool) -> list
         return cells[: len(names)]
     omitted = [plain_name(name) for name in names[len(cells) :]]
     jets_only = all(re.match(r"jet\d+_", name) for name in omitted)
-    if not (complete and jets_only and re.search(r"_(pt|px|role|parton_energy)$", omitted[0])):
+    if not (
+        complete and jets_only and re.search(r"_(pt|px|role|source|parton_energy)$", omitted[0])
+    ):
         raise InputError(
             f"{where}, column {names[len(cells)]}: the row ends after {len(cells)} of "
             f"{len(names)} cells. The file is truncated, or this line is not an event: "

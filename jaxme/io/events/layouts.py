@@ -36,7 +36,7 @@ def _group(quantity: str, prefix: str, **names: str) -> dict[str, str]:
 
 _LOWER = {part: part for part in POLAR}
 _DELPHES = {"pt": "PT", "eta": "Eta", "phi": "Phi"}
-_JET_PARTS = (*POLAR, *CARTESIAN, "mass", "energy", "btag", "role", "parton_energy")
+_JET_PARTS = (*POLAR, *CARTESIAN, "mass", "energy", "btag", "role", "source", "parton_energy")
 _PLAIN = (
     *(f"lepton_{part}" for part in (*POLAR, *CARTESIAN, "id", "parton_energy")),
     *(f"met_{part}" for part in ("pt", "phi", "px", "py")),

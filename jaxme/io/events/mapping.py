@@ -99,7 +99,7 @@ class _BatchReader:
             jets=jets,
             jet_mass=self.masses(jets),
             jet_btag=self.tags(jets),
-            jet_role=self.roles() if self.name("jet_role") else None,
+            jet_role=self.roles("jet_role"),
             jet_parton_energy=(
                 self.values("jet_parton_energy") if self.name("jet_parton_energy") else None
             ),
@@ -107,6 +107,7 @@ class _BatchReader:
             pair_pt=self.optional("pair_pt"),
             run=self.label("run"),
             luminosity_block=self.label("luminosity_block"),
+            jet_source=self.roles("jet_source"),
         )
 
     def name(self, quantity: str, slot: int | None = None) -> str:
@@ -240,11 +241,13 @@ class _BatchReader:
         square = energy * np.abs(energy) - (jets.pt * np.cosh(jets.eta)) ** 2
         return np.sign(square) * np.sqrt(np.abs(square))
 
-    def roles(self) -> np.ndarray:
-        roles = np.nan_to_num(self.values("jet_role", "role"))
+    def roles(self, quantity: str) -> np.ndarray | None:
+        if not self.name(quantity):
+            return None
+        roles = np.nan_to_num(self.values(quantity, "role"))
         for row, slot in np.argwhere(~np.isin(roles, range(4)))[:1]:
             problem = f"{roles[row, slot]:g} is not a role: use b_lep, b_had, light or nothing"
-            raise self.batch.error(row, self.name("jet_role", slot), problem)
+            raise self.batch.error(row, self.name(quantity, slot), problem)
         return roles.astype(np.int8)
 
     def tags(self, jets: Objects) -> np.ndarray:

@@ -225,7 +225,8 @@ def _align(
         numbers = np.unique([n for key in found if key.startswith(group) for n in found[key]])
         numbers = numbers[numbers != UNNUMBERED].tolist()
         absent = [n for n in numbers if n not in columns]
-        if absent and quantity not in ("jet_role", "jet_parton_energy", "jet_mass", "jet_energy"):
+        optional = ("jet_role", "jet_source", "jet_parton_energy", "jet_mass", "jet_energy")
+        if absent and quantity not in optional:
             raise lookup.missing(quantity, choices[quantity].replace("{n}", str(absent[0])))
         aligned[quantity] = [columns.get(n) for n in numbers]
     return aligned

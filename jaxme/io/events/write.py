@@ -28,7 +28,7 @@ _PER_EVENT = (
     "run",
     "luminosity_block",
 )
-_PER_JET = ("pt", "eta", "phi", "mass", "btag", "role", "parton_energy")
+_PER_JET = ("pt", "eta", "phi", "mass", "btag", "role", "source", "parton_energy")
 
 
 def write_events(events: Events, path: str | os.PathLike[str]) -> None:
@@ -78,7 +78,7 @@ def event_table(events: Events) -> pa.Table:
 
 
 def _jet_column(part: str, values: np.ndarray, absent: np.ndarray) -> pa.Array:
-    if part == "role":
+    if part in ("role", "source"):
         return pa.array(np.array(ROLE_NAMES)[values], pa.string(), mask=absent | (values == 0))
     if part == "btag":
         return pa.array(values.astype(np.int8), mask=absent)

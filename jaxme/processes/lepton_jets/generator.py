@@ -1,6 +1,8 @@
 """Unweighted, selected top-pair events from the model that the density integrates."""
 
-from typing import Any
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +22,8 @@ from jaxme.processes.lepton_jets.production import (
     is_stray,
     measure_partons,
 )
+from jaxme.processes.lepton_jets.showers import generator as showers
+from jaxme.processes.lepton_jets.showers.production import dimension
 from jaxme.processes.model import Model
 from jaxme.qmc.fusion import pin
 
@@ -51,8 +55,8 @@ def _trials(shared: Any, channel: Array, charge: Array, u: Array) -> tuple[Array
     return jnp.where(passed, weight * event.weight, 0), columns
 
 
-def _as_events(columns: dict[str, Any], lepton_id: np.ndarray, keep: np.ndarray) -> Events:
-    c = {k: np.stack([np.asarray(a)[keep] for a in v], 1).astype(float) for k, v in columns.items()}
+def _as_events(model: Model, c: dict[str, np.ndarray], lepton_id: np.ndarray) -> Events:
+    """From columns of shape (events, parts)."""
     phi, order = np.arctan2(c["sin"], c["cos"]), np.argsort(-c["pt"][:, 1:], axis=1)
 
     def jets(array: np.ndarray) -> np.ndarray:
@@ -62,7 +66,7 @@ def _as_events(columns: dict[str, Any], lepton_id: np.ndarray, keep: np.ndarray)
     return Events(
         event=np.zeros(len(phi), np.int64),
         weight=np.ones(len(phi)),
-        lepton_id=lepton_id[keep],
+        lepton_id=lepton_id,
         lepton_pt=c["pt"][:, 0],
         lepton_eta=c["eta"][:, 0],
         lepton_phi=phi[:, 0],
@@ -80,33 +84,57 @@ def _as_events(columns: dict[str, Any], lepton_id: np.ndarray, keep: np.ndarray)
     )
 
 
+class Trials(NamedTuple):
+    """Weighted events, and for each a uniform number to unweight it with."""
+
+    weight: np.ndarray
+    luck: np.ndarray
+    lepton_id: np.ndarray
+    columns: dict[str, np.ndarray]  # each (events, parts)
+
+
+def weighted_trials(model: Model, mt: float, kjes: float, seed: int) -> Iterator[Trials]:
+    """Those of each batch that pass the selection, without end."""
+    rng = np.random.default_rng([seed, 6])
+    channels = [CHANNELS.index(name) for name in model.config.selection.leptons]
+    showered = model.config.detector.showers.enabled
+    trials_fn = compiled(showers.trials if showered else _trials)
+    size = dimension(model) if showered else DIMENSION + 4
+    with jax.enable_x64(False):
+        shared = prepare(model, [mt], [kjes], np.float32)
+    while True:
+        channel = rng.choice(channels, _BATCH).astype(np.int32)
+        u = (rng.integers(2**23, size=(size, _BATCH), dtype=np.int32) + 0.5) * 2.0**-23
+        luck = 1 - rng.random(_BATCH)
+        lepton_id = (11 + 2 * channel.astype(np.int64)) * rng.choice([-1, 1], _BATCH)
+        charge = -np.sign(lepton_id).astype(np.float32)
+        with jax.enable_x64(False):
+            weight, found = jax.device_get(trials_fn(shared, channel, charge, u.astype(np.float32)))
+        keep = weight > 0
+        columns = {name: np.array(parts).T[keep].astype(float) for name, parts in found.items()}
+        yield Trials(weight[keep], luck[keep], lepton_id[keep], columns)
+
+
 def generate_signal(model: Model, count: int, mt: float, kjes: float, seed: int) -> Events:
     """``count`` independent events, by acceptance and rejection.
 
     The ceiling is the largest weight so far. When it rises, the events already accepted are
     judged again, so no weight is ever clipped.
     """
-    rng = np.random.default_rng([seed, 6])
-    channels = [CHANNELS.index(name) for name in model.config.selection.leptons]
-    trials_fn = compiled(_trials)
+    events_fn = showers.as_events if model.config.detector.showers.enabled else _as_events
     parts, scores, ceiling = [], np.zeros(0), 0.0
-    with jax.enable_x64(False):
-        shared = prepare(model, [mt], [kjes], np.float32)
-        for batch in range(100 + count * _PATIENCE // _BATCH):
-            channel = rng.choice(channels, _BATCH).astype(np.int32)
-            u = (rng.integers(2**23, size=(DIMENSION + 4, _BATCH), dtype=np.int32) + 0.5) * 2.0**-23
-            luck = 1 - rng.random(_BATCH)
-            lepton_id = (11 + 2 * channel.astype(np.int64)) * rng.choice([-1, 1], _BATCH)
-            charge = -np.sign(lepton_id).astype(np.float32)
-            weight, columns = trials_fn(shared, channel, charge, u.astype(np.float32))
-            ceiling = max(ceiling, float(np.max(weight)))
-            score = np.asarray(weight) / luck
-            parts.append(_as_events(columns, lepton_id, score > ceiling))
-            scores = np.concatenate([scores, score[score > ceiling]])
-            if (scores > ceiling).sum() >= count:
-                return concatenate(parts)[scores > ceiling][:count]
-            if batch >= 100 and ceiling == 0:
-                break
+    batches = islice(weighted_trials(model, mt, kjes, seed), 100 + count * _PATIENCE // _BATCH)
+    for batch, trials in enumerate(batches):
+        ceiling = max(ceiling, float(trials.weight.max(initial=0)))
+        score = trials.weight / trials.luck
+        keep = score > ceiling
+        columns = {name: values[keep] for name, values in trials.columns.items()}
+        parts.append(events_fn(model, columns, trials.lepton_id[keep]))
+        scores = np.concatenate([scores, score[keep]])
+        if (scores > ceiling).sum() >= count:
+            return concatenate(parts)[scores > ceiling][:count]
+        if batch >= 100 and ceiling == 0:
+            break
     raise InputError(
         f"almost no top-pair event of mass {mt:g} GeV passes this selection "
         f"({(scores > ceiling).sum()} in {(batch + 1) * _BATCH} trials); loosen [selection]"

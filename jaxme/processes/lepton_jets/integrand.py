@@ -47,6 +47,17 @@ def active_variables(model: Model) -> tuple[str, ...]:
     return tuple(name for name in VARIABLES if name not in unused)
 
 
+def poles_of(model: Model, hypotheses: Hypotheses, charge: Any) -> tuple[Pole, Pole, Pole]:
+    """Of the W, and of the leptonic and the hadronic top as (masses, 1)."""
+    physics = model.config.physics
+    middle = hypotheses.mt.mean()
+    leptonic, hadronic = (
+        Pole(mass**2, middle * top_width(physics, middle), model.values.get("top_width"))
+        for mass in top_masses(model, hypotheses.mt[:, None], charge)
+    )
+    return Pole(physics.w_mass**2, physics.w_mass * physics.w_width), leptonic, hadronic
+
+
 def _pair_target(model: Model, slot: Slot) -> tuple[Any, Any, Any]:
     """The pair's likeliest pT and a width about it, to steer the neutrino."""
     prior, noise = model.detector.pair_pt, model.detector.met
@@ -58,7 +69,7 @@ def _pair_target(model: Model, slot: Slot) -> tuple[Any, Any, Any]:
     return centre[0], centre[1], jnp.minimum(core, blur)
 
 
-def _virtuality(y: Array, pole: Pole) -> tuple[Array, Array]:
+def virtuality(y: Array, pole: Pole) -> tuple[Array, Array]:
     """s = M^2 + M Gamma t with t = sinh(y), and ds/dy.
 
     For a width w times the predicted one, t becomes t (1 + (w - 1) / (1 + (t / core)^2)). Points
@@ -94,11 +105,13 @@ def _neutrino(
             qy,
             1.0,
         )
-    s_w, w_slope = _virtuality(x["w_lep"], poles[0])
-    s_top, top_slope = _virtuality(x["top_lep"], poles[1])
+    s_w, w_slope = virtuality(x["w_lep"], poles[0])
+    s_top, top_slope = virtuality(x["top_lep"], poles[1])
     aim_x, aim_y, tolerance = _pair_target(model, slot)
     target = aim_x - rest.x, aim_y - rest.y
-    neutrino = pin(on_ellipse(slot, lepton, b, s_w, s_top, target, tolerance, x["angle"]))
+    neutrino = pin(
+        on_ellipse(slot.gaps[0], slot.plane, lepton, b, s_w, s_top, target, tolerance, x["angle"])
+    )
     qx, qy = pin((rest.x + neutrino.momentum.x, rest.y + neutrino.momentum.y))
     prior = mixture_density(
         model.detector.pair_pt, (qx + slot.extra[0]) ** 2 + (qy + slot.extra[1]) ** 2
@@ -115,18 +128,12 @@ def integrand(
     probability, is the slot's density. The lepton, the light quarks and the leptonic b are the
     same at every mass, so three of the four jets' transfer functions are shared.
     """
-    physics = model.config.physics
-    middle = hypotheses.mt.mean()
     kjes = hypotheses.kjes[:, None]
     x = dict(zip(active_variables(model), points, strict=True))
-    w_pole = Pole(physics.w_mass**2, physics.w_mass * physics.w_width)
-    leptonic, hadronic = (
-        Pole(mass**2, middle * top_width(physics, middle), model.values.get("top_width"))
-        for mass in top_masses(model, hypotheses.mt[:, None], slot.charge)
-    )
+    w_pole, leptonic, hadronic = poles_of(model, hypotheses, slot.charge)
 
-    s_w, w_slope = _virtuality(x["w_had"], w_pole)
-    s_top, top_slope = _virtuality(x["top_had"], hadronic)
+    s_w, w_slope = virtuality(x["w_had"], w_pole)
+    s_top, top_slope = virtuality(x["top_had"], hadronic)
     ratio = jnp.exp(x["balance"]) * jnp.sqrt(slot.jet_energy[FIRST] / slot.jet_energy[SECOND])
     s_w, s_top, ratio = pin((s_w, s_top, ratio))
     quarks = solve_hadronic(slot, s_w, s_top, ratio)

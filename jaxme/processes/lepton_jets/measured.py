@@ -25,7 +25,7 @@ def jet_factor(model: Model, slot: Slot, jet: int, parton: Array, kjes: Array) -
     )
 
 
-def lepton_factor(model: Model, slot: Slot, pull: Array) -> tuple[Array, Array]:
+def lepton_factor(model: Model, slot: Any, pull: Array) -> tuple[Array, Array]:
     """The lepton's true energy, and W (E/2) dE/dpull.
 
     ``pull`` is the logarithm of true over measured energy, in units of the resolution. An exact

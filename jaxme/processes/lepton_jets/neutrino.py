@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxme.physics.vectors import FourVector, add, dot, scale
-from jaxme.processes.lepton_jets.slots import Slot
 from jaxme.qmc.fusion import pin
 
 Complex = tuple[Any, Any]  # real and imaginary parts; XLA does not vectorise complex arrays well
@@ -39,7 +38,7 @@ def _root(a: Complex) -> tuple[Complex, Array]:
     return (jnp.where(a[0] > 0, large, small), jnp.where(a[0] > 0, small, large)), size
 
 
-def _unit_circle(u: Array) -> Complex:
+def unit_circle(u: Array) -> Complex:
     """exp(2 pi i (u - 1/2)), by a series squared three times; sin and cos do not vectorise."""
     x = (u - 0.5) * (math.pi / 4)
     sine = x * (1 - x**2 / 6 * (1 - x**2 / 20 * (1 - x**2 / 42 * (1 - x**2 / 72))))
@@ -80,7 +79,8 @@ def _aim(offset: Complex, squash: Complex, blur: Array, turn: Complex) -> tuple[
 
 
 def on_ellipse(
-    slot: Slot,
+    gap: Any,
+    plane: Any,
     lepton: FourVector,
     b: FourVector,
     s_w: Array,
@@ -92,15 +92,16 @@ def on_ellipse(
     """Fix both masses, which leaves an ellipse, and pick a point with pT near ``target``.
 
     With h = m^2(lepton, b), d^3p/(2E) = ds_W ds_top dphi / (4 h): there is no quartic and no
-    singular Jacobian. The Jacobian returned is per unit of (s_W, s_top, u).
+    singular Jacobian. The Jacobian returned is per unit of (s_W, s_top, u). ``gap`` and ``plane``
+    are those of a ``Slot``.
     """
-    h = lepton.e * b.e * slot.gaps[0]
+    h = lepton.e * b.e * gap
     inverse = 1 / h
     exists = s_top - s_w - h > 1
     room = pin(jnp.where(exists, s_top - s_w - h, 1) * inverse)
     centre = add(scale(room, lepton), scale(s_w * inverse, b))
     radius = pin(jnp.sqrt(room * s_w))
-    one, other = (FourVector(*slot.plane[i]) for i in range(2))
+    one, other = (FourVector(*plane[i]) for i in range(2))
     # The ellipse's shadow is centre + radius (forward w + backward / w), with w = exp(i phi).
     forward = ((one.x + other.y) / 2, (one.y - other.x) / 2)
     backward = ((one.x - other.y) / 2, (one.y + other.x) / 2)
@@ -108,7 +109,7 @@ def on_ellipse(
     unit, squash = pin((_over((0.5, 0.0), forward), _over(backward, forward)))
     offset = _times(((centre.x - target[0]) * shrink, (centre.y - target[1]) * shrink), unit)
     blur = shrink * pin(tolerance / jnp.hypot(*forward))
-    turn, offset = pin((_unit_circle(u), offset))
+    turn, offset = pin((unit_circle(u), offset))
     w, slope = _aim(offset, squash, blur, turn)
     momentum = add(centre, scale(radius * w[0], one), scale(radius * w[1], other))
     return Neutrino(momentum, s_w, s_top, jnp.where(exists, slope * inverse * (math.pi / 2), 0))

@@ -15,6 +15,8 @@ from jaxme.engine.interpolation import choose_axes
 from jaxme.engine.queue import accumulate, run_blocks
 from jaxme.processes.lepton_jets.parton_level import TO_PICOBARN, Hypotheses, prepare
 from jaxme.processes.lepton_jets.production import DIMENSION, IS_B, draw_partons, measure_partons
+from jaxme.processes.lepton_jets.showers import generator as showers
+from jaxme.processes.lepton_jets.showers.production import dimension
 from jaxme.processes.model import Model
 from jaxme.progress import stage
 from jaxme.qmc.fusion import pin
@@ -41,13 +43,16 @@ def _sums(
 
 
 def _block(shared: Any, item: tuple[tuple[Array, Array], Array]) -> tuple[Array, Array]:
-    """``_sums`` for a positive lepton, with a first axis over ``settings`` if there are any."""
+    """The sums for a positive lepton, with a first axis over ``settings`` if there are any."""
     model, hypotheses, settings = shared
     (key, mass_index), block = item
-    u = owen_points(key, block, DIMENSION, _BLOCK, hypotheses.mt.dtype)
+    showered = model.config.detector.showers.enabled
+    sums_fn = showers.sums if showered else _sums
+    size = dimension(model) if showered else DIMENSION
+    u = owen_points(key, block, size, _BLOCK, hypotheses.mt.dtype)
     if not settings:
-        return _sums(model, hypotheses, mass_index, 1.0, u)
-    return jax.vmap(lambda each: _sums(model.at(each), hypotheses, mass_index, 1.0, u))(settings)
+        return sums_fn(model, hypotheses, mass_index, 1.0, u)
+    return jax.vmap(lambda each: sums_fn(model.at(each), hypotheses, mass_index, 1.0, u))(settings)
 
 
 def cross_sections(

@@ -1,6 +1,7 @@
 """Top pairs in the lepton + jets channel, as a ``Process``."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +28,7 @@ from jaxme.processes.lepton_jets.integrand import integrand
 from jaxme.processes.lepton_jets.normalisation import signal_normalisation
 from jaxme.processes.lepton_jets.paper.methods import paper_density
 from jaxme.processes.lepton_jets.parton_level import TO_PICOBARN, Hypotheses, tabulate
-from jaxme.processes.lepton_jets.slots import Slot, make_slots
+from jaxme.processes.lepton_jets.slots import make_slots
 from jaxme.processes.model import Model
 from jaxme.processes.views import make_views
 from jaxme.settings.parameters import SHIPPED
@@ -51,9 +52,10 @@ class TopPairs(Process):
     def variables(self, model: Model, masses: np.ndarray) -> Sequence[Variable]:
         return proposals.variables(model, masses)
 
-    def integrand(self, model: Model, data: Slot, points: Array, mt: Array, kjes: Array) -> Array:
+    def integrand(self, model: Model, data: Any, points: Array, mt: Array, kjes: Array) -> Array:
         hypotheses = tabulate(model, mt.ravel(), kjes.ravel())
-        return TO_PICOBARN * integrand(model, hypotheses, data, points, jnp.ones_like(points[0]))
+        volume = jnp.ones_like(points[0])
+        return TO_PICOBARN * self._weighted(model, hypotheses, data, points, volume)
 
     def sigma_obs(self, model: Model, mt: np.ndarray, kjes: np.ndarray) -> np.ndarray:
         if "delta_mt" in model.values:  # The other lepton charge sees the other sign.
@@ -76,11 +78,11 @@ class TopPairs(Process):
         return tabulate(model, mt, kjes)
 
     def _weighted(
-        self, model: Model, tables: Hypotheses, data: Slot, points: Array, volume: Array
+        self, model: Model, tables: Hypotheses, data: Any, points: Array, volume: Array
     ) -> Array:
         return integrand(model, tables, data, points, volume)
 
-    def _proposal(self, model: Model, tables: Hypotheses, data: Slot, centres: Array) -> Array:
+    def _proposal(self, model: Model, tables: Hypotheses, data: Any, centres: Array) -> Array:
         return proposals.first_proposal(model, tables, data, centres)
 
     def _reads(self, model: Model, parameter: str) -> bool:

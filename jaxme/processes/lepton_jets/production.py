@@ -62,11 +62,12 @@ def _decay(
 
 
 def draw_partons(
-    model: Model, hypotheses: Hypotheses, mass_index: Any, charge: Any, u: Array
+    model: Model, hypotheses: Hypotheses, mass_index: Any, charge: Any, u: Array, q: Any = None
 ) -> tuple[Partons, tuple[Array, Array], Array]:
     """Partons, the pair's pT, and a weight whose mean times ``TO_PICOBARN`` is the cross section.
 
-    That cross section is for one lepton flavour and charge and one quark pair from the W.
+    That cross section is for one lepton flavour and charge and one quark pair from the W. The
+    pair's pT is ``q``, or else is drawn from its prior.
     """
     physics, energy = model.config.physics, model.config.collider.energy
     shapes: list[tuple[Any, Any]] = []
@@ -82,7 +83,9 @@ def draw_partons(
     shat, span = threshold * jnp.exp(rise * reach), reach * (1 - rise) / 2
     fraction, fraction_jacobian = apply_map(_maps()["rapidity"], u[1])
     qx = qy = jnp.zeros_like(shat)
-    if model.config.detector.pair_pt.enabled:
+    if q is not None:
+        qx, qy = q
+    elif model.config.detector.pair_pt.enabled:
         qx, qy = draw_vector(model.detector.pair_pt, u[12], u[13])
     transverse_mass, rapidity = jnp.sqrt(shat + qx**2 + qy**2), fraction * span
     pair = FourVector(

@@ -28,7 +28,7 @@ _BANDWIDTH = {"angle": 0.06, "b_lep": 0.11, "balance": 0.09, "lepton": 1.5}
 _RESONANCE_BANDWIDTH = 0.75
 
 
-def _poles(model: Model, middle: Any) -> dict[str, tuple[Any, Any]]:
+def central_poles(model: Model, middle: Any) -> dict[str, tuple[Any, Any]]:
     """(M^2, M Gamma) of the W, and of the top at the central hypothesis."""
     physics = model.config.physics
     return {
@@ -39,7 +39,7 @@ def _poles(model: Model, middle: Any) -> dict[str, tuple[Any, Any]]:
 
 def variables(model: Model, masses: np.ndarray) -> tuple[Variable, ...]:
     """The variables that this model integrates over, for these mass nodes."""
-    poles = _poles(model, float(masses.mean()))
+    poles = central_poles(model, float(masses.mean()))
     most = model.config.collider.energy**2
     limits = {"angle": (0, 1), "b_lep": (-3, 2.5), "balance": (-2.5, 2.5), "lepton": (-7, 9)}
     # A top's virtuality shifts with the hypothesis, so start low enough for the heaviest.
@@ -52,7 +52,7 @@ def variables(model: Model, masses: np.ndarray) -> tuple[Variable, ...]:
     )
 
 
-def _bell(x: Array) -> Array:
+def bell(x: Array) -> Array:
     """Student's t with three degrees of freedom, unnormalised."""
     return 1 / (1 + x**2 / 3) ** 2
 
@@ -62,14 +62,14 @@ def _resonance(y: Array, pole: tuple[Any, Any], hint: Any) -> Array:
     rise = pin(jnp.exp(y))
     cosh = (rise + 1 / rise) / 2
     s = jnp.maximum(pole[0] + pole[1] * (rise - cosh), 1)
-    peak = normalised(pin(_bell(jnp.log(s / hint) / 0.2) * cosh / s))
+    peak = normalised(pin(bell(jnp.log(s / hint) / 0.2) * cosh / s))
     # The further the measured mass lies from the pole, the likelier it is to be the true one.
     distance = jnp.log(hint / pole[0]) ** 2
-    core = normalised(1 / cosh) + 0.04 * normalised(_bell((y - 3) / 2.5))
+    core = normalised(1 / cosh) + 0.04 * normalised(bell((y - 3) / 2.5))
     return core + 0.5 * peak * distance / (distance + 0.6**2)
 
 
-def _mixed(guess: Array, floor: Array) -> Array:
+def mixed(guess: Array, floor: Array) -> Array:
     """Mostly the guess, over a wider floor. That is all there is if the guess is nothing."""
     guess = pin(jnp.where(guess > 0, guess, 0))
     return 0.75 * guess / (guess.sum() + 1e-30) + 0.25 * normalised(floor)
@@ -86,8 +86,8 @@ def _balance(model: Model, hypotheses: Hypotheses, slot: Slot, x: Array) -> Arra
     guess = pin(guess).mean(axis=0)
     for jet, quark in ((FIRST, quarks.first), (SECOND, quarks.second)):
         guess *= pin(jet_factor(model, slot, jet, quark.e, kjes)).mean(axis=0)
-    floor = _bell(x / 0.13) + 0.5 * model.detector.stray[0] * _bell(x / 0.6)
-    return _mixed(guess, floor)
+    floor = bell(x / 0.13) + 0.5 * model.detector.stray[0] * bell(x / 0.6)
+    return mixed(guess, floor)
 
 
 def _leptonic_b(model: Model, hypotheses: Hypotheses, slot: Slot, x: Array) -> Array:
@@ -97,12 +97,27 @@ def _leptonic_b(model: Model, hypotheses: Hypotheses, slot: Slot, x: Array) -> A
     guess = pin(jet_factor(model, slot, B_LEP, energy[None], kjes)).mean(axis=0)
     room = hypotheses.mt[-1] ** 2 - model.config.physics.w_mass**2
     allowed = slot.lepton_energy * energy * slot.gaps[0] < room
-    return _mixed(jnp.where(allowed, guess, 0), _bell((x - 0.1) / 0.28))
+    return mixed(jnp.where(allowed, guess, 0), bell((x - 0.1) / 0.28))
+
+
+def common_guesses(
+    poles: dict[str, tuple[Any, Any]], hints: dict[str, Any], rows: dict[str, Array]
+) -> dict[str, Array]:
+    """For the neutrino's angle, the lepton, and the resonances given their measured masses."""
+    guesses = {"angle": jnp.ones_like(rows["angle"])}
+    if "lepton" in rows:
+        guesses["lepton"] = jnp.exp(-0.5 * rows["lepton"] ** 2) + 0.06 * bell(rows["lepton"] / 1.5)
+    # The resonances go through one loop together, which compiles faster than four.
+    names = [name for name in rows if name in hints]
+    each = [(rows[name], poles[name.split("_")[0]], hints[name]) for name in names]
+    stacked = jax.tree.map(lambda *parts: jnp.array(parts, rows["angle"].dtype), *each)
+    guesses.update(zip(names, jax.vmap(_resonance)(*pin(stacked)), strict=True))
+    return guesses
 
 
 def first_proposal(model: Model, hypotheses: Hypotheses, slot: Slot, centres: Array) -> Array:
     """The cells' probabilities before any point is drawn, up to a factor: (variables, cells)."""
-    poles = _poles(model, hypotheses.mt.mean())
+    poles = central_poles(model, hypotheses.mt.mean())
     energy = slot.jet_energy
     w_had = energy[FIRST] * energy[SECOND] * slot.gaps[1]
     light = energy[FIRST] * slot.gaps[2] + energy[SECOND] * slot.gaps[3]
@@ -115,16 +130,7 @@ def first_proposal(model: Model, hypotheses: Hypotheses, slot: Slot, centres: Ar
     }
 
     rows = dict(zip(active_variables(model), centres, strict=True))
-    guesses = {
-        "angle": jnp.ones_like(rows["angle"]),
-        "b_lep": _leptonic_b(model, hypotheses, slot, rows["b_lep"]),
-        "balance": _balance(model, hypotheses, slot, rows["balance"]),
-    }
-    if "lepton" in rows:
-        guesses["lepton"] = jnp.exp(-0.5 * rows["lepton"] ** 2) + 0.06 * _bell(rows["lepton"] / 1.5)
-    # The resonances go through one loop together, which compiles faster than four.
-    names = [name for name in rows if name in hints]
-    each = [(rows[name], poles[name.split("_")[0]], hints[name]) for name in names]
-    stacked = jax.tree.map(lambda *parts: jnp.array(parts, centres.dtype), *each)
-    guesses.update(zip(names, jax.vmap(_resonance)(*pin(stacked)), strict=True))
+    guesses = common_guesses(poles, hints, rows)
+    guesses["b_lep"] = _leptonic_b(model, hypotheses, slot, rows["b_lep"])
+    guesses["balance"] = _balance(model, hypotheses, slot, rows["balance"])
     return jnp.stack(pin([guesses[name] for name in rows]))

@@ -1,0 +1,1 @@
+"""Showered jets: their masses, displaced and lost quarks, and radiation."""

@@ -1,0 +1,141 @@
+"""Learn ``detector.showers`` from simulated events, but for how often each kind of event occurs."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxme.detector.events import LIGHT, NO_ROLE, Events
+from jaxme.detector.maximise import fit_gaussians, maximise, rounded
+from jaxme.detector.raw import distance
+from jaxme.detector.showers import masses, radiation
+from jaxme.detector.showers.fit_quarks import fit_masses, fit_quark
+from jaxme.detector.showers.training import Truth, quark_jets, read_truth
+from jaxme.detector.training import MIN_ENTRIES
+from jaxme.settings import Config
+from jaxme.settings.detector import Tags
+from jaxme.settings.recoil import Gaussians
+from jaxme.settings.showers import Radiation
+
+_ETA_CELLS, _PHI_CELLS = 20, 12
+NO_SOURCES = (
+    "the events have no jetN_source, which tells a displaced jet from radiation. So displaced "
+    "jets, lost quarks and the rates of radiation stay as configured in detector.showers"
+)
+
+
+def knows_sources(events: Events, config: Config) -> bool:
+    """Whether the truth says all that the model tells apart."""
+    return events.jet_source is not None or not config.detector.showers.displaced
+
+
+def fit_showers(events: Events, config: Config) -> tuple[Config, list[str]]:
+    """``config`` with its tag rates and the shapes in its ``detector.showers`` learned."""
+    showers = config.detector.showers
+    truth = read_truth(events, config)
+    warnings = [] if knows_sources(events, config) else [NO_SOURCES]
+    displaced = bool(truth.displaced.any())
+    changes: dict[str, Any] = {
+        name: fit_quark(quark_jets(events, config, truth, is_b), config, is_b, displaced)
+        for name, is_b in (("light", False), ("b", True))
+    }
+    tags, radiation_tag = _tag_rates(events, config, truth)
+    layout = truth.layout
+    counts = [(kind & truth.readable[:, None]).sum() for kind in (layout.near, layout.far)]
+    if min(counts) >= MIN_ENTRIES:
+        changes["radiation"] = replace(_fit_radiation(events, config, truth), tag=radiation_tag)
+        changes |= _fit_recoil(events, truth)
+    else:
+        warnings.append(
+            f"only {counts[0]} near and {counts[1]} far jets of radiation are there, and "
+            f"{MIN_ENTRIES} of each are needed, so radiation and its recoil stay as configured in "
+            "detector.showers. Give more simulation"
+        )
+    detector = replace(config.detector, tags=tags, showers=replace(showers, **changes))
+    return replace(config, detector=detector), warnings
+
+
+def _tag_rates(events: Events, config: Config, truth: Truth) -> tuple[Tags, float]:
+    """Among jets whose event would pass the cuts without their tag. Radiation's rate is second."""
+    cuts, tagged = config.selection, events.jet_btag
+    hard = tagged & (events.jet_pt > cuts.tagged_jet_pt)
+    probe = tagged.sum(axis=1, keepdims=True) - tagged >= cuts.min_tags
+    if cuts.tagged_jet_pt > 0:
+        probe &= hard.sum(axis=1, keepdims=True) - hard > 0
+    others = (truth.layout.near | truth.layout.far) & truth.readable[:, None]
+
+    def rate(kind: np.ndarray) -> float:
+        """Half an entry either way keeps a rate from being exactly 0 or 1."""
+        weight = (probe & kind) * (events.weight / events.weight.mean())[:, None]
+        return rounded([((weight * tagged).sum() + 0.5) / (weight.sum() + 1)])[0]
+
+    return Tags(rate(truth.source > LIGHT), rate(truth.source == LIGHT)), rate(others)
+
+
+def _spectrum_log_density(x: Array, log_pt: Array) -> Array:
+    return jnp.log(radiation.spectrum(jnp.exp(x), log_pt, jnp) + 1e-12)
+
+
+def _eta_log_density(x: Array, data: tuple[Array, list[tuple[Array, Array]]]) -> Array:
+    """A Gaussian, normalised over the room that the other objects leave in each cell of eta."""
+    eta, cells = data
+    rate = -0.5 * jnp.exp(-2 * x[0])
+    return rate * eta**2 - jnp.log(sum(room * jnp.exp(rate * at**2) for at, room in cells) + 1e-9)
+
+
+def _far_eta_width(events: Events, config: Config, truth: Truth, far: np.ndarray) -> float:
+    cuts, event = config.selection, far.nonzero()[0]
+    phi = np.linspace(-np.pi, np.pi, _PHI_CELLS, endpoint=False)[:, None, None]
+    jet_eta = np.where(truth.source != NO_ROLE, events.jet_eta, np.inf)[event]
+    cells = []
+    for eta in cuts.jet_eta * (2 * (np.arange(_ETA_CELLS) + 0.5) / _ETA_CELLS - 1):
+        gaps = distance(jet_eta[None], events.jet_phi[event][None], eta, phi)
+        free = ~(gaps < radiation.near_radius(cuts)).any(axis=2)
+        lepton_gap = distance(events.lepton_eta[event], events.lepton_phi[event], eta, phi[:, 0])
+        cells.append((eta, (free & (lepton_gap > cuts.delta_r)).mean(axis=0)))
+    data = events.jet_eta[far], cells
+    x = maximise(_eta_log_density, [0.5], data, events.weight[event], "far jets")
+    return rounded(np.exp(x))[0]
+
+
+def _fit_radiation(events: Events, config: Config, truth: Truth) -> Radiation:
+    showers = config.detector.showers
+    near, far = (kind & truth.readable[:, None] for kind in truth.layout[:2])
+    weight = np.broadcast_to(events.weight[:, None], near.shape)
+    changes: dict[str, Any] = {"far_eta_width": _far_eta_width(events, config, truth, far)}
+    for name, pick in (("near", near), ("far", far)):
+        log_pt = np.log(events.jet_pt[pick] / config.selection.jet_pt)
+        x = maximise(_spectrum_log_density, [0.5, -0.5], log_pt, weight[pick], f"{name} jets")
+        changes[f"{name}_pt"] = rounded(np.exp(x))
+    if showers.masses:
+        pick = (near | far) & masses.known_masses(events, showers)
+        log_mass = masses.log_masses(events, showers)[pick]
+        terms = [np.log(events.jet_pt[pick] / masses.PIVOT_PT)]
+        changes["mass"] = fit_masses(log_mass, terms, weight[pick], "jets of radiation")
+    return replace(showers.radiation, **changes)
+
+
+def _fit_recoil(events: Events, truth: Truth) -> dict[str, Gaussians]:
+    """The truth has only the size of the pair's pT, and nothing of a lost quark."""
+    assert events.pair_pt is not None
+    layout, pair = truth.layout, events.pair_pt
+    jets = np.nan_to_num(events.jet_pt * np.exp(1j * events.jet_phi))
+    far = (jets * layout.far).sum(axis=1)
+    balance = events.met_pt * np.exp(1j * events.met_phi) + jets.sum(axis=1)
+    balance += events.lepton_pt * np.exp(1j * events.lepton_phi)
+    complete = truth.lost_light + truth.lost_b == 0
+    radiates = truth.readable & (layout.near | layout.far).any(axis=1)
+    rough = complete & (truth.displaced | layout.near).any(axis=1)
+
+    def fit(pick: np.ndarray, length: Any, other: Any, components: int, what: str) -> Gaussians:
+        pick = pick & (pair >= 0)
+        lengths = np.abs(length)[pick], np.abs(other)[pick]
+        return Gaussians(**fit_gaussians(*lengths, events.weight[pick], components, what))
+
+    return {
+        "pair_pt": fit(radiates, pair, far, 3, "events with radiation"),
+        "met": fit(rough, balance - far, pair, 2, "events with a displaced or a near jet"),
+        "balance": fit(complete, balance, 0 * pair, 3, "events with all four quarks"),
+    }

@@ -1,0 +1,55 @@
+"""Jet masses, as the variable ln(m / pT + 0.03), which the jet energy scale leaves alone.
+
+The constant bounds it for a jet of one or two particles. Its distribution is logistic, whose tails
+keep one odd jet from deciding an assignment.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxme.detector.events import Events
+from jaxme.settings.showers import Quark, Radiation, Showers
+
+_FLOOR = 0.03
+PIVOT_PT = 50.0
+
+
+def known_masses(events: Events, showers: Showers) -> np.ndarray:
+    """Which jets' masses enter the densities. A table without masses gives zeros."""
+    return (events.jet_mass > 0) & showers.masses
+
+
+def log_masses(events: Events, showers: Showers) -> np.ndarray:
+    """The variable of each jet. One without a mass gets the value usual for a quark of its pT."""
+    constant, slope = showers.light.mass[:2]
+    usual = constant + slope * np.log(events.jet_pt / PIVOT_PT)
+    measured = np.log(events.jet_mass / events.jet_pt + _FLOOR)
+    return np.where(known_masses(events, showers), measured, usual)
+
+
+def mass_from(log_mass: Any, pt: Any) -> Any:
+    """The inverse. One draw in 10^5 falls below the floor, and stands for a very light jet."""
+    return pt * np.maximum(np.exp(log_mass) - _FLOOR, 1e-3)
+
+
+def quark_centre(quark: Quark, log_pt: Any, companion: Any, incomplete: Any) -> Any:
+    """Of a quark's jet. ``log_pt`` is ln(the quark's pT / ``PIVOT_PT``)."""
+    constant, by_pt, by_companion, by_incomplete, _ = quark.mass
+    return (constant + by_companion * companion + by_incomplete * incomplete) + by_pt * log_pt
+
+
+def radiation_centre(radiation: Radiation, log_pt: Any) -> Any:
+    return radiation.mass[0] + radiation.mass[1] * log_pt
+
+
+def logistic_density(x: Any, centre: Any, width: Any, xp: Any = jnp) -> Any:
+    """e / (width (1 + e)^2) with e = exp(-|x - centre| / width). ``xp`` is NumPy on the host."""
+    fall = xp.exp(-abs(x - centre) * (1 / width))
+    return fall / (width * (1 + fall) ** 2)
+
+
+def draw_logistic(centre: Any, width: Any, u: Array) -> Array:
+    return centre + width * jnp.log(u / (1 - u))

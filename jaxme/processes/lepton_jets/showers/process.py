@@ -1,0 +1,54 @@
+"""Showered top pairs, as a ``Process``."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jax import Array
+
+from jaxme.detector.events import Events
+from jaxme.engine.lottery import allow_for_lottery, draw_slots
+from jaxme.engine.problem import Slots, Variable
+from jaxme.engine.result import Integrals
+from jaxme.processes.interface import Request
+from jaxme.processes.lepton_jets.parton_level import Hypotheses
+from jaxme.processes.lepton_jets.process import TopPairs
+from jaxme.processes.lepton_jets.showers import integrand, proposals
+from jaxme.processes.lepton_jets.showers.odds import rough_densities
+from jaxme.processes.lepton_jets.showers.slots import ShowerSlot, all_slots
+from jaxme.processes.model import Model
+
+#: By influence, an assignment is certain to be integrated if it is expected to have this share.
+_CERTAIN_SHARE = 0.02
+
+
+class ShoweredTopPairs(TopPairs):
+    """The same matrix element, with the jets described by ``detector.showers``."""
+
+    def assignments(self, model: Model, events: Events) -> Slots:
+        """An event has up to 420. Those that are expected to add little take part by lot."""
+        settings = model.config.integration
+        # The lottery's relative variance is at most this share, so it leaves most of a precision.
+        certain = _CERTAIN_SHARE if settings.by_influence else settings.precision**2
+        slots = all_slots(model, events)
+        return draw_slots(slots, rough_densities(model, slots), certain)
+
+    def variables(self, model: Model, masses: np.ndarray) -> Sequence[Variable]:
+        return proposals.variables(model, masses)
+
+    def _weighted(
+        self, model: Model, tables: Hypotheses, data: ShowerSlot, points: Array, volume: Array
+    ) -> Array:
+        return integrand.total(integrand.terms(model, tables, data, points, volume))
+
+    def _proposal(
+        self, model: Model, tables: Hypotheses, data: ShowerSlot, centres: Array
+    ) -> Array:
+        return proposals.first_proposal(model, tables, data, centres)
+
+    def _integrate(self, model: Model, events: Events, request: Request) -> Integrals:
+        slots = self.assignments(model, events)
+        found = self._integrate_slots(model, slots, len(events), request._replace(keep_slots=True))
+        return allow_for_lottery(slots, found, request.log_rival)
+
+
+SHOWERED_TOP_PAIRS = ShoweredTopPairs()

@@ -1,0 +1,247 @@
+"""Weighted showered events from uniform numbers: radiation, the partons, then each quark's fate.
+
+Arrays over jets have the four quarks first, in the order of a slot, and then the radiation.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxme.detector.acceptance import JetLists, passes_selection, separation_squared
+from jaxme.detector.recoil import draw_vector
+from jaxme.detector.showers import masses, quarks, radiation
+from jaxme.detector.showers.quarks import Surroundings
+from jaxme.detector.transfer import draw_jet, draw_lepton, jet_density
+from jaxme.physics.ttbar import Partons
+from jaxme.physics.vectors import transverse
+from jaxme.processes.lepton_jets.parton_level import Hypotheses
+from jaxme.processes.lepton_jets.production import IS_B, PARTON_DIMENSION, draw_partons
+from jaxme.processes.lepton_jets.showers import response
+from jaxme.processes.model import Model
+from jaxme.qmc.fusion import pin
+
+#: Uniform numbers: for the event as a whole, for each quark, and for each jet of radiation.
+_PER_EVENT, _PER_QUARK, _PER_EXTRA = 5, 4, 7
+
+
+class Radiated(NamedTuple):
+    """Arrays of (jets of radiation, points)."""
+
+    present: Array
+    near: Array
+    parent: Array  # the quark of a near one
+    pt: Array
+    log_mass: Array
+    tagged: Array
+    eta: Array
+    phi: Array
+
+
+class Showered(NamedTuple):
+    """An event at k = 1. Arrays are (jets, points), or have the points alone."""
+
+    weight: Array  # but for the lost quark's
+    partons: Partons
+    pair: tuple[Array, Array]
+    present: Array
+    pt: Array
+    eta: Array
+    phi: Array
+    log_mass: Array
+    tagged: Array
+    displaced: Array  # (4, points)
+    near: Array  # (jets of radiation, points)
+    loss: tuple[Array, Array, Array]  # ``loss_terms`` of the lost quark, which give 1 if none is
+    seen: tuple[Array, Array]  # as a slot has it
+    u_lepton: Array
+
+
+def most_extras(model: Model) -> int:
+    return model.config.selection.max_jets - 4 + model.config.detector.showers.lost
+
+
+def dimension(model: Model) -> int:
+    return PARTON_DIMENSION + _PER_EVENT + 4 * _PER_QUARK + most_extras(model) * _PER_EXTRA
+
+
+def _radiation(model: Model, count: Array, u: Array) -> Radiated:
+    """``count`` jets, from u of shape (``_PER_EXTRA``, jets, points). All placed as far ones."""
+    settings = model.config.detector.showers.radiation
+    near = u[0] < settings.near_share
+    a, b = (jnp.where(near, *pair) for pair in zip(settings.near_pt, settings.far_pt, strict=True))
+    pt = model.config.selection.jet_pt * jnp.exp(radiation.draw_spectrum(a, b, u[1]))
+    centre = masses.radiation_centre(settings, jnp.log(pt / masses.PIVOT_PT))
+    return Radiated(
+        present=np.arange(u.shape[1])[:, None] < count[None],
+        near=near,
+        parent=(4 * u[2]).astype(jnp.int32),
+        pt=pt,
+        log_mass=masses.draw_logistic(centre, settings.mass[2], u[3]),
+        tagged=u[4] < settings.tag,
+        eta=radiation.draw_far_eta(model.config, u[5]),
+        phi=2 * math.pi * u[6],
+    )
+
+
+def _place(
+    model: Model, extras: Radiated, eta: Array, phi: Array, found: Array, u: Array
+) -> tuple[Radiated, Array]:
+    """Put the near jets beside their quarks, and say whether each jet is what it was drawn as."""
+    mine = extras.parent[:, None] == np.arange(4)[None, :, None]
+    distance = model.config.selection.delta_r + radiation.NEAR_RING * u[5]
+    beside_eta = (mine * eta[None]).sum(axis=1) + distance * jnp.cos(extras.phi)
+    beside_phi = (mine * phi[None]).sum(axis=1) + distance * jnp.sin(extras.phi)
+    placed = extras._replace(
+        eta=jnp.where(extras.near, beside_eta, extras.eta),
+        phi=jnp.where(extras.near, beside_phi, extras.phi),
+    )
+    placed = pin(placed)
+    gaps = separation_squared(placed.eta[:, None], placed.phi[:, None], eta[None], phi[None])
+    gaps = jnp.where(found[None], gaps, jnp.inf)
+    is_near = gaps.min(axis=1) < radiation.near_radius(model.config.selection) ** 2
+    fits = jnp.where(extras.near, is_near & (gaps.argmin(axis=1) == extras.parent), ~is_near)
+    return placed, (fits | ~extras.present).all(axis=0)
+
+
+def _lose(model: Model, pt: Array, eta: Array, count: Array, u: Array) -> tuple[Array, Array, Any]:
+    """Which quark is lost, if any, drawn by its weight at k = 1. The result's weight comes second.
+
+    The number of jets that the selection allows rules some outcomes out.
+    """
+    cuts = model.config.selection
+    terms = [
+        jnp.broadcast_arrays(*response.loss_terms(model, is_b, pt[i], abs(eta[i]) < cuts.jet_eta))
+        for i, is_b in enumerate(IS_B)
+    ]
+    floor, odds, power = pin([jnp.stack(part) for part in zip(*terms, strict=True)])
+    allowed = (count > 0) & model.config.detector.showers.lost
+    chances = jnp.where(allowed[None], quarks.lost_weight(floor, odds), 0)
+    ends = jnp.cumsum(chances, axis=0)
+    total = ends[-1] + (count <= cuts.max_jets - 4)
+    lost = pin((ends <= (u * total)[None]).sum(axis=0)[None] == np.arange(4)[:, None])
+    loss = tuple((lost * part).sum(axis=0) for part in (floor, odds, power))
+    return lost, total / quarks.lost_weight(*loss[:2]), loss
+
+
+def _jet(
+    model: Model, is_b: bool, energy: Array, pt: Array, jet: Surroundings, u: Array
+) -> tuple[Array, ...]:
+    """A quark's jet: its pT, mass variable, tag, whether it is displaced, and its weight."""
+    showers = model.config.detector.showers
+    tagged = u[1] < model.detector.tags[int(is_b)]
+    log_mass = masses.draw_logistic(*response.mass_shape(model, is_b, jet, pt), u[2])
+    jet = pin(jet._replace(log_mass=log_mass, tagged=tagged.astype(u.dtype)))
+    own = response.response_of(model, is_b, jet)
+    displaced = u[3] < own.displaced
+    matched = draw_jet(own.row, energy, u[0])
+    weight = jnp.ones_like(energy)
+    if model.transfer_fn is not None:
+        users = response.matched_density(model, is_b, own, matched, energy)
+        weight = jnp.where(displaced, 1, users / jet_density(own.row, matched, energy))
+    mean, width = quarks.displaced_shape(showers.quark(is_b).displaced_energy, energy)
+    drawn = jnp.where(displaced, mean + width * ndtri(u[0]), matched)
+    return drawn * model.flavour_scale(is_b) * pt / energy, jet.log_mass, tagged, displaced, weight
+
+
+def _either_vector(condition: Array, if_so: Any, otherwise: Any, u: Array) -> tuple[Array, Array]:
+    first = draw_vector(response.as_mixture(if_so, u.dtype), u[0], u[1])
+    second = draw_vector(otherwise, u[0], u[1])
+    return jnp.where(condition, first[0], second[0]), jnp.where(condition, first[1], second[1])
+
+
+def _total(chosen: Array, pt: Array, phi: Array) -> tuple[Array, Array]:
+    pt = jnp.where(chosen, pt, 0)
+    return (pt * jnp.cos(phi)).sum(axis=0), (pt * jnp.sin(phi)).sum(axis=0)
+
+
+def draw_showered(
+    model: Model, hypotheses: Hypotheses, mass_index: Any, charge: Any, u: Array
+) -> Showered:
+    """Events whose weights, times L and ``TO_PICOBARN``, average to the integral of the density."""
+    showers = model.config.detector.showers
+    ends = np.cumsum([PARTON_DIMENSION, _PER_EVENT, 4 * _PER_QUARK])
+    u_partons, u_event, u_quarks, u_extras = jnp.split(u, ends)
+    u_quarks = u_quarks.reshape(_PER_QUARK, 4, -1)
+    u_extras = u_extras.reshape(_PER_EXTRA, most_extras(model), u.shape[1])
+
+    rates = np.cumsum((1, *showers.radiation.rates[: most_extras(model)])).astype(u.dtype)
+    count = (rates[:-1, None] <= u_event[None, 0] * rates[-1]).sum(axis=0)
+    extras = pin(_radiation(model, count, u_extras))
+    far = _total(extras.present & ~extras.near, extras.pt, extras.phi)
+    rest = _either_vector(count > 0, showers.pair_pt, model.detector.pair_pt, u_partons[12:14])
+    pair = pin((rest[0] - far[0], rest[1] - far[1]))
+    partons, _, weight = pin(draw_partons(model, hypotheses, mass_index, charge, u_partons, pair))
+
+    four = partons[2:]
+    pt = jnp.stack([transverse(quark) for quark in four])
+    eta = jnp.arcsinh(jnp.stack([quark.z for quark in four]) / pt)
+    phi = jnp.stack([jnp.arctan2(quark.y, quark.x) for quark in four])
+    pt, eta, phi = pin((pt, eta, phi))
+    lost, fate_weight, loss = _lose(model, pt, eta, count, u_event[1])
+    extras, fits = _place(model, extras, eta, phi, ~lost, u_extras)
+    near = extras.present & extras.near
+    incomplete = lost.any(axis=0).astype(u.dtype)
+
+    jets = []
+    for i, quark in enumerate(four):
+        companion = quarks.companion_of(((near & (extras.parent == i)) * extras.pt).sum(axis=0))
+        jet = Surroundings(abs(eta[i]), None, companion, incomplete, None)
+        jets.append(_jet(model, IS_B[i], quark.e, pt[i], jet, u_quarks[:, i]))
+    jet_pt, log_mass, tagged, displaced, weights = map(jnp.stack, zip(*jets, strict=True))
+    displaced &= ~lost
+    weight *= rates[-1] * fate_weight * jnp.where(lost, 1, weights).prod(axis=0)
+
+    rough = displaced.any(axis=0) | near.any(axis=0)
+    noise = _either_vector(rough, showers.met, model.detector.met, u_event[2:4])
+    unseen = _total(lost, pt, phi)
+    return Showered(
+        weight=jnp.where(fits, weight, 0),
+        partons=partons,
+        pair=pair,
+        present=jnp.concatenate([~lost, extras.present]),
+        pt=jnp.concatenate([jet_pt, extras.pt]),
+        eta=jnp.concatenate([eta, extras.eta]),
+        phi=jnp.concatenate([phi, extras.phi]),
+        log_mass=jnp.concatenate([log_mass, extras.log_mass]),
+        tagged=jnp.concatenate([tagged, extras.tagged]),
+        displaced=displaced,
+        near=near,
+        loss=loss,
+        seen=(pair[0] - unseen[0] + noise[0], pair[1] - unseen[1] + noise[1]),
+        u_lepton=u_event[4],
+    )
+
+
+class Observed(NamedTuple):
+    """What depends on the lepton's flavour or on k, whose axes lead."""
+
+    weight: Array  # zero if the event fails the selection
+    lepton: tuple[Array, Array, Array]  # pT, eta, phi
+    jet_pt: list[Array]
+    met: tuple[Array, Array]
+
+
+def observe(model: Model, event: Showered, channel: Any, kjes: Any) -> Observed:
+    """Measure the lepton, multiply the quarks' jets by k, and apply the selection."""
+    true = event.partons.lepton
+    true_pt = transverse(true)
+    lepton_pt = true_pt
+    if model.config.detector.leptons.smear:
+        sine = true_pt / true.e
+        lepton_pt = sine * draw_lepton(*model.lepton_terms(channel), true.e, sine, event.u_lepton)
+    lepton = pin((lepton_pt, jnp.arcsinh(true.z / true_pt), jnp.arctan2(true.y, true.x)))
+    of_quarks = _total(event.present[:4], event.pt[:4], event.phi[:4])
+    near = _total(event.near, event.pt[4:], event.phi[4:])
+    of_quarks, near = pin((of_quarks, near))
+    x = event.seen[0] - near[0] - lepton_pt * (true.x / true_pt) - kjes * of_quarks[0]
+    y = event.seen[1] - near[1] - lepton_pt * (true.y / true_pt) - kjes * of_quarks[1]
+    jet_pt = [kjes * pt if i < 4 else pt for i, pt in enumerate(event.pt)]
+    jets = JetLists(event.present, jet_pt, event.eta, event.phi, event.tagged)
+    passed = passes_selection(model.config.selection, channel, lepton, jets, x**2 + y**2)
+    floor, odds, power = event.loss
+    weight = event.weight * quarks.lost_weight(floor, odds * jnp.exp(power * jnp.log(kjes)))
+    return Observed(jnp.where(passed, weight, 0), lepton, jet_pt, (x, y))

@@ -1,0 +1,90 @@
+"""W(x, y; k) for one quark of a showered event, as the density and the generator both use it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxme.detector.parameters import Mixture, mixture
+from jaxme.detector.showers import masses, quarks
+from jaxme.detector.showers.quarks import Surroundings
+from jaxme.detector.transfer import gaussian, jet_density, widened
+from jaxme.processes.model import Model
+from jaxme.qmc.fusion import pin
+from jaxme.settings.recoil import Gaussians
+
+#: The |eta| whose transfer function says how soft a quark must be to fail the cut.
+_TYPICAL_ETA = 0.7
+
+
+class Response(NamedTuple):
+    """What does not depend on the quark's energy."""
+
+    row: Array  # of the matched jet's double Gaussian
+    displaced: Array  # the share of displaced jets
+    abs_eta: Array
+
+
+def response_of(model: Model, is_b: bool, jet: Surroundings) -> Response:
+    showers = model.config.detector.showers
+    quark = showers.quark(is_b)
+    if showers.network and quark.hidden:
+        row = quarks.network_row(quark.hidden, quark.output, quarks.features(showers, jet))
+        if "resolution" in model.values:
+            row = widened(row, model.values["resolution"])
+    else:
+        row = model.jet_row(is_b, jet.abs_eta)
+    return pin(Response(row, quarks.displaced_share(showers, quark, jet), jet.abs_eta))
+
+
+def matched_density(model: Model, is_b: bool, jet: Response, measured: Any, parton: Any) -> Array:
+    """At k = 1. A user's transfer function takes the place of the double Gaussian."""
+    if model.transfer_fn is not None:
+        return model.call(model.transfer_fn, measured, parton, jet.abs_eta, is_b)
+    return jet_density(jet.row, measured, parton)
+
+
+def energy_densities(
+    model: Model, is_b: bool, jet: Response, measured: Any, parton: Any, kjes: Any
+) -> tuple[Array, Array]:
+    """The two terms of W(measured | parton, k), for a matched jet and for a displaced one."""
+    inverse = 1 / (kjes * model.flavour_scale(is_b))
+    matched = matched_density(model, is_b, jet, measured * inverse, parton)
+    shape = model.config.detector.showers.quark(is_b).displaced_energy
+    mean, width = quarks.displaced_shape(shape, parton)
+    displaced = gaussian(measured * inverse, mean, width, jet.displaced)
+    return matched * ((1 - jet.displaced) * inverse), displaced * inverse
+
+
+def mass_shape(model: Model, is_b: bool, jet: Surroundings, parton_pt: Array) -> tuple[Any, float]:
+    """The centre and width of the jet's mass variable."""
+    quark = model.config.detector.showers.quark(is_b)
+    log_pt = jnp.log(parton_pt * (1 / masses.PIVOT_PT))
+    return masses.quark_centre(quark, log_pt, jet.companion, jet.incomplete), quark.mass[-1]
+
+
+def loss_terms(model: Model, is_b: Any, pt: Array, inside: Array) -> tuple[Any, Array, Array]:
+    """(floor, odds, n): a quark is lost with the weight ``lost_weight``(floor, odds k^n)."""
+    showers = model.config.detector.showers
+    row = model.jet_row(is_b, jnp.asarray(_TYPICAL_ETA, pt.dtype))
+    midpoint, power = pin(quarks.threshold_curve(row, model.config.selection.jet_pt))
+    # Limited so that the odds stay within float32.
+    ratio = jnp.clip(pt * (model.flavour_scale(is_b) / midpoint), 1e-2, 1e2)
+    odds = jnp.where(inside, jnp.exp(jnp.minimum(power * jnp.log(ratio), 30)), 0)
+    return jnp.where(is_b, showers.b.lost, showers.light.lost).astype(pt.dtype), odds, power
+
+
+def as_mixture(section: Gaussians, dtype: Any) -> Mixture:
+    return jax.tree.map(lambda array: jnp.asarray(array, dtype), mixture(section))
+
+
+def either_mixture(condition: Array, if_so: Mixture, otherwise: Mixture) -> Mixture:
+    """One of two mixtures. The shorter is padded with components of no weight."""
+    size = max(len(if_so.widths), len(otherwise.widths))
+
+    def padded(each: Mixture) -> Mixture:
+        spare = (0, size - len(each.widths))
+        return Mixture(jnp.pad(each.widths, spare, "edge"), jnp.pad(each.weights, spare))
+
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), padded(if_so), padded(otherwise))

@@ -1,0 +1,116 @@
+"""Slots: the ways to give the four quarks their jets, or to lose one of them."""
+
+import math
+from functools import cache
+from itertools import permutations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxme.detector.events import Events
+from jaxme.detector.showers import masses, radiation
+from jaxme.detector.showers.layout import jet_layout
+from jaxme.detector.showers.quarks import Surroundings
+from jaxme.engine.lottery import take_slots
+from jaxme.engine.problem import Slots
+from jaxme.processes.lepton_jets.slots import FIRST, SECOND
+from jaxme.processes.model import Model
+from jaxme.processes.views import direction_of, event_keys, plane_of
+from jaxme.qmc.owen import mix
+
+LOST = -1
+#: A lost quark's slot holds these in place of a jet. No result depends on them.
+_STAND_IN_PT, _STAND_IN_ETA, _STAND_IN_PHI = 40.0, 0.123, 0.456
+
+
+class ShowerSlot(NamedTuple):
+    """What a kernel reads about one assignment. Jets are b_lep, b_had and the two light ones."""
+
+    channel: Any
+    charge: Any
+    lepton_energy: Any
+    lepton_direction: Any
+    lost: Any  # (4,): whether that quark has no jet. Of the light ones it is always the second.
+    jet_energy: Any
+    jet_direction: Any
+    surroundings: Surroundings
+    has_mass: Any  # (4,)
+    radiates: Any  # whether there are other jets
+    has_near: Any
+    far: Any  # (x, y) of all far radiation
+    seen: Any  # (x, y) of the missing momentum + lepton + the quarks' jets + near radiation
+
+
+@cache
+def choices(jets: int, lost: bool) -> np.ndarray:
+    """Rows of jet numbers for (b_lep, b_had, light, light). Each stands for both light orders."""
+    numbers = [*range(jets), LOST] if lost else list(range(jets))
+    rows = permutations(numbers, 4)
+    return np.array([r for r in rows if r[FIRST] != LOST and not 0 <= r[SECOND] < r[FIRST]])
+
+
+def all_slots(model: Model, events: Events) -> Slots:
+    """Every assignment with a non-zero probability. The label ``jets`` holds its ``choices``.
+
+    The factor is the chance of the quarks' tags, times n! rate(n) times the density of each of the
+    n other jets, since those are in no order.
+    """
+    config = model.config
+    showers = config.detector.showers
+    counts = np.isfinite(events.jet_pt).sum(axis=1)
+    tables = [choices(int(count), showers.lost) for count in counts]
+    owner = np.repeat(np.arange(len(events)), [len(table) for table in tables])
+    number = np.concatenate([np.arange(len(table)) for table in tables])
+    jets = np.concatenate(tables)
+    lost = jets == LOST
+    of_quark = (jets[:, :, None] == np.arange(events.jet_pt.shape[1])).any(axis=1)
+    distances = radiation.jet_distances(events)[owner]
+    radius = radiation.near_radius(config.selection)
+    layout = jet_layout(events.jet_pt[owner], distances, of_quark, radius)
+
+    def by_role(values: np.ndarray, stand_in: Any) -> np.ndarray:
+        return np.where(lost, stand_in, values[owner[:, None], jets])
+
+    far, near = (density[owner] for density in radiation.densities(events, config))
+    with np.errstate(divide="ignore"):
+        each = np.where(layout.far, far, np.where(layout.near, near / layout.gap, 1))
+    others = (layout.far | layout.near).sum(axis=1)
+    rates = [math.factorial(n) * rate for n, rate in enumerate((1, *showers.radiation.rates))]
+    light, b = model.detector.tags
+    tag_rates = np.array([b, b, light, light])
+    tagged = by_role(events.jet_btag, False)
+    tags = np.where(lost, 1, np.where(tagged, tag_rates, 1 - tag_rates))
+    # Jet by jet, so that a batch's padding cannot change the rounding.
+    factor = np.array(rates)[others] * tags.prod(axis=1) * each.cumprod(axis=1)[:, -1]
+
+    planes = np.nan_to_num(plane_of(events.jet_pt, events.jet_phi))[owner]
+
+    def total(chosen: np.ndarray) -> np.ndarray:
+        return np.where(chosen[..., None], planes, 0).cumsum(axis=1)[:, -1]
+
+    eta = by_role(events.jet_eta, _STAND_IN_ETA)
+    leptonic = plane_of(events.lepton_pt, events.lepton_phi)
+    leptonic += plane_of(events.met_pt, events.met_phi)
+    data = ShowerSlot(
+        channel=events.channel[owner],
+        charge=-np.sign(events.lepton_id[owner]).astype(float),
+        lepton_energy=(events.lepton_pt * np.cosh(events.lepton_eta))[owner],
+        lepton_direction=direction_of(events.lepton_eta, events.lepton_phi)[owner],
+        lost=lost,
+        jet_energy=by_role(events.jet_pt, _STAND_IN_PT) * np.cosh(eta),
+        jet_direction=direction_of(eta, by_role(events.jet_phi, _STAND_IN_PHI)),
+        surroundings=Surroundings(
+            abs_eta=np.abs(eta),
+            log_mass=by_role(masses.log_masses(events, showers), showers.light.mass[0]),
+            companion=np.where(lost, 0, np.take_along_axis(layout.companion, jets, axis=1)),
+            incomplete=np.broadcast_to(lost.any(axis=1, keepdims=True), lost.shape).astype(float),
+            tagged=tagged.astype(float),
+        ),
+        has_mass=by_role(masses.known_masses(events, showers), False),
+        radiates=others > 0,
+        has_near=layout.near.any(axis=1),
+        far=total(layout.far),
+        seen=leptonic[owner] + total(of_quark | layout.near),
+    )
+    key = mix(event_keys(events)[owner], number, config.integration.seed)
+    return take_slots(Slots(data, owner, key, factor, {"jets": jets}), factor > 0)

@@ -1,0 +1,110 @@
+"""Settings of the model of showered events, which docs/showers.md explains. Energies are in GeV.
+
+Each jet comes from a quark of the top decays or is radiation. A quark's jet is *matched* or, after
+hard radiation, *displaced*. One quark may be *lost*. ``fit-detector`` learns every number here but
+``radiation.w_jets``.
+"""
+
+from dataclasses import dataclass
+
+from jaxme.checks import require, within
+from jaxme.settings.recoil import Gaussians, check_mixture
+
+_PREFIX = "detector.showers"
+#: What a quark's jet may depend on, besides the quark. ``detector.showers.quarks`` defines them.
+FEATURES = ("abs_eta", "mass", "companion", "incomplete")
+
+
+def _require_length(section: object, prefix: str, **lengths: int) -> None:
+    for name, length in lengths.items():
+        value = getattr(section, name)
+        require(len(value) == length, f"{prefix}.{name}", value, f"{length} numbers")
+
+
+@dataclass(frozen=True)
+class Quark:
+    """What becomes of the light quarks, or of the b quarks."""
+
+    #: A network from ``FEATURES`` to a matched jet's double Gaussian. Each row is a unit's bias and
+    #: then its weights. With no rows, ``detector.jets`` is used.
+    hidden: tuple[tuple[float, ...], ...] = ()
+    output: tuple[tuple[float, ...], ...] = ()
+    #: ln odds that the jet is displaced: a constant, a factor for each feature, and one for a tag
+    displaced_odds: tuple[float, ...] = (-2.7, 0.0, 0.0, 0.0, 0.0, 0.0)
+    #: A displaced jet's energy is Gaussian: (intercept, slope) in the quark's, for mean and width
+    displaced_energy: tuple[float, ...] = (5.0, 0.6, 8.0, 0.2)
+    #: ln(m / pT + 0.03) is logistic. Its centre is a constant and factors for ln(quark's pT / 50),
+    #: the companion and being incomplete. Its width comes last.
+    mass: tuple[float, ...] = (-1.6, -0.3, 0.0, 0.0, 0.15)
+    #: The chance to be lost, beyond that of failing the cuts
+    lost: float = 0.05
+
+    def check(self, prefix: str) -> None:
+        features = len(FEATURES)
+        _require_length(self, prefix, displaced_odds=features + 2, displaced_energy=4, mass=5)
+        within(self, prefix, 1e-4, 1, "lost")
+        fine = all(len(row) == 1 + features for row in self.hidden)
+        require(fine, f"{prefix}.hidden", self.hidden, f"rows of {1 + features} numbers")
+        units = len(self.hidden)
+        fine = [len(row) for row in self.output] == ([1 + units] * 10 if units else [])
+        require(fine, f"{prefix}.output", self.output, "10 rows, one longer than hidden has rows")
+        widths = self.displaced_energy[2:]
+        allowed = "a row with a positive width"
+        fine = min(widths) >= 0 and max(widths) > 0
+        require(fine, f"{prefix}.displaced_energy", self.displaced_energy, allowed)
+        require(self.mass[-1] > 0, f"{prefix}.mass", self.mass, allowed)
+
+
+@dataclass(frozen=True)
+class Radiation:
+    """Jets that come from no quark. A *near* one is close to a quark's jet, and a *far* one not."""
+
+    #: Events with 1, 2, ... such jets over those with none, before the selection
+    rates: tuple[float, ...] = (0.5, 0.12, 0.02, 0.003)
+    near_share: float = 0.25
+    #: (a, b) in P(ln(pT / cut) > x) = exp(-a x - b x^2 / 2)
+    near_pt: tuple[float, ...] = (2.0, 1.0)
+    far_pt: tuple[float, ...] = (1.5, 0.5)
+    far_eta_width: float = 1.5
+    #: As a quark's: the constant, the factor for ln(pT / 50), and the width
+    mass: tuple[float, ...] = (-1.5, -0.2, 0.15)
+    tag: float = 0.05
+    #: Of W + jets: further jets per unit of ln pT, between the cut and the fourth jet
+    w_jets: float = 0.7
+
+    def __post_init__(self) -> None:
+        prefix = f"{_PREFIX}.radiation"
+        _require_length(self, prefix, near_pt=2, far_pt=2, mass=3)
+        within(self, prefix, 1e-6, 100, "rates", "near_pt", "far_pt", "w_jets")
+        within(self, prefix, 1e-4, 0.9999, "near_share", "tag")
+        within(self, prefix, 0.3, 100, "far_eta_width")
+        require(self.mass[-1] > 0, f"{prefix}.mass", self.mass, "a row with a positive width")
+
+
+@dataclass(frozen=True)
+class Showers:
+    """The switches say which parts are used, and so which ones ``fit-detector`` learns."""
+
+    enabled: bool = False
+    network: bool = True
+    masses: bool = True
+    displaced: bool = True
+    lost: bool = True
+    light: Quark = Quark()
+    b: Quark = Quark()
+    radiation: Radiation = Radiation()
+    #: In place of ``detector.pair_pt`` if there is radiation
+    pair_pt: Gaussians = Gaussians()
+    #: In place of ``detector.met`` if a jet is displaced or has a near one
+    met: Gaussians = Gaussians()
+    #: Of W + jets: the sum of the missing momentum, the lepton and the jets
+    balance: Gaussians = Gaussians()
+
+    def __post_init__(self) -> None:
+        self.light.check(f"{_PREFIX}.light")
+        self.b.check(f"{_PREFIX}.b")
+        for name in ("pair_pt", "met", "balance"):
+            check_mixture(getattr(self, name), f"{_PREFIX}.{name}")
+
+    def quark(self, is_b: bool) -> Quark:
+        return self.b if is_b else self.light
