@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxme.api.calibrating import calibrate, pseudo_experiments
     from jaxme.api.events import detector_parameters, fit_detector, generate, read_events
     from jaxme.api.fitting import fit, likelihood, measure
+    from jaxme.api.reconstructing import reconstruct
     from jaxme.api.simulating import simulate
     from jaxme.api.weights import compute_weights, read_weights, signal_density_fn, write_weights
     from jaxme.detector.events import Events
@@ -57,6 +58,7 @@ __all__ = [
     "pseudo_experiments",
     "read_events",
     "read_weights",
+    "reconstruct",
     "save_calibration",
     "save_config",
     "signal_density_fn",
@@ -68,6 +70,7 @@ _HOMES = {
     "api.calibrating": ("calibrate", "pseudo_experiments"),
     "api.events": ("detector_parameters", "fit_detector", "generate", "read_events"),
     "api.fitting": ("fit", "likelihood", "measure"),
+    "api.reconstructing": ("reconstruct",),
     "api.simulating": ("simulate",),
     "api.weights": ("compute_weights", "read_weights", "signal_density_fn", "write_weights"),
     "detector.events": ("Events",),

@@ -11,12 +11,24 @@ from jaxme._version import __version__
 from jaxme.cli.measuring import demo, fit, measure, weights
 from jaxme.cli.preparing import calibrate, fit_detector, generate, select
 from jaxme.cli.progress import show_stage
+from jaxme.cli.reconstructing import reconstruct
 from jaxme.cli.simulating import simulate
 from jaxme.errors import InputError
 from jaxme.progress import listening
 from jaxme.run.environment import configure_process
 
-_COMMANDS = (demo, measure, select, weights, fit, generate, simulate, fit_detector, calibrate)
+_COMMANDS = (
+    demo,
+    measure,
+    select,
+    weights,
+    fit,
+    reconstruct,
+    generate,
+    simulate,
+    fit_detector,
+    calibrate,
+)
 
 
 @click.group(

@@ -64,7 +64,7 @@ reading = _group(
         help="Multiply the jets by K before the cuts.",
     ),
 )
-integrating = _group(
+effort = _group(
     click.option(
         "--precision",
         type=float,
@@ -72,6 +72,8 @@ integrating = _group(
     ),
     seed,
     no_background,
+)
+_varying = _group(
     click.option(
         "--parameter",
         "parameters",
@@ -81,6 +83,8 @@ integrating = _group(
         "Repeat it.",
     ),
     click.option("--method", type=click.Choice(METHODS), help="The signal integral's algorithm."),
+)
+running = _group(
     click.option(
         "--dtype", type=click.Choice(["float32", "float64"]), help="The kernels' precision."
     ),
@@ -95,6 +99,7 @@ integrating = _group(
         "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
     ),
 )
+integrating = _group(effort, _varying, running)
 constraining = _group(
     click.option(
         "--fix",

@@ -6,20 +6,36 @@ import numpy as np
 
 from jaxme.detector.events import CHANNELS, Events
 from jaxme.detector.repeats import event_ids, event_label, fingerprints, repeat_warning, repeated
+from jaxme.settings import Config
 
 # Fewer leptons than this share one sign by chance in more than 1% of samples.
 _LEPTONS_FOR_SIGN = 8
 # A coincidence is a fault once it holds in most events, of at least this many.
 _EVENTS_FOR_BULK = 5
+# About one real jet in a thousand is a single particle.
+_MASSLESS_SHARE = 0.01
 NO_TAGS = (
     "no jet is tagged, so b jets cannot be told from light ones. Check input.columns.jet_btag and "
     "input.tag_threshold"
 )
 
 
-def audit(events: Events) -> list[str]:
+def audit(events: Events, config: Config) -> list[str]:
     """What a physicist would query about the selected events."""
-    return [*_tags(events), *_charges(events), *_repeats(events), *_labels(events)]
+    found = [*_tags(events), *_charges(events), *_repeats(events), *_labels(events)]
+    return [*found, *_masses(events, config)]
+
+
+def _masses(events: Events, config: Config) -> Iterator[str]:
+    showers = config.detector.showers
+    present = np.isfinite(events.jet_pt)
+    missing = present & ~(events.jet_mass > 0)
+    if showers.enabled and showers.masses and missing.sum() > _MASSLESS_SHARE * present.sum():
+        yield (
+            f"{missing.sum()} of {present.sum()} jets have no mass, which detector.showers uses. "
+            "Each is taken to be like a usual jet of its pT, and a calibration made with masses "
+            "does not hold. Give the masses, or fit a detector with detector.showers.masses = false"
+        )
 
 
 def _tags(events: Events) -> Iterator[str]:

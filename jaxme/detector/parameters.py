@@ -27,9 +27,10 @@ class DetectorParameters(NamedTuple):
     stray: Any  # fraction, median pT, logarithmic width
 
 
-def mixture(section: Gaussians | PairPt | Met) -> Mixture:
+def mixture(section: Gaussians | PairPt | Met, dtype: Any = float) -> Mixture:
     """The arrays for a section of round Gaussians."""
-    return Mixture(np.array(section.widths), np.array(section.weights) / sum(section.weights))
+    weights = np.array(section.weights) / sum(section.weights)
+    return Mixture(np.array(section.widths, dtype), weights.astype(dtype))
 
 
 def detector_parameters(detector: Detector) -> DetectorParameters:

@@ -31,6 +31,7 @@ def integrate(problem: Problem, slots: Slots, events: int, keep_slots: bool = Fa
     capacity = _capacity(shape[0] * shape[1] * (8 + varied))
     log_density = np.full((events, *shape), -np.inf)
     by_slot = np.zeros((len(slots.owner), *shape)) if keep_slots else None
+    moments = np.zeros((len(slots.owner), problem.moments.count)) if problem.moments else None
     ratios = np.zeros((events, varied, *shape), np.float32)
     error = np.zeros(events)
     blocks = np.zeros(events, int)
@@ -56,9 +57,11 @@ def integrate(problem: Problem, slots: Slots, events: int, keep_slots: bool = Fa
                 if by_slot is not None:
                     shares = np.asarray(found.shares)[: len(owner)]
                     by_slot[origin.rows] = np.nan_to_num(shares) * np.exp(log_density[owner])
+                if moments is not None:
+                    moments[origin.rows] = run.moments()[: len(owner)]
                 if varied:
                     parts = [run.vary(each)[:count] for each in problem.variations]
                     ratios[mine] = np.concatenate(parts, axis=1)
             number += 1
     result = with_status(log_density, error, converged, blocks * BLOCK_POINTS)
-    return result._replace(log_variations=ratios, by_slot=by_slot)
+    return result._replace(log_variations=ratios, by_slot=by_slot, moments=moments)

@@ -39,7 +39,7 @@ class Emphasis(NamedTuple):
     slope: Array  # (first axis - 1, second axis)
 
 
-def _points(space: Space, task: Task, block: Array) -> Points:
+def block_points(space: Space, task: Task, block: Array) -> Points:
     """This block of each replica's sequence. The replicas take turns."""
     variables = len(space.low)
     keys = mix(task.key, np.arange(REPLICAS, dtype=np.uint32))
@@ -52,7 +52,7 @@ def nominal_block(
 ) -> tuple[Array, Experience]:
     """Sums per (node, node, replica), and what the points teach."""
     task, emphasis = row
-    points = _points(space, task, block)
+    points = block_points(space, task, block)
     values = pin(integrand(shared, {}, task.data, points.values, points.volume))
     sums = fold(fold(values, BLOCK_POINTS // 8), REPLICAS)
     return sums, observe(points, _weight(emphasis, values))
@@ -62,7 +62,7 @@ def varied_block(
     integrand: Integrand, shared: Any, space: Space, settings: Any, task: Task, block: Array
 ) -> Array:
     """Sums per (variation, node, node). What a variation leaves alone is computed once."""
-    points = _points(space, task, block)
+    points = block_points(space, task, block)
     values = jax.vmap(lambda each: integrand(shared, each, task.data, *points[:2]))(settings)
     return fold(fold(pin(values), BLOCK_POINTS // 8), REPLICAS).sum(axis=-1)
 

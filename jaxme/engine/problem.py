@@ -69,6 +69,16 @@ class Integrand(Protocol):
         """
 
 
+class Moments(Protocol):
+    """Further integrands at the first node. It must be hashable, as an ``Integrand`` must."""
+
+    @property
+    def count(self) -> int: ...
+
+    def __call__(self, shared: Any, data: Any, points: Array, volume: Array) -> Array:
+        """Values times ``volume``, as (count, points)."""
+
+
 class Setup(NamedTuple):
     """What an integrand needs for one choice of nodes."""
 
@@ -106,3 +116,4 @@ class Problem:
     effort: Effort
     dtype: str
     variations: tuple[Variations, ...] = ()
+    moments: Moments | None = None

@@ -21,6 +21,8 @@ class Integrals(NamedTuple):
     log_variations: np.ndarray | None = None
     #: (slots, first axis, second axis): the terms of the sum, not as logarithms
     by_slot: np.ndarray | None = None
+    #: (slots, moments): those of the problem, up to a constant of each event
+    moments: np.ndarray | None = None
 
 
 def sum_rows(values: np.ndarray, owner: np.ndarray, size: int) -> np.ndarray:

@@ -22,6 +22,7 @@ from jaxme.engine.batch import Batch, Origin
 from jaxme.engine.compiled import cast, compiled, current_platform
 from jaxme.engine.interpolation import Axes, Interpolated, choose_axes, interpolate
 from jaxme.engine.kernel import BLOCK_POINTS
+from jaxme.engine.moments import moment_integrals
 from jaxme.engine.noise import Noise, judge_noise, make_stakes
 from jaxme.engine.problem import Problem, Variations
 from jaxme.engine.proposals import Space, make_space
@@ -42,6 +43,7 @@ _guess = compiled(steps.first_guesses, "integrand")
 _start = compiled(steps.first_proposals, "lanes")
 _extend = compiled(steps.integrals, "integrand", "lanes", spent=("tally",))
 _adapt = compiled(steps.adaptation, "lanes", spent=("rows",))
+_moments = compiled(moment_integrals, "moments", "lanes")
 _vary = compiled(varied_integrals, "integrand", "lanes")
 
 
@@ -146,6 +148,11 @@ class Run:
         state = self.proposals, self.tally, self.noise
         values = _vary(*self._constants(), state, settings, np.int32(variations.thinning))
         return np.asarray(compiled(log_ratios)(self.level.axes, self.batch, values))
+
+    def moments(self) -> np.ndarray:
+        """The problem's moments of each slot."""
+        constants = self.problem.moments, *self._constants()[1:]
+        return np.asarray(_moments(*constants, self.proposals, self.tally))
 
 
 def _interpolation(axes: Axes, batch: Batch, tally: steps.Tally, noise: Noise) -> Interpolated:

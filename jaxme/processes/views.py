@@ -30,8 +30,8 @@ class Views(NamedTuple):
     met: Any  # (views, 2)
 
 
-def make_views(events: Events, config: Config) -> Views:
-    """The four leading jets of each event, or with ``extra_jets = "sum"`` every choice of four."""
+def view_table(events: Events, config: Config) -> np.ndarray:
+    """For each view: its event, its number within that event, and its four jets."""
     counts = np.isfinite(events.jet_pt).sum(axis=1)
     summed = config.selection.extra_jets == "sum"
     rows = [
@@ -39,7 +39,13 @@ def make_views(events: Events, config: Config) -> Views:
         for owner, count in enumerate(counts)
         for number, jets in enumerate(combinations(range(count if summed else 4), 4))
     ]
-    table = np.array(rows, np.int32).reshape(-1, 6)
+    return np.array(rows, np.int32).reshape(-1, 6)
+
+
+def make_views(events: Events, config: Config) -> Views:
+    """The four leading jets of each event, or with ``extra_jets = "sum"`` every choice of four."""
+    summed = config.selection.extra_jets == "sum"
+    table = view_table(events, config)
     owner, number, pick = table[:, 0], table[:, 1], (table[:, :1], table[:, 2:])
     jet_eta, jet_pt = events.jet_eta[pick], events.jet_pt[pick]
     all_jets = np.nan_to_num(plane_of(events.jet_pt, events.jet_phi))

@@ -100,11 +100,11 @@ def weigh(
         if process.name == "signal" and assignments:
             slots = process.assignments(theory.model, events)
             columns["log_assignments"] = log_assignments(slots, found).astype(np.float32)
-        _update_status(columns["status"], process.name, found)
+        update_status(columns["status"], process.name, found)
     return columns
 
 
-def _update_status(status: np.ndarray, name: str, found: Integrals) -> None:
+def update_status(status: np.ndarray, name: str, found: Integrals) -> None:
     """An event keeps its first mishap, unless a later one makes it unusable."""
     own = np.where(found.status == NO_DENSITY, f"zero {name} density", found.status)
     status[status == OK] = own[status == OK]

@@ -13,7 +13,7 @@ from jaxme.run.workers import Job
 from jaxme.settings import model_settings
 
 
-def events_digest(events: Events) -> str:
+def events_digest(events: Events, with_masses: bool = False) -> str:
     """Identifies selected events by their content and order, whatever file they came from."""
     digest = hashlib.sha256("\0".join(map(str, events.event.tolist())).encode())
     present = np.isfinite(events.jet_pt)
@@ -28,6 +28,8 @@ def events_digest(events: Events) -> str:
     )
     arrays = [getattr(events, name) for name in per_event] + [present.sum(axis=1)]
     arrays += [getattr(events, f"jet_{name}")[present] for name in ("pt", "eta", "phi", "btag")]
+    if with_masses:
+        arrays.append(events.jet_mass[present])
     for array in arrays:
         digest.update(np.ascontiguousarray(array, "<f8").tobytes())
     return digest.hexdigest()

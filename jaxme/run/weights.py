@@ -14,6 +14,7 @@ import pyarrow as pa
 from jaxme.checks import require, require_type, require_whole
 from jaxme.detector.events import Events
 from jaxme.engine.queue import batching_for
+from jaxme.errors import InputError
 from jaxme.io.weights import required_shapes, to_table, write_tables
 from jaxme.processes.repeats import labels_of
 from jaxme.processes.weights import Arrays, Header, Weights, from_columns, join_columns
@@ -66,10 +67,21 @@ def _run(job: Job, events: Events, todo: list[int], workers: Workers) -> Generat
             report(done, len(events))
 
 
-def _prepare(job: Job, provenance: dict[str, Any], workers: Workers) -> tuple[Job, Header]:
+def run_all(job: Job, events: Events, workers: Workers) -> list[Finished]:
+    """Every chunk, in order."""
+    chunks = _run(job, events, list(range(chunk_count(events, job.chunk))), workers)
+    return sorted(chunks, key=lambda chunk: chunk.number)
+
+
+def prepare_job(job: Job, provenance: dict[str, Any], workers: Workers) -> tuple[Job, Header]:
     """The job with its sigma_obs and a chunk that suits its device, and what the weights share."""
     repair_cache(jax.config.values["jax_compilation_cache_dir"])
     theory = job.theory
+    if job.assignments and theory.config.detector.showers.enabled:
+        raise InputError(
+            "with detector.showers an event has up to 420 assignments, and they are not stored. "
+            "'jaxme reconstruct' gives the likeliest"
+        )
     with on_device(workers.own_device(job.device)):
         normalisation, further = normalisation_of(theory)
     job = replace(job, sigma=normalisation, chunk=batching_for(workers.platform(job.device)).events)
@@ -82,9 +94,8 @@ def weights_in_memory(
     job: Job, events: Events, provenance: dict[str, Any], workers: Workers
 ) -> Weights:
     """Integrate selected events."""
-    job, header = _prepare(job, provenance, workers)
-    chunks = _run(job, events, list(range(chunk_count(events, job.chunk))), workers)
-    finished = sorted(chunks, key=lambda chunk: chunk.number)
+    job, header = prepare_job(job, provenance, workers)
+    finished = run_all(job, events, workers)
     header = _with_versions(header, [chunk.jax_version for chunk in finished])
     columns = join_columns([chunk.columns for chunk in finished])
     return from_columns(header, columns | labels_of(events))
@@ -127,10 +138,11 @@ def weights_to_file(
     count = require_whole("the number of shards", shard[1], 1)
     # Shard 0 is the last, so that job arrays may count from 0 or from 1.
     index = require_whole("shard", shard[0], 0, count) or count
-    provenance = provenance | {"events_digest": events_digest(events), "shard": [index, count]}
+    digest = events_digest(events, job.theory.config.detector.showers.enabled)
+    provenance = provenance | {"events_digest": digest, "shard": [index, count]}
     events = events[len(events) * (index - 1) // count : len(events) * index // count]
     with claim(output, overwrite):
-        job, header = _prepare(job, provenance, workers)
+        job, header = prepare_job(job, provenance, workers)
         store = Store(output, run_identity(job, provenance), overwrite)
         numbers = range(chunk_count(events, job.chunk))
         todo = [number for number in numbers if not store.has(number)]

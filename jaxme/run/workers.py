@@ -22,6 +22,7 @@ from jaxme._version import __version__
 from jaxme.detector.events import Events
 from jaxme.engine.queue import CPU
 from jaxme.errors import InputError
+from jaxme.processes.reconstruction import Assumption, reconstruct
 from jaxme.processes.theory import Theory, check_unchanged
 from jaxme.processes.weigh import weigh
 from jaxme.processes.weights import Arrays, Normalisation
@@ -45,6 +46,8 @@ class Job:
     #: Events per chunk, the unit of scheduling and of saving
     chunk: int = CPU.events
     sigma: Normalisation | None = None
+    #: If given, the events are reconstructed and not weighed.
+    assumption: Assumption | None = None
 
 
 class Finished(NamedTuple):
@@ -57,9 +60,11 @@ class Finished(NamedTuple):
 
 def _work(job: Job, number: int, events: Events) -> Finished:
     with on_device(job.device):
-        return Finished(
-            number, weigh(job.theory, events, job.assignments, job.sigma), jax.__version__
-        )
+        if job.assumption is None:
+            columns = weigh(job.theory, events, job.assignments, job.sigma)
+        else:
+            columns = reconstruct(job.theory, events, job.assumption)
+    return Finished(number, columns, jax.__version__)
 
 
 def _work_remotely(job: Job, number: int, events: Events) -> Finished:

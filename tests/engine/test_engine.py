@@ -76,6 +76,7 @@ LAYERS = [
     "processes",
     "inference",
     "io",
+    "simulation",
     "run",
     "report",
     "api",

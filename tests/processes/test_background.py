@@ -192,7 +192,7 @@ def test_generated_events_pass_the_selection(model, events):
     assert events.lepton_pt.min() > cuts.lepton_pt and events.met_pt.min() > cuts.met
     assert events.jet_btag.sum(1).min() == cuts.min_tags
     assert len(np.unique(events.met_pt)) > 0.97 * len(events)
-    assert not audit(events)
+    assert not audit(events, load_config())
 
 
 def test_a_view_depends_on_nothing_but_itself(model, events, density):

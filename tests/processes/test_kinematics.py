@@ -41,7 +41,9 @@ def test_hadronic_masses(slot, s_w, s_top, ratio):
 def test_ellipse_constraints_and_volume(slot, target, tolerance):
     with jax.enable_x64(True):
         lepton, b = along(50.0, slot.lepton_direction), along(70.0, slot.jet_direction[0])
-        found = on_ellipse(slot, lepton, b, 6400.0, 30000.0, target, tolerance, jnp.asarray(U))
+        found = on_ellipse(
+            slot.gaps[0], slot.plane, lepton, b, 6400.0, 30000.0, target, tolerance, jnp.asarray(U)
+        )
         np.testing.assert_allclose(mass2(found.momentum), 0, atol=0.01)
         np.testing.assert_allclose(mass2(lepton, found.momentum), 6400, rtol=1e-6)
         np.testing.assert_allclose(mass2(lepton, b, found.momentum), 30000, rtol=1e-6)
@@ -67,7 +69,9 @@ def test_the_quartic_finds_a_known_solution(slot, angle):
     with jax.enable_x64(True):
         lepton, b = along(50.0, slot.lepton_direction), along(70.0, slot.jet_direction[0])
         s = jnp.array([6400.0]), jnp.array([30000.0])
-        neutrino = on_ellipse(slot, lepton, b, *s, (0, 0), 10.0, jnp.array([angle])).momentum
+        neutrino = on_ellipse(
+            slot.gaps[0], slot.plane, lepton, b, *s, (0, 0), 10.0, jnp.array([angle])
+        ).momentum
         found, solved = solve_leptonic(slot, lepton, (b.x + neutrino.x, b.y + neutrino.y), *s)
         assert np.abs(found.e[solved.jacobian > 0] - 70).min() < 1e-3
 

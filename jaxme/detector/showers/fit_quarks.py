@@ -40,7 +40,7 @@ def _train(start: Any, data: Any, weight: Array, batches: Array) -> Any:
 
     def loss(layers: Any, rows: Array) -> Array:
         inputs, *energies = jax.tree.map(lambda array: array[rows], data)
-        logs = matched_log_density(quarks.network_row(*layers, inputs), *energies)
+        logs = matched_log_density(quarks.network_row(layers[0], layers[1], inputs), *energies)
         squares = sum((layer[:, 1:] ** 2).sum() for layer in layers) + (layers[1][:, 0] ** 2).sum()
         return squares / (2 * _WEIGHT_PRIOR**2 * weight.sum()) - (weight[rows] * logs).mean()
 

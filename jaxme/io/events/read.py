@@ -43,7 +43,7 @@ def read_events(
     flow = parts[-1][1]
     if events.run is None and any(part.run is not None for part, _ in parts):
         flow.note("only some sources have run numbers, so none were kept")
-    for text in audit(events):
+    for text in audit(events, config):
         flow.note(text)
     return events, flow
 

@@ -1,6 +1,8 @@
 """The event table as CSV or Parquet."""
 
 import os
+from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -43,13 +45,25 @@ def write_events(events: Events, path: str | os.PathLike[str]) -> None:
     <Events: 3 events, up to 4 jets>
     """
     require_type("events", events, Events, "jaxme.Events, the first thing that read_events returns")
-    path = as_path("path", path)
-    suffix = path.suffix.lower()
-    if suffix not in (".csv", ".parquet", ".pq"):
+    _write(event_table(events), table_path(path))
+
+
+def write_columns(columns: Mapping[str, np.ndarray], path: str | os.PathLike[str]) -> None:
+    """Any other table with one row per event."""
+    _write(pa.table(dict(columns)), table_path(path))
+
+
+def table_path(name: str | os.PathLike[str]) -> Path:
+    """Refuse an ending that names no format."""
+    path = as_path("path", name)
+    if path.suffix.lower() not in (".csv", ".parquet", ".pq"):
         raise InputError(f"{path}: the name of an event table must end in .csv or .parquet")
-    table = event_table(events)
+    return path
+
+
+def _write(table: pa.Table, path: Path) -> None:
     with replacing(path) as temporary, temporary.open("wb") as file:
-        if suffix == ".csv":
+        if path.suffix.lower() == ".csv":
             file.write((",".join(table.column_names) + "\n").encode())
             options = pyarrow.csv.WriteOptions(include_header=False)
             pyarrow.csv.write_csv(protect_table(table), file, options)

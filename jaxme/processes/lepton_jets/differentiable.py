@@ -60,6 +60,8 @@ def log_density_fn(model: Model, event: Events, points: int) -> Partial:
     structure for all events, so a jitted function that takes it as an argument compiles once.
     """
     require(len(event) == 1, "the number of events", len(event), "1; pick one with events[i]")
+    if model.config.detector.showers.enabled:
+        raise InputError("signal_density_fn does not cover detector.showers; use tevatron or lhc")
     views = make_views(event, model.config)
     slots, total = make_slots(model, views), points // BLOCK_POINTS
     if not len(slots.owner):

@@ -128,6 +128,13 @@ def integrand(
     probability, is the slot's density. The lepton, the light quarks and the leptonic b are the
     same at every mass, so three of the four jets' transfer functions are shared.
     """
+    return values_and_partons(model, hypotheses, slot, points, volume)[0]
+
+
+def values_and_partons(
+    model: Model, hypotheses: Hypotheses, slot: Slot, points: Array, volume: Array
+) -> tuple[Array, Partons]:
+    """``integrand``, and the partons at its points."""
     kjes = hypotheses.kjes[:, None]
     x = dict(zip(active_variables(model), points, strict=True))
     w_pole, leptonic, hadronic = poles_of(model, hypotheses, slot.charge)
@@ -158,4 +165,4 @@ def integrand(
         shared *= jet_factor(model, slot, jet, quark.e, kjes)
     mu, shared = pin((mu, shared))
     b_had = jet_factor(model, slot, B_HAD, quarks.b.e[:, None], kjes[None])
-    return mu[:, None] * b_had * shared[None]
+    return mu[:, None] * b_had * shared[None], partons

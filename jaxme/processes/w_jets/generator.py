@@ -13,6 +13,7 @@ from jaxme.detector.repeats import repeated
 from jaxme.detector.tagging import passes_tags
 from jaxme.errors import InputError
 from jaxme.processes.model import Model
+from jaxme.processes.w_jets import showers
 from jaxme.processes.w_jets.simulation import Block, simulate
 
 #: At most this share of the events are repeats of an event that outweighs the unit weight.
@@ -27,6 +28,7 @@ class _Pool(NamedTuple):
     positive: Any
     is_b: Any
     measured: Smeared
+    softer: showers.Softer | None
 
     def take(self, rows: np.ndarray) -> "_Pool":
         return jax.tree.map(lambda leaf: leaf[..., rows], self)
@@ -38,7 +40,8 @@ def _candidates(block: Block, rng: np.random.Generator) -> _Pool:
     total, rows = weights.sum(axis=0), np.arange(weights.shape[1])
     channel = (rng.random(len(rows)) * total >= weights[0]).astype(int)
     measured = jax.tree.map(lambda leaf: leaf[channel, rows].astype(float), block.measured)
-    return _Pool(total, rng.random(len(rows)), channel, block.positive, block.is_b, measured)
+    u = rng.random(len(rows))
+    return _Pool(total, u, channel, block.positive, block.is_b, measured, block.softer)
 
 
 def unit_weight(weights: np.ndarray, total: float) -> float:
@@ -67,15 +70,14 @@ def _unweight(model: Model, count: int, kjes: float, rng: np.random.Generator) -
     return pool.take(rng.permutation(np.repeat(np.arange(len(copies)), copies))[:count])
 
 
-def _draw_tags(
-    model: Model, is_b: np.ndarray, pt: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def _draw_tags(model: Model, pool: _Pool, pt: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Tags [jet, event], given that they pass the selection."""
     patterns = np.array(list(product((False, True), repeat=4))).T
-    rates = np.asarray(model.detector.tags)[is_b.astype(int)][:, None]
+    rates = np.asarray(model.detector.tags)[pool.is_b.astype(int)][:, None]
     chances = np.where(patterns[..., None], rates, 1 - rates).prod(axis=0)
     passed = np.broadcast_to(patterns[..., None], (4, *chances.shape))
-    running = np.cumsum(chances * passes_tags(model.config.selection, passed, pt), axis=0)
+    others = (0, 0) if pool.softer is None else showers.tags_of(pool.softer, model.config)
+    running = np.cumsum(chances * passes_tags(model.config.selection, passed, pt, others), axis=0)
     return patterns[:, (running <= rng.random(pt.shape[1]) * running[-1]).sum(axis=0)]
 
 
@@ -99,13 +101,21 @@ def generate_background(model: Model, count: int, kjes: float, seed: int) -> Eve
     pt, eta = np.array(event.pt), np.array(event.eta)
     turn = _turns(pool, seed)
     phi = wrap(np.arctan2(event.sin_phi, event.cos_phi) + turn)
-    jet_pt = kjes * pt[1:]
-    order = np.argsort(-jet_pt, axis=0)
+    jets = [kjes * pt[1:], eta[1:], phi[1:]]
+    tags = _draw_tags(model, pool, jets[0], rng)
+    if (softer := pool.softer) is not None:
+        more = softer.pt, softer.eta, wrap(softer.phi + turn)
+        absent = np.where(softer.present, 0, np.nan)
+        jets = [np.concatenate([a, b + absent]) for a, b in zip(jets, more, strict=True)]
+        tags = np.concatenate([tags, softer.present & softer.tagged])
+    order = np.argsort(-jets[0], axis=0)
     met_x, met_y = missing_momentum(event, kjes)
 
     def by_pt(values: np.ndarray) -> np.ndarray:
         return np.take_along_axis(values, order, axis=0).T
 
+    jet_pt, jet_eta, jet_phi = map(by_pt, jets)
+    mass = 0 * jet_pt if softer is None else showers.draw_masses(model.config, jet_pt, rng)
     return Events(
         event=np.arange(count),
         weight=np.ones(count),
@@ -115,9 +125,9 @@ def generate_background(model: Model, count: int, kjes: float, seed: int) -> Eve
         lepton_phi=phi[0],
         met_pt=np.hypot(met_x, met_y),
         met_phi=wrap(np.arctan2(met_y, met_x) + turn),
-        jet_pt=by_pt(jet_pt),
-        jet_eta=by_pt(eta[1:]),
-        jet_phi=by_pt(phi[1:]),
-        jet_mass=np.zeros((count, 4)),
-        jet_btag=by_pt(_draw_tags(model, pool.is_b, jet_pt, rng)),
+        jet_pt=jet_pt,
+        jet_eta=jet_eta,
+        jet_phi=jet_phi,
+        jet_mass=mass,
+        jet_btag=by_pt(tags),
     )

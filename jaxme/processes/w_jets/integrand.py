@@ -38,7 +38,9 @@ def jet_transfers(
 
 
 def met_factor(model: Model, views: Views) -> Array:
-    """The missing momentum's factor; see ``detector.recoil``."""
+    """The missing momentum's factor; see ``detector.recoil``. With showers the view has it."""
+    if model.config.detector.showers.enabled:
+        return jnp.ones_like(views.lepton_energy)
     constrain = model.config.detector.met.constrain
     vectors = (views.visible, views.extra, views.met)
     return background_factor(model.detector, constrain, model.config.selection.met, *vectors)

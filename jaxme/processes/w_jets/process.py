@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxme.detector.events import Events
-from jaxme.engine.problem import Variable
+from jaxme.engine.problem import Slots, Variable
 from jaxme.engine.result import Integrals, sum_rows, with_status
 from jaxme.processes.interface import (
     Process,
@@ -23,12 +23,17 @@ from jaxme.processes.w_jets.generator import generate_background
 from jaxme.processes.w_jets.integrand import DIMENSION, plain_integrand
 from jaxme.processes.w_jets.normalisation import background_normalisation
 from jaxme.processes.w_jets.rounds import PROPOSALS
+from jaxme.processes.w_jets.showers import showered_views
 
 
 class WJets(Process):
     """W (-> l nu) + 4 partons at leading order."""
 
     name = "background"
+
+    def assignments(self, model: Model, events: Events) -> Slots:
+        views = _views(model, events)
+        return Slots(views, views.owner, views.key, np.exp(views.log_weight))
 
     def variables(self, model: Model, masses: np.ndarray) -> Sequence[Variable]:
         return tuple(Variable(f"u{i}", 0.0, 1.0, bandwidth=0.1) for i in range(DIMENSION))
@@ -61,9 +66,14 @@ class WJets(Process):
 W_JETS = WJets()
 
 
+def _views(model: Model, events: Events) -> Views:
+    views_fn = showered_views if model.config.detector.showers.enabled else make_views
+    return views_fn(events, model.config)
+
+
 def start(model: Model, events: Events, rows: Rows) -> BackgroundRun:
     """Give every event its first round."""
-    return BackgroundRun(model, make_views(events, model.config), settings_of(model, [{}, *rows]))
+    return BackgroundRun(model, _views(model, events), settings_of(model, [{}, *rows]))
 
 
 def first_guess(run: BackgroundRun, events: int) -> np.ndarray:

@@ -148,6 +148,6 @@ def propose(model: Model, view: Views, kjes: Array, u: Array) -> tuple[FinalStat
     neutrino, mass_squared, slope = pin(_neutrino(model, lepton, *pin((x, y)), u[0]))
     leptons = FourVector(*map(jnp.stack, zip(lepton, neutrino, strict=True)))
     partons = FinalState(jets, leptons, mass_squared, jnp.full(x.shape, view.lepton_id < 0))
-    if model.config.selection.max_jets > 4:
+    if model.config.selection.max_jets > 4 or model.config.detector.showers.enabled:
         partons = absorb(partons, view.extra)
     return pin((partons, volume * slope * w_propagator(model.config.physics, mass_squared), guess))

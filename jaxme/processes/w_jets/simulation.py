@@ -24,6 +24,7 @@ from jaxme.physics.wjets.circuit import take_rows
 from jaxme.physics.wjets.sampled import SAMPLED_DIMENSION
 from jaxme.processes.model import Model
 from jaxme.processes.smearing import SMEARING_DIMENSION, smear
+from jaxme.processes.w_jets import showers
 from jaxme.processes.w_jets.partons import (
     FinalState,
     b_jets,
@@ -37,6 +38,7 @@ from jaxme.processes.w_jets.partons import (
     to_picobarn,
 )
 from jaxme.processes.w_jets.phase_space import DIMENSION, MAPPED, production_point
+from jaxme.processes.w_jets.proposal import absorb
 from jaxme.qmc.maps import apply_map, make_map
 from jaxme.qmc.owen import mix, owen_points
 
@@ -55,6 +57,7 @@ class Block(NamedTuple):
     measured: Smeared  # at k = 1, each array (channel, event)
     is_b: Any  # (jet, event)
     positive: Any  # (event,)
+    softer: showers.Softer | None  # only with ``detector.showers``
 
 
 def _chance_above(model: Model, cut: Any, pt: Array, abs_eta: Array) -> Array:
@@ -73,12 +76,15 @@ def _chance_above(model: Model, cut: Any, pt: Array, abs_eta: Array) -> Array:
 def _promise(model: Model, partons: FinalState, abs_eta: Array, kjes: Array) -> Array:
     """A guess of the chance to be selected at the largest k. It is 0 only if that chance is."""
     cuts, lepton = model.config.selection, particle(partons.leptons, slice(1))
-    gaps = (*jet_separations(partons), *separation(lepton, partons.jets))
-    possible = reduce(jnp.minimum, gaps) > 1.99 * (1 - math.cos(cuts.delta_r))
+    least = 1.99 * (1 - math.cos(cuts.delta_r))
+    possible = reduce(jnp.minimum, jet_separations(partons)) > least
     lepton_pt, pt = transverse(lepton)[0], transverse(partons.jets)
-    possible &= abs(lepton.z[0]) < lepton_pt * math.sinh(max(cuts.electron_eta, cuts.muon_eta))
+    seen = reduce(jnp.minimum, separation(lepton, partons.jets)) > least
+    seen &= abs(lepton.z[0]) < lepton_pt * math.sinh(max(cuts.electron_eta, cuts.muon_eta))
     chance = (_chance_above(model, cuts.jet_pt / kjes.max(), pt, abs_eta) + 1e-4).prod(0)
     chance *= _chance_above(model, cuts.leading_jet_pt / kjes.max(), pt[3], abs_eta[3]) + 0.1
+    # With showers the W is given a recoil later, which can carry its lepton into the acceptance.
+    chance *= jnp.where(seen, 1, 0.15 if model.config.detector.showers.enabled else 0)
     return jnp.where(possible, chance * jnp.where(lepton_pt > 0.8 * cuts.lepton_pt, 1, 0.1), 0)
 
 
@@ -102,18 +108,31 @@ def above_threshold(row: Array, threshold: Any, parton: Any, u: Array) -> tuple[
 
 def _measure(
     model: Model, partons: FinalState, abs_eta: Array, is_b: Array, kjes: Array, u: Array
-) -> Smeared:
+) -> tuple[Smeared, showers.Softer | None]:
     """Smear for both channels at once, with no jet so soft that it fails at every k."""
+    detector = model.config.detector
     threshold = model.config.selection.jet_pt / kjes.max() * jnp.cosh(abs_eta)
     threshold = threshold / model.flavour_scale(is_b)
     moved, chance = above_threshold(model.jet_row(is_b, abs_eta), threshold, partons.jets.e, u[:4])
+    u_smearing = jnp.concatenate([moved, u[4:SMEARING_DIMENSION]])
+    u_rest = u[SMEARING_DIMENSION:]
     pair = (jnp.zeros_like(u[0]),) * 2
-    if model.config.detector.met.constrain:
-        pair = draw_vector(model.detector.pair_pt, u[-2], u[-1])
-    particles = (particle(partons.leptons, 0), *(particle(partons.jets, i) for i in range(4)))
-    u = jnp.concatenate([moved, u[4:]])
-    event = jax.vmap(lambda c: smear(model, particles, tuple(is_b), c, pair, u))(jnp.arange(2))
-    return event._replace(weight=event.weight * chance.prod(0, keepdims=True))
+    if detector.met.constrain:
+        pair = draw_vector(model.detector.pair_pt, u_rest[0], u_rest[1])
+
+    def smeared(state: FinalState) -> Smeared:
+        particles = (particle(state.leptons, 0), *(particle(state.jets, i) for i in range(4)))
+        each = jax.vmap(lambda c: smear(model, particles, tuple(is_b), c, pair, u_smearing))
+        return each(jnp.arange(2))
+
+    event, weight, softer = smeared(partons), chance.prod(0), None
+    if detector.showers.enabled:
+        fourth_pt = kjes.max() * reduce(jnp.minimum, event.pt[1:])[0]
+        softer, softer_weight, recoil = showers.draw_softer(model, fourth_pt, u_rest)
+        event = smeared(absorb(partons, jnp.stack(recoil)[:, None]))
+        event = event._replace(pair=(jnp.tile(recoil[0], (2, 1)), jnp.tile(recoil[1], (2, 1))))
+        weight *= softer_weight
+    return event._replace(weight=event.weight * weight[None]), softer
 
 
 def _weigh(
@@ -132,23 +151,31 @@ def _weigh(
     none, two = (tag_efficiency(cuts, tags, np.arange(4) < n, np.full(4, np.inf)) for n in (0, 2))
     favour = jnp.clip(jnp.sqrt((two + 1e-9) / (none + 1e-9)), 1, 100)
     jet_weights = jnp.tile(jnp.array([1, favour]), (4, 1))
-    u = owen_points(mix(key, 1), 0, SAMPLED_DIMENSION + SMEARING_DIMENSION + 2, sum(_SIZES), dtype)
+    further = showers.dimension(model.config) if model.config.detector.showers.enabled else 2
+    size = SAMPLED_DIMENSION + SMEARING_DIMENSION + further
+    u = owen_points(mix(key, 1), 0, size, sum(_SIZES), dtype)
     value, flavours = exact(model, beams, partons, jet_weights, _SIZES, u)
     is_b = b_jets(flavours)
     weight = jnp.where(weight > 0, weight * volume * value / favour ** is_b.sum(0), 0)
     wanted = np.isin(CHANNELS, cuts.leptons)[:, None, None]
 
-    def select(channel: Array, event: Smeared) -> Array:
-        passed = passes_kinematics(cuts, event, channel, kjes[:, None])
-        tagged = tag_efficiency(cuts, tags, is_b, [pt * kjes[:, None] for pt in event.pt[1:]])
+    def select(channel: Array, event: Smeared, softer: showers.Softer | None) -> Array:
+        if softer is None:
+            passed, others = passes_kinematics(cuts, event, channel, kjes[:, None]), (0, 0)
+        else:
+            passed = showers.passes_showered(model.config, event, softer, channel, kjes[:, None])
+            others = showers.tags_of(softer, model.config)
+        jet_pt = [pt * kjes[:, None] for pt in event.pt[1:]]
+        tagged = tag_efficiency(cuts, tags, is_b, jet_pt, others)
         return jnp.where(passed, weight * event.weight * tagged, 0)
 
-    def observe(changes: Mapping[str, Array]) -> tuple[Array, Smeared]:
-        events = _measure(model.at(changes), partons, abs_eta, is_b, kjes, u[SAMPLED_DIMENSION:])
-        return jnp.where(wanted, jax.vmap(select)(jnp.arange(2), events), 0), events
+    def observe(changes: Mapping[str, Array]) -> tuple[Array, Smeared, showers.Softer | None]:
+        found = _measure(model.at(changes), partons, abs_eta, is_b, kjes, u[SAMPLED_DIMENSION:])
+        selected = jax.vmap(select, (0, 0, None))(jnp.arange(2), *found)
+        return jnp.where(wanted, selected, 0), *found
 
-    selected, events = jax.vmap(observe)(settings) if settings else observe({})
-    return Block(selected, events, is_b, partons.positive)
+    selected, events, softer = jax.vmap(observe)(settings) if settings else observe({})
+    return Block(selected, events, is_b, partons.positive, softer)
 
 
 def train_maps(model: Model, beams: Array, kjes: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxme.detector.parameters import Mixture
+from jaxme.detector.parameters import Mixture, mixture
 from jaxme.detector.recoil import mixture_density
 from jaxme.detector.showers.masses import logistic_density
 from jaxme.detector.showers.quarks import lost_weight
@@ -58,8 +58,8 @@ def jet_response(model: Model, slot: ShowerSlot, role: int) -> response.Response
 def recoil_mixtures(model: Model, slot: ShowerSlot) -> tuple[Mixture, Mixture, Mixture]:
     """The pair's prior, and the noise with no displaced jet and with one."""
     showers, dtype = model.config.detector.showers, slot.far.dtype
-    radiating = response.as_mixture(showers.pair_pt, dtype)
-    broad = response.as_mixture(showers.met, dtype)
+    radiating = mixture(showers.pair_pt, dtype)
+    broad = mixture(showers.met, dtype)
     prior = response.either_mixture(slot.radiates, radiating, model.detector.pair_pt)
     return pin((prior, response.either_mixture(slot.has_near, broad, model.detector.met), broad))
 

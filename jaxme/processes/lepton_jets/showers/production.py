@@ -12,6 +12,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxme.detector.acceptance import JetLists, passes_selection, separation_squared
+from jaxme.detector.parameters import mixture
 from jaxme.detector.recoil import draw_vector
 from jaxme.detector.showers import masses, quarks, radiation
 from jaxme.detector.showers.quarks import Surroundings
@@ -76,7 +77,7 @@ def _radiation(model: Model, count: Array, u: Array) -> Radiated:
     pt = model.config.selection.jet_pt * jnp.exp(radiation.draw_spectrum(a, b, u[1]))
     centre = masses.radiation_centre(settings, jnp.log(pt / masses.PIVOT_PT))
     return Radiated(
-        present=np.arange(u.shape[1])[:, None] < count[None],
+        present=count[None] > np.arange(u.shape[1])[:, None],
         near=near,
         parent=(4 * u[2]).astype(jnp.int32),
         pt=pt,
@@ -148,7 +149,7 @@ def _jet(
 
 
 def _either_vector(condition: Array, if_so: Any, otherwise: Any, u: Array) -> tuple[Array, Array]:
-    first = draw_vector(response.as_mixture(if_so, u.dtype), u[0], u[1])
+    first = draw_vector(mixture(if_so, u.dtype), u[0], u[1])
     second = draw_vector(otherwise, u[0], u[1])
     return jnp.where(condition, first[0], second[0]), jnp.where(condition, first[1], second[1])
 

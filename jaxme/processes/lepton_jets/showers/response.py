@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxme.detector.parameters import Mixture, mixture
+from jaxme.detector.parameters import Mixture
 from jaxme.detector.showers import masses, quarks
 from jaxme.detector.showers.quarks import Surroundings
 from jaxme.detector.transfer import gaussian, jet_density, widened
 from jaxme.processes.model import Model
 from jaxme.qmc.fusion import pin
-from jaxme.settings.recoil import Gaussians
 
 #: The |eta| whose transfer function says how soft a quark must be to fail the cut.
 _TYPICAL_ETA = 0.7
@@ -73,10 +72,6 @@ def loss_terms(model: Model, is_b: Any, pt: Array, inside: Array) -> tuple[Any, 
     ratio = jnp.clip(pt * (model.flavour_scale(is_b) / midpoint), 1e-2, 1e2)
     odds = jnp.where(inside, jnp.exp(jnp.minimum(power * jnp.log(ratio), 30)), 0)
     return jnp.where(is_b, showers.b.lost, showers.light.lost).astype(pt.dtype), odds, power
-
-
-def as_mixture(section: Gaussians, dtype: Any) -> Mixture:
-    return jax.tree.map(lambda array: jnp.asarray(array, dtype), mixture(section))
 
 
 def either_mixture(condition: Array, if_so: Mixture, otherwise: Mixture) -> Mixture:
