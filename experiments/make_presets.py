@@ -1,38 +1,91 @@
-"""Recompute the normalisations that ship with the presets, for every shipped parameter.
+"""Rebuild what ships in jaxme/data: the second presets, and every preset's sigma_obs.
 
-Run it after a preset changes, or after a change of the code that moves sigma_obs. It computes only
-the files that are missing, and deletes those that no preset needs; --all computes every one.
+    python experiments/make_presets.py                       # all of it
+    python experiments/make_presets.py --steps normalisations  # after a change that moves sigma_obs
+
+Samples are simulated into the output folder, and a later run uses them again. The first presets are
+released, so their detectors are never fitted again. Normalisations that exist are kept, unless
+--all is given, and those that no preset needs are deleted.
 """
 
 import json
-import sys
 from pathlib import Path
+
+import numpy as np
+import physics_common as common
+import samples
 
 import jaxme
 from jaxme.api.models import load_theory
 from jaxme.io.config import PRESETS
-from jaxme.run.environment import configure_process
 from jaxme.run.normalise import NOMINAL, cache_name, compute_ratios, compute_sigma
 from jaxme.settings.parameters import SHIPPED
 
+DATA = Path(jaxme.__file__).parent / "data"
+STEPS = ("detectors", "normalisations")
+HEADER = """\
+# {collider}, with four to six jets. experiments/make_presets.py fits [detector] to Pythia 8.317
+# events in a generic detector, which is no experiment's.
+"""
 
-def main(everything):
-    folder = Path(jaxme.__file__).parent / "data" / "normalisations"
-    needed = []
+
+def softer_jet_rate(events, cuts):
+    """W + jets: extra jets per unit of ln pT below the fourth, over the room left by Delta R."""
+    extras = np.isfinite(events.jet_pt).sum(axis=1) - 4
+    room = 1 - 5 * np.pi * cuts.delta_r**2 / (4 * np.pi * cuts.jet_eta)
+    return round(float(extras.sum() / np.log(events.jet_pt[:, 3] / cuts.jet_pt).sum() / room), 2)
+
+
+def learned(collider, options, **switches):
+    """The first preset with more jets and ``detector.showers``, fitted to the training samples."""
+    config = jaxme.load_config(
+        collider,
+        selection={"max_jets": 6, "extra_jets": "sum"},
+        detector={"stray": {"fraction": 0}, "showers": {"enabled": True, **switches}},
+    )
+    w_jets, _ = jaxme.read_events(samples.path(collider, "wjets_training", options), config)
+    radiation = {"w_jets": softer_jet_rate(w_jets, config.selection)}
+    config = jaxme.load_config(config, detector={"showers": {"radiation": radiation}})
+    return jaxme.fit_detector(samples.path(collider, "training", options), config)
+
+
+def write_preset(collider, options):
+    path = DATA / f"{collider}-v2.toml"
+    jaxme.save_config(learned(collider, options), path)
+    text = path.read_text("utf-8").removeprefix('base = "none"\n')
+    path.write_text(HEADER.format(collider=samples.NAMES[collider]) + text, "utf-8")
+
+
+def write_normalisations(presets, everything):
+    folder, needed = DATA / "normalisations", []
     for preset in PRESETS:
-        theory = load_theory(preset, parameters=list(SHIPPED))
+        # The second presets ship no dependence on further parameters, which would take an hour.
+        theory = load_theory(preset, parameters=() if preset.endswith("-v2") else list(SHIPPED))
         for process in theory.processes:
             path = folder / cache_name(theory.model, process)
             needed.append(path)
-            if everything or not path.exists():
+            if preset.removesuffix("-v2") in presets and (everything or not path.exists()):
                 arrays = {NOMINAL: compute_sigma(theory.model, process)}
-                arrays |= compute_ratios(theory.model, process, theory.rows_for(process)[0])
+                if rows := theory.rows_for(process)[0]:
+                    arrays |= compute_ratios(theory.model, process, rows)
                 table = {name: array.tolist() for name, array in arrays.items()}
                 path.write_text(json.dumps(table, separators=(",", ":")) + "\n")
     for path in set(folder.glob("*.json")) - set(needed):
         path.unlink()
 
 
+def main(argv=None):
+    parser = samples.add_options(common.parser(__doc__, quick=False))
+    parser.add_argument("--steps", nargs="+", choices=STEPS, default=STEPS)
+    parser.add_argument("--colliders", nargs="+", choices=samples.NAMES, default=[*samples.NAMES])
+    parser.add_argument("--all", action="store_true")
+    options = parser.parse_args(argv)
+    if "detectors" in options.steps:
+        for collider in options.colliders:
+            write_preset(collider, options)
+    if "normalisations" in options.steps:
+        write_normalisations(options.colliders, options.all)
+
+
 if __name__ == "__main__":
-    configure_process()
-    main("--all" in sys.argv)
+    common.run(main)

@@ -20,13 +20,14 @@ HERE = Path(__file__).resolve().parent
 FIRST_BACKGROUND_ID = 1000
 
 
-def parser(description):
+def parser(description, quick=True):
     result = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    result.add_argument(
-        "--quick", action="store_true", help="a tiny run, only to see that it works"
-    )
+    if quick:
+        result.add_argument(
+            "--quick", action="store_true", help="a tiny run, only to see that it works"
+        )
     result.add_argument("--output", type=Path, default=Path("results"), metavar="DIR")
     return result
 

@@ -17,7 +17,7 @@ from jaxme.run import workers as pools
 
 
 def _weights(options, count, jobs, cores=None):
-    """Wall seconds, CPU seconds and the largest process's peak memory of `jaxme weights`."""
+    """Wall seconds, and with one job CPU seconds and peak memory, of `jaxme weights`."""
     events = common.first_events(options.sample, count)
     with tempfile.TemporaryDirectory() as folder:
         table, output = Path(folder, "events.parquet"), Path(folder, "weights.parquet")
@@ -43,6 +43,8 @@ def _weights(options, count, jobs, cores=None):
         if process.returncode:
             raise RuntimeError(f"{command} ended with status {process.returncode}")
     wall, cpu = time.perf_counter() - start, usage.ru_utime + usage.ru_stime
+    if jobs > 1:  # The workers are no children of that process, so it cannot account for them.
+        return {"events": count, "wall": wall}
     return {"events": count, "wall": wall, "cpu": cpu, "peak_megabytes": usage.ru_maxrss / 1024}
 
 
@@ -50,7 +52,7 @@ def scale(options):
     """Events are repeated if the sample has too few."""
     _weights(options, 2, 1)
     return [
-        _weights(options, count, 2) for count in ((2, 4) if options.quick else (128, 1000, 10_000))
+        _weights(options, count, 1) for count in ((2, 4) if options.quick else (128, 1000, 10_000))
     ]
 
 

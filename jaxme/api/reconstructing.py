@@ -64,7 +64,7 @@ def reconstruct(
         signal_fraction: The share of top pairs to assume, for ``signal_probability`` alone.
         jobs, client, device, progress_fn: As for ``compute_weights``.
 
-    >>> jaxme.reconstruct("events.parquet", max_events=3)["pair_mass"].shape
+    >>> jaxme.reconstruct("events.parquet", "tevatron-v2", max_events=3)["pair_mass"].shape
     (3,)
     """
     job = Job(load_theory(config), device=device)

@@ -42,7 +42,7 @@ config = click.option(
     default="tevatron",
     show_default=True,
     metavar="PRESET_OR_FILE",
-    help="tevatron, lhc or a TOML file.",
+    help="tevatron, lhc, tevatron-v2, lhc-v2 or a TOML file.",
 )
 seed = click.option("--seed", type=click.IntRange(0, 2**32 - 1), metavar="N", help="Random seed.")
 max_events = click.option(

@@ -47,6 +47,12 @@ def jet_shape(row: Array, parton: Any) -> tuple[Array, Array, Array, Array, Arra
     return parton + shift, width, parton + tail_shift, tail_width, share
 
 
+def mean_energy(row: Array, parton: Any) -> Array:
+    """Of the measured energy at k = 1."""
+    mean, _, tail_mean, _, share = jet_shape(row, parton)
+    return mean + share * (tail_mean - mean)
+
+
 def jet_density(row: Array, measured: Any, parton: Any) -> Array:
     """W(measured | parton) at k = 1, per GeV, normalised over the whole real line."""
     mean, width, tail_mean, tail_width, share = jet_shape(row, parton)
@@ -54,7 +60,7 @@ def jet_density(row: Array, measured: Any, parton: Any) -> Array:
     return core + gaussian(measured, tail_mean, tail_width, share)
 
 
-def gaussian(x: Any, mean: Array, width: Array, area: Array) -> Array:
+def gaussian(x: Any, mean: Array, width: Any, area: Array) -> Array:
     """All that depends on the parton alone is stored, to be shared along an axis of k."""
     sharp = 1 / width
     mean, rate, height = pin((mean, -0.5 * sharp**2, area * sharp * (1 / _ROOT_TWO_PI)))

@@ -22,7 +22,7 @@ from jaxme.io.pdf_search import beside
 from jaxme.settings import Config
 
 FORMAT_VERSION = 1
-PRESETS = ("tevatron", "lhc")
+PRESETS = ("tevatron", "lhc", "tevatron-v2", "lhc-v2")
 _NO_BASE = "none"
 _INNER_LIST = re.compile(r"\[\n([-+\d.e,\s]+)\]")
 _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
@@ -32,7 +32,7 @@ def load_config(source: "str | PathLike[str] | Config" = "tevatron", **sections:
     """A preset, a TOML file or a ``Config``, with any sections' keys replaced.
 
     Args:
-        source: "tevatron", "lhc", a file or a ``Config``.
+        source: "tevatron", "lhc", "tevatron-v2", "lhc-v2", a file or a ``Config``.
         sections: For any table of docs/configuration.md, a dict of the keys to change.
 
     >>> load_config("lhc", integration={"precision": 0.01}).integration.precision

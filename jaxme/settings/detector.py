@@ -99,9 +99,5 @@ class Detector:
     def __post_init__(self) -> None:
         fine = self.pair_pt.enabled or not self.met.constrain
         require(fine, "detector.met.constrain", True, "false while detector.pair_pt is off")
-        if self.showers.enabled:
-            with_showers = "with detector.showers"
-            require(self.met.constrain, "detector.met.constrain", False, f"true {with_showers}")
-            none = self.stray.fraction == 0
-            allowed = f"0 {with_showers}, whose displaced and lost quarks take their place"
-            require(none, "detector.stray.fraction", self.stray.fraction, allowed)
+        fine = self.pair_pt.enabled or not self.showers.enabled
+        require(fine, "detector.pair_pt.enabled", False, "true with detector.showers")

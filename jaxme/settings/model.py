@@ -33,6 +33,7 @@ def _idle(config: Config) -> tuple[str, ...]:
         ("detector.leptons.electron", "detector.leptons.muon"): not detector.leptons.smear,
         ("detector.leptons.muon_variable",): not detector.leptons.smear,
         ("selection.extra_jets",): config.selection.max_jets == 4,
+        ("detector.met.", "detector.stray."): detector.showers.enabled,
         ("detector.showers.",): not detector.showers.enabled,
     }
     return tuple(key for keys, idle in switches.items() if idle for key in keys)

@@ -31,8 +31,11 @@ class Quark:
     output: tuple[tuple[float, ...], ...] = ()
     #: ln odds that the jet is displaced: a constant, a factor for each feature, and one for a tag
     displaced_odds: tuple[float, ...] = (-2.7, 0.0, 0.0, 0.0, 0.0, 0.0)
-    #: A displaced jet's energy is Gaussian: (intercept, slope) in the quark's, for mean and width
-    displaced_energy: tuple[float, ...] = (5.0, 0.6, 8.0, 0.2)
+    #: ln(a displaced jet's energy / its quark's) is Gaussian. Its mean is a constant and a factor
+    #: for ln(quark's pT / 50). Its width comes last.
+    displaced_energy: tuple[float, ...] = (-0.4, -0.2, 0.45)
+    #: A factor on displaced jets, for those that the model puts below the cut
+    displaced_gain: float = 1.0
     #: ln(m / pT + 0.03) is logistic. Its centre is a constant and factors for ln(quark's pT / 50),
     #: the companion and being incomplete. Its width comes last.
     mass: tuple[float, ...] = (-1.6, -0.3, 0.0, 0.0, 0.15)
@@ -41,18 +44,17 @@ class Quark:
 
     def check(self, prefix: str) -> None:
         features = len(FEATURES)
-        _require_length(self, prefix, displaced_odds=features + 2, displaced_energy=4, mass=5)
+        _require_length(self, prefix, displaced_odds=features + 2, displaced_energy=3, mass=5)
         within(self, prefix, 1e-4, 1, "lost")
+        within(self, prefix, 0.01, 100, "displaced_gain")
         fine = all(len(row) == 1 + features for row in self.hidden)
         require(fine, f"{prefix}.hidden", self.hidden, f"rows of {1 + features} numbers")
         units = len(self.hidden)
         fine = [len(row) for row in self.output] == ([1 + units] * 10 if units else [])
         require(fine, f"{prefix}.output", self.output, "10 rows, one longer than hidden has rows")
-        widths = self.displaced_energy[2:]
-        allowed = "a row with a positive width"
-        fine = min(widths) >= 0 and max(widths) > 0
-        require(fine, f"{prefix}.displaced_energy", self.displaced_energy, allowed)
-        require(self.mass[-1] > 0, f"{prefix}.mass", self.mass, allowed)
+        for name in ("displaced_energy", "mass"):
+            row = getattr(self, name)
+            require(row[-1] > 0, f"{prefix}.{name}", row, "a row with a positive width")
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,24 @@ class Radiation:
 
 
 @dataclass(frozen=True)
+class Missing:
+    """How the missing momentum follows the neutrino. ``detector.showers.missing`` explains it."""
+
+    #: The share of a matched jet's error that the missing momentum takes up
+    coupling: float = 0.6
+    #: The r.m.s. of what is left, per component: if all jets are matched, and if not
+    widths: tuple[float, ...] = (9.0, 13.0)
+    #: How far the event may be out of balance: with no radiation, with some, with a quark lost
+    balance_scales: tuple[float, ...] = (60.0, 60.0, 60.0)
+
+    def __post_init__(self) -> None:
+        prefix = f"{_PREFIX}.missing"
+        _require_length(self, prefix, widths=2, balance_scales=3)
+        within(self, prefix, 0, 1, "coupling")
+        within(self, prefix, 0.5, 1e4, "widths", "balance_scales")
+
+
+@dataclass(frozen=True)
 class Showers:
     """The switches say which parts are used, and so which ones ``fit-detector`` learns."""
 
@@ -92,18 +112,20 @@ class Showers:
     lost: bool = True
     light: Quark = Quark()
     b: Quark = Quark()
+    #: The leptonic b has the jet of a hadronic b with this share of its energy
+    leptonic_b: float = 1.0
     radiation: Radiation = Radiation()
     #: In place of ``detector.pair_pt`` if there is radiation
     pair_pt: Gaussians = Gaussians()
-    #: In place of ``detector.met`` if a jet is displaced or has a near one
-    met: Gaussians = Gaussians()
+    missing: Missing = Missing()
     #: Of W + jets: the sum of the missing momentum, the lepton and the jets
     balance: Gaussians = Gaussians()
 
     def __post_init__(self) -> None:
+        within(self, _PREFIX, 0.5, 2, "leptonic_b")
         self.light.check(f"{_PREFIX}.light")
         self.b.check(f"{_PREFIX}.b")
-        for name in ("pair_pt", "met", "balance"):
+        for name in ("pair_pt", "balance"):
             check_mixture(getattr(self, name), f"{_PREFIX}.{name}")
 
     def quark(self, is_b: bool) -> Quark:

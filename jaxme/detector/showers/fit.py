@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,15 +12,25 @@ from jaxme.detector.events import LIGHT, NO_ROLE, Events
 from jaxme.detector.maximise import fit_gaussians, maximise, rounded
 from jaxme.detector.raw import distance
 from jaxme.detector.showers import masses, radiation
-from jaxme.detector.showers.fit_quarks import fit_masses, fit_quark
-from jaxme.detector.showers.training import Truth, quark_jets, read_truth
-from jaxme.detector.training import MIN_ENTRIES
+from jaxme.detector.showers.fit_quarks import fit_masses, fit_quark, matched_rows
+from jaxme.detector.showers.missing import noise_density
+from jaxme.detector.showers.training import (
+    Truth,
+    balance_of,
+    effective_energies,
+    quark_jets,
+    read_truth,
+)
+from jaxme.detector.training import MIN_ENTRIES, axis_correction
+from jaxme.detector.transfer import mean_energy
 from jaxme.settings import Config
 from jaxme.settings.detector import Tags
 from jaxme.settings.recoil import Gaussians
-from jaxme.settings.showers import Radiation
+from jaxme.settings.showers import Missing, Radiation
 
 _ETA_CELLS, _PHI_CELLS = 20, 12
+_COMPONENTS = 3
+_ANGLES = 24
 NO_SOURCES = (
     "the events have no jetN_source, which tells a displaced jet from radiation. So displaced "
     "jets, lost quarks and the rates of radiation stay as configured in detector.showers"
@@ -41,6 +52,9 @@ def fit_showers(events: Events, config: Config) -> tuple[Config, list[str]]:
         name: fit_quark(quark_jets(events, config, truth, is_b), config, is_b, displaced)
         for name, is_b in (("light", False), ("b", True))
     }
+    # The W recoils against the b's shower, which lowers both tops' masses. The light quarks'
+    # correction makes up for that in the hadronic top, so the leptonic b needs it as well.
+    (changes["leptonic_b"],) = rounded([1 / axis_correction(events, config)])
     tags, radiation_tag = _tag_rates(events, config, truth)
     layout = truth.layout
     counts = [(kind & truth.readable[:, None]).sum() for kind in (layout.near, layout.far)]
@@ -54,6 +68,8 @@ def fit_showers(events: Events, config: Config) -> tuple[Config, list[str]]:
             "detector.showers. Give more simulation"
         )
     detector = replace(config.detector, tags=tags, showers=replace(showers, **changes))
+    missing = _fit_missing(events, replace(config, detector=detector), truth)
+    detector = replace(detector, showers=replace(detector.showers, missing=missing))
     return replace(config, detector=detector), warnings
 
 
@@ -118,24 +134,55 @@ def _fit_radiation(events: Events, config: Config, truth: Truth) -> Radiation:
 
 
 def _fit_recoil(events: Events, truth: Truth) -> dict[str, Gaussians]:
-    """The truth has only the size of the pair's pT, and nothing of a lost quark."""
+    """The truth has only the size of the pair's pT."""
     assert events.pair_pt is not None
     layout, pair = truth.layout, events.pair_pt
-    jets = np.nan_to_num(events.jet_pt * np.exp(1j * events.jet_phi))
-    far = (jets * layout.far).sum(axis=1)
-    balance = events.met_pt * np.exp(1j * events.met_phi) + jets.sum(axis=1)
-    balance += events.lepton_pt * np.exp(1j * events.lepton_phi)
+    far = np.nansum(events.jet_pt * np.exp(1j * events.jet_phi) * layout.far, axis=1)
     complete = truth.lost_light + truth.lost_b == 0
     radiates = truth.readable & (layout.near | layout.far).any(axis=1)
-    rough = complete & (truth.displaced | layout.near).any(axis=1)
 
-    def fit(pick: np.ndarray, length: Any, other: Any, components: int, what: str) -> Gaussians:
+    def fit(pick: np.ndarray, length: Any, other: Any, what: str) -> Gaussians:
         pick = pick & (pair >= 0)
         lengths = np.abs(length)[pick], np.abs(other)[pick]
-        return Gaussians(**fit_gaussians(*lengths, events.weight[pick], components, what))
+        return Gaussians(**fit_gaussians(*lengths, events.weight[pick], _COMPONENTS, what))
 
     return {
-        "pair_pt": fit(radiates, pair, far, 3, "events with radiation"),
-        "met": fit(rough, balance - far, pair, 2, "events with a displaced or a near jet"),
-        "balance": fit(complete, balance, 0 * pair, 3, "events with all four quarks"),
+        "pair_pt": fit(radiates, pair, far, "events with radiation"),
+        "balance": fit(complete, balance_of(events), 0 * pair, "events with all four quarks"),
     }
+
+
+def _missing_log_density(x: Array, data: tuple[Array, ...]) -> Array:
+    """The pair's pT as the missing momentum implies it, about a true one of unknown direction."""
+    base_x, base_y, error_x, error_y, true = data
+    coupling = jax.nn.sigmoid(x[0])
+    size = jnp.sqrt((base_x + coupling * error_x) ** 2 + (base_y + coupling * error_y) ** 2)
+    # The angles crowd where the two vectors are parallel, since there the density peaks.
+    t = (np.arange(_ANGLES)[:, None] + 0.5) / _ANGLES
+    along, across = size - true * np.cos(np.pi * t**2), true * np.sin(np.pi * t**2)
+    return jnp.log((2 * t * noise_density(along, across, jnp.exp(x[1]))).mean(axis=0))
+
+
+def _fit_missing(events: Events, config: Config, truth: Truth) -> Missing:
+    """From the events whose four quarks all have matched jets."""
+    assert events.pair_pt is not None
+    showers = config.detector.showers
+    mean = np.full(events.jet_pt.shape, np.nan)
+    energy, _ = effective_energies(events, config, truth)
+    for is_b in (False, True):
+        jets = quark_jets(events, config, truth, is_b)
+        rows = matched_rows(jets, config, showers.quark(is_b), is_b)
+        mean[jets.place] = mean_energy(rows, jets.parton)
+    clean = ((np.isfinite(mean) & ~truth.displaced).sum(axis=1) == 4) & (events.pair_pt >= 0)
+    turn = np.exp(1j * events.jet_phi)
+    measured = np.where(np.isfinite(mean), events.jet_pt, np.nan) * turn
+    along = turn * (1 / np.cosh(events.jet_eta))
+    error = np.nansum(measured - mean * along, axis=1)[clean]
+    base = balance_of(events) - np.nansum(events.jet_pt * turn, axis=1)
+    base = (base + np.nansum(np.where(np.isfinite(mean), energy, 0) * along, axis=1))[clean]
+    data = base.real, base.imag, error.real, error.imag, events.pair_pt[clean]
+    x = maximise(_missing_log_density, [0.5, 2.2], data, events.weight[clean], "matched events")
+    coupling, width = jax.nn.sigmoid(x[0]), np.exp(x[1])
+    spread = coupling**2 * np.average(np.abs(error) ** 2, weights=events.weight[clean]) / 2
+    coupling, *widths = rounded([coupling, width, np.sqrt(width**2 + spread)])
+    return replace(showers.missing, coupling=coupling, widths=tuple(widths))

@@ -76,36 +76,26 @@ def matched_rows(jets: QuarkJets, config: Config, quark: Quark, is_b: bool) -> A
     return jet_row(table, detector.jets.eta_edges, is_b, jets.surroundings.abs_eta)
 
 
-def _displaced_row(x: Array) -> Array:
-    """The mean is kept positive, or the fit could put any number of jets below the cut."""
-    return jnp.array(
-        [
-            20 * jax.nn.sigmoid(x[0]),
-            0.3 + 0.7 * jax.nn.sigmoid(x[1]),
-            8 * jnp.exp(x[2]),
-            0.2 * jnp.exp(x[3]),
-        ]
-    )
-
-
 def _displaced_log_density(x: Array, data: Any) -> Array:
-    """Of being displaced or not, and of a displaced jet's energy."""
-    terms, displaced, measured, parton, threshold, matched_passing = data
-    share = jax.nn.sigmoid(x[4] + sum(x[5 + i] * term for i, term in enumerate(terms)))
-    mean, width = quarks.displaced_shape(_displaced_row(x), parton)
-    passing = share * ndtr((mean - threshold) / width) + (1 - share) * matched_passing
-    own = jnp.where(displaced, gaussian(measured, mean, width, share), 1 - share)
-    return jnp.log(own / (passing + 1e-6) + 0.1 * _OUTLIER)
+    """Of being displaced or not, and of a displaced jet's ln pT."""
+    terms, displaced, log_pt, parton_pt, log_cut, matched_passing = data
+    share = jax.nn.sigmoid(x[3] + sum(x[4 + i] * term for i, term in enumerate(terms)))
+    mean, width = quarks.displaced_mean(x, parton_pt), jnp.exp(x[2])
+    passing = share * ndtr((mean - log_cut) / width) + (1 - share) * matched_passing
+    own = jnp.where(displaced, gaussian(log_pt, mean, width, share), 1 - share)
+    return jnp.log(own / (passing + 1e-6) + 10 * _OUTLIER)
 
 
 def _fit_displaced(jets: QuarkJets, config: Config, rows: Array, what: str) -> dict[str, Any]:
     terms = [*quarks.features(config.detector.showers, jets.surroundings), jets.surroundings.tagged]
     passing = np.asarray(jet_survival(rows, jets.threshold, jets.parton))
-    data = terms, jets.displaced, jets.measured, jets.parton, jets.threshold, passing
-    start = np.zeros(5 + len(terms))
-    start[4] = -2.5
+    stretch = np.cosh(jets.surroundings.abs_eta)
+    log_pt = np.log(jets.measured / stretch / masses.PIVOT_PT)
+    log_cut = np.log(config.selection.jet_pt / masses.PIVOT_PT)
+    data = terms, jets.displaced, log_pt, jets.parton / stretch, log_cut, passing
+    start = [-0.4, -0.2, -0.8, -2.5, *(0.0 for _ in terms)]
     x = maximise(_displaced_log_density, start, data, jets.weight, what)
-    return {"displaced_energy": rounded(_displaced_row(x)), "displaced_odds": rounded(x[4:])}
+    return {"displaced_energy": rounded([*x[:2], np.exp(x[2])]), "displaced_odds": rounded(x[3:])}
 
 
 def _mass_log_density(x: Array, data: tuple[Array, list[Array]]) -> Array:
@@ -131,8 +121,9 @@ def fit_quark(jets: QuarkJets, config: Config, is_b: bool, knows_displaced: bool
     if showers.network:
         quark = replace(quark, **_fit_network(jets.take(~jets.displaced), config))
     if knows_displaced:
-        rows = matched_rows(jets, config, quark, is_b)
-        quark = replace(quark, **_fit_displaced(jets, config, rows, what))
+        told = jets.take(jets.told)
+        rows = matched_rows(told, config, quark, is_b)
+        quark = replace(quark, **_fit_displaced(told, config, rows, what))
     if showers.masses:
         massive = jets.take(jets.has_mass)
         around = massive.surroundings

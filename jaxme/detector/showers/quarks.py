@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxme.detector.showers.masses import PIVOT_PT
 from jaxme.detector.transfer import unbounded_to_row
 from jaxme.settings.showers import Quark, Showers
 
@@ -63,9 +64,9 @@ def displaced_share(showers: Showers, quark: Quark, jet: Surroundings) -> Array:
     return jax.nn.sigmoid(displaced_logit(quark.displaced_odds, showers, jet))
 
 
-def displaced_shape(row: Any, parton: Any) -> tuple[Any, Any]:
-    """The mean and width of a displaced jet's energy at k = 1."""
-    return row[0] + row[1] * parton, row[2] + row[3] * parton
+def displaced_mean(row: Any, parton_pt: Any) -> Array:
+    """Of ln(a displaced jet's pT / ``PIVOT_PT``) at k = 1."""
+    return row[0] + (1 + row[1]) * jnp.log(parton_pt * (1 / PIVOT_PT))
 
 
 def threshold_curve(row: Array, cut: float) -> tuple[Array, Array]:

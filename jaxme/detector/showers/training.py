@@ -5,12 +5,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxme.detector.events import LIGHT, NO_ROLE, Events
+from jaxme.detector.events import B_HAD, LIGHT, NO_ROLE, Events
 from jaxme.detector.showers import masses, radiation
 from jaxme.detector.showers.layout import JetLayout, jet_layout
 from jaxme.detector.showers.quarks import Surroundings
 from jaxme.detector.training import axis_correction
 from jaxme.settings import Config
+
+#: The relative range about the top's mass that a jet's resolution blurs into one peak.
+_TOP_WINDOW = 0.15
 
 
 class Truth(NamedTuple):
@@ -47,24 +50,70 @@ def read_truth(events: Events, config: Config) -> Truth:
 class QuarkJets(NamedTuple):
     """One entry per jet of a quark."""
 
+    place: tuple[np.ndarray, ...]  # its event and its number there
     measured: np.ndarray
     parton: np.ndarray
     threshold: np.ndarray  # the energy at the pT cut
     surroundings: Surroundings
     displaced: np.ndarray
     has_mass: np.ndarray
+    told: np.ndarray  # whether its ``effective_energies`` would be known if it were displaced
     weight: np.ndarray
 
     def take(self, rows: np.ndarray) -> "QuarkJets":
         return jax.tree.map(lambda array: array[rows], self)
 
 
-def quark_jets(events: Events, config: Config, truth: Truth, is_b: bool) -> QuarkJets:
-    """Those of one flavour. Light quarks' energies have the ``axis_correction``."""
+def balance_of(events: Events) -> np.ndarray:
+    """px + i py of the missing momentum, the lepton and all jets together."""
+    jets = np.nansum(events.jet_pt * np.exp(1j * events.jet_phi), axis=1)
+    leptonic = events.met_pt * np.exp(1j * events.met_phi)
+    return jets + leptonic + events.lepton_pt * np.exp(1j * events.lepton_phi)
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def effective_energies(events: Events, config: Config, truth: Truth) -> tuple[np.ndarray, ...]:
+    """The quarks' energies as the density needs them, on their jets' axes, and ``told``.
+
+    A shower turns the jets, so true energies on those axes miss the resonances' masses.
+
+    - Light quarks get the ``axis_correction``. A displaced one whose partner is matched gets the
+      energy that gives the W its mass.
+    - The median mass of the fully matched hadronic tops stands for the true one. Their mean is
+      lower, and all b quarks are raised to close that gap. A displaced hadronic b whose light jets
+      are matched gets the energy that gives the median.
+    """
     assert events.jet_parton_energy is not None
+    light, hadronic_b = truth.source == LIGHT, truth.source == B_HAD
+    energy = events.jet_parton_energy * np.where(light, axis_correction(events, config), 1)
+    matched = (energy > 0) & ~truth.displaced
+    eta, phi = events.jet_eta, events.jet_phi
+    gaps = 2 * (np.cosh(eta[:, :, None] - eta[:, None]) - np.cos(phi[:, :, None] - phi[:, None]))
+    gaps /= np.cosh(eta)[:, :, None] * np.cosh(eta)[:, None]
+    anchors = light & matched
+    # 2 (the sum of the matched light quarks) . (1, this jet's direction)
+    reach = np.where(anchors[:, None], energy[:, None] * gaps, 0).sum(axis=2)
+    s_w = np.where(anchors, energy * reach, 0).sum(axis=1, keepdims=True) / 2
+    partners = anchors.sum(axis=1, keepdims=True) - anchors
+    told = (light & (partners == 1)) | (hadronic_b & (partners == 2))
+
+    clean = told & hadronic_b & matched
+    s_top = (s_w + energy * reach)[clean]
+    median = np.median(s_top)
+    core = np.abs(np.log(s_top / median)) < 2 * _TOP_WINDOW
+    b_share = ((energy * reach)[clean] / s_top)[core].mean()
+    b_correction = np.exp(-np.log(s_top / median)[core].mean() / b_share)
+    energy = energy * np.where(truth.source > LIGHT, b_correction, 1)
+    solved = np.where(light, config.physics.w_mass**2, median - s_w) / reach
+    return np.where(told & truth.displaced, solved, energy), told
+
+
+def quark_jets(events: Events, config: Config, truth: Truth, is_b: bool) -> QuarkJets:
+    """Those of one flavour."""
+    energy, told = effective_energies(events, config, truth)
     showers = config.detector.showers
     flavour = truth.source > LIGHT if is_b else truth.source == LIGHT
-    pick = flavour & (events.jet_parton_energy > 0)
+    pick = flavour & (energy > 0)
     event = pick.nonzero()[0]
     stretch = np.cosh(events.jet_eta[pick])
     surroundings = Surroundings(
@@ -75,11 +124,13 @@ def quark_jets(events: Events, config: Config, truth: Truth, is_b: bool) -> Quar
         tagged=events.jet_btag[pick].astype(float),
     )
     return QuarkJets(
+        place=pick.nonzero(),
         measured=events.jet_pt[pick] * stretch,
-        parton=events.jet_parton_energy[pick] * (1 if is_b else axis_correction(events, config)),
+        parton=energy[pick],
         threshold=config.selection.jet_pt * stretch,
         surroundings=surroundings,
         displaced=truth.displaced[pick],
         has_mass=masses.known_masses(events, showers)[pick],
+        told=told[pick],
         weight=events.weight[event],
     )

@@ -58,7 +58,9 @@ def _by_pattern(
     each = []
     for pattern in PATTERNS:
         jets = ((terms.displaced if moved else terms.matched)[i] for i, moved in enumerate(pattern))
-        each.append((terms.rough if pattern.any() else terms.clean) * terms.lost * math.prod(jets))
+        each.append(
+            (terms.rough if pattern.any() else terms.clean) * terms.common * math.prod(jets)
+        )
     rows = [showers.jet_response(model, slot, role).row for role in range(4)]
     return each, terms.partons, rows, slot.lost
 

@@ -29,9 +29,21 @@ def trials(shared: Any, channel: Array, charge: Array, u: Array) -> tuple[Array,
     model, hypotheses = shared
     event = pin(draw_showered(model, hypotheses, 0, charge, u))
     seen = observe(model, event, channel, hypotheses.kjes[0])
-    names = ("present", "eta", "phi", "log_mass", "tagged", "displaced", "near", "pair", "loss")
+    names = (
+        "present",
+        "eta",
+        "phi",
+        "log_mass",
+        "tagged",
+        "displaced",
+        "deviate",
+        "near",
+        "pair",
+        "loss",
+    )
     columns = {name: getattr(event, name) for name in names}
     columns |= {"lepton": seen.lepton, "pt": seen.jet_pt, "met": seen.met}
+    columns["balance_squared"] = [seen.balance_squared]
     columns["true"] = [event.partons[i].e for i in (0, 2, 3, 4, 5)]
     return seen.weight, columns
 

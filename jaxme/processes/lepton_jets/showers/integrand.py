@@ -1,23 +1,24 @@
 """The integrand of a showered event, at every (m_t, k) hypothesis from one set of points.
 
-    mu(y; m_t) prior(q + far) W(lepton) L(lost quark; k)
-        x product over the quarks' jets of p(mass | quark) (matched + displaced)(E | quark, k)
-        x noise(seen + lost quark - q),
+    mu(y; m_t) prior(q + far radiation) W(lepton) L(lost quark; k) W(missing momentum; k)
+        x product over the quarks' jets of p(mass | quark) (matched + displaced)(E | quark, k),
 
-where q is the pair's pT. The noise is narrow only in the term whose jets are all matched.
+where q is the pair's pT. The term whose jets are all matched has its own W(missing momentum).
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxme.detector.parameters import Mixture, mixture
+from jaxme.detector.parameters import mixture
 from jaxme.detector.recoil import mixture_density
 from jaxme.detector.showers.masses import logistic_density
+from jaxme.detector.showers.missing import noise_density
 from jaxme.detector.showers.quarks import lost_weight
+from jaxme.detector.transfer import mean_energy
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import FourVector, add, scale
 from jaxme.processes.lepton_jets.hadronic import along
@@ -37,11 +38,11 @@ class Terms(NamedTuple):
     """The integrand's factors, as arrays that end in (masses, scales, points) or fewer axes."""
 
     partons: Partons
-    clean: Array  # (masses, points): all that k leaves alone, if every jet is matched
+    common: Array
+    clean: Array  # of the missing momentum, if every jet is matched
     rough: Array  # the same if one is displaced
     matched: dict[int, Array]  # by role
     displaced: dict[int, Array]
-    lost: Any
 
 
 def variable_names(model: Model) -> tuple[str, ...]:
@@ -55,13 +56,10 @@ def jet_response(model: Model, slot: ShowerSlot, role: int) -> response.Response
     return response.response_of(model, IS_B[role], surroundings)
 
 
-def recoil_mixtures(model: Model, slot: ShowerSlot) -> tuple[Mixture, Mixture, Mixture]:
-    """The pair's prior, and the noise with no displaced jet and with one."""
-    showers, dtype = model.config.detector.showers, slot.far.dtype
-    radiating = mixture(showers.pair_pt, dtype)
-    broad = mixture(showers.met, dtype)
-    prior = response.either_mixture(slot.radiates, radiating, model.detector.pair_pt)
-    return pin((prior, response.either_mixture(slot.has_near, broad, model.detector.met), broad))
+def _pair_prior(model: Model, slot: ShowerSlot, qx: Array, qy: Array) -> Array:
+    radiating = mixture(model.config.detector.showers.pair_pt, qx.dtype)
+    prior = pin(response.either_mixture(slot.radiates, radiating, model.detector.pair_pt))
+    return mixture_density(prior, (qx + slot.far[0]) ** 2 + (qy + slot.far[1]) ** 2)
 
 
 def lost_momentum(slot: ShowerSlot, quarks: dict[int, FourVector]) -> FourVector:
@@ -87,14 +85,31 @@ def _mass_factor(model: Model, slot: ShowerSlot, role: int, quark: FourVector) -
     return pin(jnp.where(slot.has_mass[role], logistic_density(jet.log_mass, centre, width), 1))
 
 
-def _aim(slot: ShowerSlot, lost: FourVector, prior: Mixture, noise: Mixture) -> tuple[Any, ...]:
-    """The pair's likeliest pT and a width about it, to steer the neutrino."""
-    bulk = (prior.weights * prior.widths).sum()
-    blur = 1 / (noise.weights / noise.widths).sum()
-    trust = pin(bulk**2 / (bulk**2 + blur**2))
-    x = trust * (slot.seen[0] + lost.x + slot.far[0]) - slot.far[0]
-    y = trust * (slot.seen[1] + lost.y + slot.far[1]) - slot.far[1]
-    return x, y, blur
+def _jets_pt(model: Model, slot: ShowerSlot) -> Array:
+    """(x, y) of the quarks' jets, with ``b_scale`` undone."""
+    scales = [model.flavour_scale(is_b) for is_b in IS_B]
+    energies = jnp.where(slot.lost, 0, slot.jet_energy) / jnp.array(scales, slot.far.dtype)
+    return (energies[:, None] * slot.jet_direction[:, :2]).sum(axis=0)
+
+
+def _missing_factors(
+    model: Model, slot: ShowerSlot, leptons: FourVector, expected: FourVector, kjes: Array
+) -> tuple[Array, Array]:
+    """W(missing momentum) if all jets are matched, and if not; see ``detector.showers.missing``.
+
+    ``leptons`` is the true lepton and neutrino, and ``expected`` the jets' mean at k = 1.
+    """
+    settings = model.config.detector.showers.missing
+    jets = _jets_pt(model, slot)
+    clean, rough = [], []
+    for i, axis in enumerate("xy"):
+        true = getattr(leptons, axis)
+        by_k = slot.balance[i] - (jets[i] + slot.radiated[i]) / kjes
+        rough.append(pin(by_k) - true[:, None])
+        by_point = pin(true + settings.coupling * getattr(expected, axis))
+        clean.append(pin(by_k + settings.coupling * jets[i] / kjes) - by_point[:, None])
+    narrow, broad = settings.widths
+    return noise_density(clean[0], clean[1], narrow), noise_density(rough[0], rough[1], broad)
 
 
 def terms(
@@ -116,16 +131,15 @@ def terms(
     b_axis, b_energy, b_volume = kinematics.leptonic_b(slot, x["b_lep"], free)
     quarks = {B_LEP: scale(b_energy, b_axis), B_HAD: top.b, FIRST: top.first, SECOND: top.second}
     rest = add(lepton, *quarks.values())
-    lost = lost_momentum(slot, quarks)
 
     lepton_axis = kinematics.light_like(slot.lepton_direction)
     gap = pin(kinematics.gap_between(lepton_axis, b_axis))
     geometry = jnp.maximum(gap, kinematics.LEAST_GAP), kinematics.normal_plane(lepton_axis, b_axis)
     s_w_lep, w_lep_slope = virtuality(x["w_lep"], w_pole)
     s_top_lep, top_lep_slope = virtuality(x["top_lep"], leptonic)
-    prior, narrow, broad = recoil_mixtures(model, slot)
-    aim_x, aim_y, tolerance = _aim(slot, lost, prior, narrow)
-    aim = (aim_x - rest.x, aim_y - rest.y), tolerance, x["angle"]
+    leptonic_pt = pin(slot.balance - slot.radiated - _jets_pt(model, slot))
+    target = leptonic_pt[0] - lepton.x, leptonic_pt[1] - lepton.y
+    aim = target, showers.missing.widths[1], x["angle"]
     neutrino = pin(on_ellipse(*geometry, lepton, quarks[B_LEP], s_w_lep, s_top_lep, *aim))
     qx, qy = pin((rest.x + neutrino.momentum.x, rest.y + neutrino.momentum.y))
 
@@ -140,29 +154,26 @@ def terms(
     if showers.masses:
         volume *= math.prod(_mass_factor(model, slot, r, quarks[r]) for r in (B_LEP, FIRST, SECOND))
         mu *= _mass_factor(model, slot, B_HAD, top.b)
-    mu *= mixture_density(prior, (qx + slot.far[0]) ** 2 + (qy + slot.far[1]) ** 2) * pin(volume)
+    mu *= _pair_prior(model, slot, qx, qy) * pin(volume)
     mu = pin(jnp.where((top.jacobian > 0) & (neutrino.jacobian > 0), mu, 0))
-    miss = pin((slot.seen[0] + lost.x - qx) ** 2 + (slot.seen[1] + lost.y - qy) ** 2)
 
     kjes = hypotheses.kjes[:, None]
-    matched, displaced = {}, {}
+    matched, displaced, means = {}, {}, []
     for role, quark in quarks.items():
-        parton = quark.e[:, None] if role == B_HAD else quark.e
+        energy = response.acting_energy(model, role, quark.e)
+        parton = energy[:, None] if role == B_HAD else energy
         jet = jet_response(model, slot, role)
-        found = response.energy_densities(
-            model, IS_B[role], jet, slot.jet_energy[role], parton, kjes
-        )
+        measured = slot.jet_energy[role]
+        found = response.energy_densities(model, IS_B[role], jet, measured, parton, kjes)
         matched[role] = jnp.where(slot.lost[role], 1, found[0])
         displaced[role] = jnp.where(slot.lost[role], 0, found[1])
-    spread = FourVector(*(part[:, None] for part in lost))
-    return Terms(
-        partons=partons,
-        clean=pin(mu * mixture_density(narrow, miss)),
-        rough=pin(mu * mixture_density(broad, miss)),
-        matched=matched,
-        displaced=displaced,
-        lost=lost_factor(model, slot, spread, kjes) if showers.lost else 1.0,
-    )
+        mean = jnp.where(slot.lost[role], 0, mean_energy(jet.row, energy))
+        means.append(along(mean, slot.jet_direction[role]))
+    leptons = pin(add(lepton, neutrino.momentum))
+    clean, rough = _missing_factors(model, slot, leptons, add(*means), kjes)
+    lost = FourVector(*(part[:, None] for part in lost_momentum(slot, quarks)))
+    common = mu[:, None] * (lost_factor(model, slot, lost, kjes) if showers.lost else 1)
+    return Terms(partons, common, clean, rough, matched, displaced)
 
 
 def total(each: Terms) -> Array:
@@ -175,6 +186,5 @@ def total(each: Terms) -> Array:
     none = math.prod(matched.values())
     whole = math.prod(matched[role] + each.displaced[role] for role in shared)
     none, some, whole = pin((none, jnp.maximum(whole - none, 0), whole))
-    clean, rough = each.clean[:, None], each.rough[:, None]
-    with_matched_b = each.matched[B_HAD] * (clean * none + rough * some)
-    return (with_matched_b + each.displaced[B_HAD] * rough * whole) * each.lost
+    with_matched_b = each.matched[B_HAD] * (each.clean * none + each.rough * some)
+    return each.common * (with_matched_b + each.displaced[B_HAD] * each.rough * whole)

@@ -73,7 +73,7 @@ def terms(model: Model, slots: Slots) -> dict[str, np.ndarray]:
     light_b = slot.jet_energy[:, FIRST] * slot.jet_energy[:, B_HAD] * (chord**2).sum(axis=1)
     pt = slot.jet_energy / np.cosh(slot.surroundings.abs_eta)
     log_pt = found * np.log(pt / masses.PIVOT_PT)
-    imbalance = np.log1p(((slot.seen + slot.far) ** 2).sum(axis=1) / 30**2)
+    imbalance = np.log1p((slot.balance**2).sum(axis=1) / 30**2)
     edge = 0.7 * (top - w)
     return {
         "factor": np.log(slots.factor),

@@ -14,9 +14,9 @@ from jax.scipy.special import ndtri
 from jaxme.detector.acceptance import JetLists, passes_selection, separation_squared
 from jaxme.detector.parameters import mixture
 from jaxme.detector.recoil import draw_vector
-from jaxme.detector.showers import masses, quarks, radiation
+from jaxme.detector.showers import masses, missing, quarks, radiation
 from jaxme.detector.showers.quarks import Surroundings
-from jaxme.detector.transfer import draw_jet, draw_lepton, jet_density
+from jaxme.detector.transfer import draw_jet, draw_lepton, jet_density, mean_energy
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import transverse
 from jaxme.processes.lepton_jets.parton_level import Hypotheses
@@ -55,9 +55,12 @@ class Showered(NamedTuple):
     log_mass: Array
     tagged: Array
     displaced: Array  # (4, points)
+    deviate: Array  # the same: the normal deviate of a displaced jet's ln pT
     near: Array  # (jets of radiation, points)
     loss: tuple[Array, Array, Array]  # ``loss_terms`` of the lost quark, which give 1 if none is
-    seen: tuple[Array, Array]  # as a slot has it
+    #: (x, y) of the missing momentum, but for the errors of the lepton and of the jets' scale
+    missing: tuple[Array, Array]
+    balance_scale: Array
     u_lepton: Array
 
 
@@ -131,7 +134,7 @@ def _lose(model: Model, pt: Array, eta: Array, count: Array, u: Array) -> tuple[
 def _jet(
     model: Model, is_b: bool, energy: Array, pt: Array, jet: Surroundings, u: Array
 ) -> tuple[Array, ...]:
-    """A quark's jet: its pT, mass variable, tag, whether it is displaced, and its weight."""
+    """A quark's jet: pT at k = 1, mass variable, tag, whether displaced, mean pT, and weight."""
     showers = model.config.detector.showers
     tagged = u[1] < model.detector.tags[int(is_b)]
     log_mass = masses.draw_logistic(*response.mass_shape(model, is_b, jet, pt), u[2])
@@ -139,13 +142,17 @@ def _jet(
     own = response.response_of(model, is_b, jet)
     displaced = u[3] < own.displaced
     matched = draw_jet(own.row, energy, u[0])
-    weight = jnp.ones_like(energy)
+    weight: Any = 1
     if model.transfer_fn is not None:
         users = response.matched_density(model, is_b, own, matched, energy)
-        weight = jnp.where(displaced, 1, users / jet_density(own.row, matched, energy))
-    mean, width = quarks.displaced_shape(showers.quark(is_b).displaced_energy, energy)
-    drawn = jnp.where(displaced, mean + width * ndtri(u[0]), matched)
-    return drawn * model.flavour_scale(is_b) * pt / energy, jet.log_mass, tagged, displaced, weight
+        weight = users / jet_density(own.row, matched, energy)
+    weight = jnp.where(displaced, showers.quark(is_b).displaced_gain, weight).astype(u.dtype)
+    row = showers.quark(is_b).displaced_energy
+    moved = masses.PIVOT_PT * jnp.exp(
+        quarks.displaced_mean(row, energy * own.sine) + row[2] * ndtri(u[0])
+    )
+    drawn = jnp.where(displaced, moved, matched * own.sine)
+    return drawn, jet.log_mass, tagged, displaced, mean_energy(own.row, energy) * own.sine, weight
 
 
 def _either_vector(condition: Array, if_so: Any, otherwise: Any, u: Array) -> tuple[Array, Array]:
@@ -191,14 +198,18 @@ def draw_showered(
     for i, quark in enumerate(four):
         companion = quarks.companion_of(((near & (extras.parent == i)) * extras.pt).sum(axis=0))
         jet = Surroundings(abs(eta[i]), None, companion, incomplete, None)
-        jets.append(_jet(model, IS_B[i], quark.e, pt[i], jet, u_quarks[:, i]))
-    jet_pt, log_mass, tagged, displaced, weights = map(jnp.stack, zip(*jets, strict=True))
+        energy = response.acting_energy(model, i, quark.e)
+        jets.append(_jet(model, IS_B[i], energy, pt[i], jet, u_quarks[:, i]))
+    jet_pt, log_mass, tagged, displaced, mean_pt, weights = map(jnp.stack, zip(*jets, strict=True))
     displaced &= ~lost
     weight *= rates[-1] * fate_weight * jnp.where(lost, 1, weights).prod(axis=0)
 
-    rough = displaced.any(axis=0) | near.any(axis=0)
-    noise = _either_vector(rough, showers.met, model.detector.met, u_event[2:4])
-    unseen = _total(lost, pt, phi)
+    rough = displaced.any(axis=0)
+    width = jnp.where(rough, showers.missing.widths[1], showers.missing.widths[0])
+    noise = missing.draw_noise(width, u_event[2], u_event[3])
+    error = _total(~lost & ~rough[None], showers.missing.coupling * (jet_pt - mean_pt), phi)
+    neutrino = partons.neutrino
+    scales = jnp.array(showers.missing.balance_scales, u.dtype)
     return Showered(
         weight=jnp.where(fits, weight, 0),
         partons=partons,
@@ -210,9 +221,11 @@ def draw_showered(
         log_mass=jnp.concatenate([log_mass, extras.log_mass]),
         tagged=jnp.concatenate([tagged, extras.tagged]),
         displaced=displaced,
+        deviate=ndtri(u_quarks[0]),
         near=near,
         loss=loss,
-        seen=(pair[0] - unseen[0] + noise[0], pair[1] - unseen[1] + noise[1]),
+        missing=(neutrino.x - error[0] + noise[0], neutrino.y - error[1] + noise[1]),
+        balance_scale=scales[(count > 0) * 1 + lost.any(axis=0)],
         u_lepton=u_event[4],
     )
 
@@ -224,6 +237,7 @@ class Observed(NamedTuple):
     lepton: tuple[Array, Array, Array]  # pT, eta, phi
     jet_pt: list[Array]
     met: tuple[Array, Array]
+    balance_squared: Array
 
 
 def observe(model: Model, event: Showered, channel: Any, kjes: Any) -> Observed:
@@ -235,14 +249,22 @@ def observe(model: Model, event: Showered, channel: Any, kjes: Any) -> Observed:
         sine = true_pt / true.e
         lepton_pt = sine * draw_lepton(*model.lepton_terms(channel), true.e, sine, event.u_lepton)
     lepton = pin((lepton_pt, jnp.arcsinh(true.z / true_pt), jnp.arctan2(true.y, true.x)))
-    of_quarks = _total(event.present[:4], event.pt[:4], event.phi[:4])
-    near = _total(event.near, event.pt[4:], event.phi[4:])
-    of_quarks, near = pin((of_quarks, near))
-    x = event.seen[0] - near[0] - lepton_pt * (true.x / true_pt) - kjes * of_quarks[0]
-    y = event.seen[1] - near[1] - lepton_pt * (true.y / true_pt) - kjes * of_quarks[1]
-    jet_pt = [kjes * pt if i < 4 else pt for i, pt in enumerate(event.pt)]
+    scales = [kjes * model.flavour_scale(is_b) for is_b in IS_B]
+    jet_pt = [*(scale * pt for scale, pt in zip(scales, event.pt, strict=False)), *event.pt[4:]]
+    groups = (slice(0, 2), slice(2, 4), slice(4, None))
+    b, light, radiated = pin([_total(event.present[g], event.pt[g], event.phi[g]) for g in groups])
+    met, balance = [], []
+    for i, part in enumerate((true.x, true.y)):
+        # Radiation is drawn as measured, and the quarks' jets at k = 1.
+        balance.append(event.missing[i] + part + b[i] + light[i] + radiated[i] / kjes)
+        seen = lepton_pt * (part / true_pt) + scales[0] * b[i] + kjes * light[i] + radiated[i]
+        met.append(balance[i] - seen)
     jets = JetLists(event.present, jet_pt, event.eta, event.phi, event.tagged)
-    passed = passes_selection(model.config.selection, channel, lepton, jets, x**2 + y**2)
+    passed = passes_selection(
+        model.config.selection, channel, lepton, jets, met[0] ** 2 + met[1] ** 2
+    )
     floor, odds, power = event.loss
     weight = event.weight * quarks.lost_weight(floor, odds * jnp.exp(power * jnp.log(kjes)))
-    return Observed(jnp.where(passed, weight, 0), lepton, jet_pt, (x, y))
+    imbalance = balance[0] ** 2 + balance[1] ** 2
+    weight = pin(weight * missing.balance_weight(imbalance, event.balance_scale))
+    return Observed(jnp.where(passed, weight, 0), lepton, jet_pt, (met[0], met[1]), imbalance)

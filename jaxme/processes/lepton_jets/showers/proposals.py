@@ -31,15 +31,15 @@ def variables(model: Model, masses: np.ndarray) -> tuple[Variable, ...]:
 
 
 def _transfer(model: Model, slot: ShowerSlot, role: int, parton: Array) -> Array:
-    """The jet's density at k = 1. Displaced jets count less, since their recoil fits worse."""
+    """The jet's density at k = 1."""
     jet = jet_response(model, slot, role)
     found = response.energy_densities(model, IS_B[role], jet, slot.jet_energy[role], parton, 1.0)
-    return pin(found[0] + 0.7 * found[1])
+    return pin(found[0] + found[1])
 
 
 def _recoil(slot: ShowerSlot, x: Any, y: Any) -> Array:
     """How well a lost quark of this pT closes the event."""
-    miss = (slot.seen[0] + slot.far[0] + x) ** 2 + (slot.seen[1] + slot.far[1] + y) ** 2
+    miss = (slot.balance[0] + x) ** 2 + (slot.balance[1] + y) ** 2
     return 1 / (1 + miss / (4 * _RECOIL_WIDTH**2)) ** 3
 
 

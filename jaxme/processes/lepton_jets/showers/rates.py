@@ -1,13 +1,13 @@
-"""Learn how often there is radiation, and how often a quark is lost.
+"""Learn the numbers that hold before the selection, which a simulated sample has already passed.
 
-These rates hold before the selection, which a simulated sample has passed. So they are chosen to
-make the model's own selected events fall into the same classes as often: by the number of jets,
-what is lost, and the number of near jets. It is the maximum of a multinomial likelihood.
+They are the rates of radiation and of lost and displaced quarks, the events' balance, and how low a
+displaced jet lies. The model's own selected events are reweighted until they match the sample in
+all that ``detector.showers.classes`` counts.
 """
 
 from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -15,92 +15,142 @@ from scipy.special import expit, logit
 
 from jaxme.detector.events import Events
 from jaxme.detector.maximise import rounded
-from jaxme.detector.showers.training import read_truth
+from jaxme.detector.showers.classes import take_census
+from jaxme.detector.showers.missing import balance_weight
 from jaxme.processes.lepton_jets.generator import weighted_trials
+from jaxme.processes.lepton_jets.showers.generator import as_events
 from jaxme.processes.lepton_jets.showers.production import most_extras
 from jaxme.processes.model import Model
 from jaxme.settings import Config
+from jaxme.settings.showers import Showers
 
-_BATCHES = 24
-#: A class is (jets, nothing or a light quark or a b lost, whether there is a near jet).
-_CLASSES = (4, 3, 2)
+_BATCHES = 20
 #: The width of a prior about the configured values, in their logarithms, for classes that are rare.
 _PRIOR_WIDTH = 2.0
+#: About the spread of ln(mass) in events with a displaced jet.
+_MASS_SPREAD = 0.3
 
 
-def _observed(events: Events, config: Config) -> np.ndarray:
-    """An event that has lost several quarks is shared between the classes of each."""
-    truth = read_truth(events, config)
-    jets = np.isfinite(events.jet_pt).sum(axis=1) - 4
-    lost = (truth.lost_light + truth.lost_b) * config.detector.showers.lost
-    shares = [lost == 0, *(n * (lost > 0) / np.maximum(lost, 1) for n in truth[3:5])]
-    # Such an event has more jets of no quark than the model gives it, and one fewer is counted.
-    others = (truth.layout.near | truth.layout.far).sum(axis=1)
-    kept = np.maximum(others - np.maximum(truth.lost_light + truth.lost_b - (lost > 0), 0), 0)
-    none_near = (1 - truth.layout.near.sum(axis=1) / np.maximum(others, 1)) ** kept
-    none_near = np.where(kept == others, ~truth.layout.near.any(axis=1), none_near)
-    counts = np.zeros(_CLASSES)
-    weight = events.weight / events.weight.mean()
-    for kind, share in enumerate(shares):
-        for near, chance in enumerate((none_near, 1 - none_near)):
-            np.add.at(counts[:, kind, near], jets, weight * share * chance)
-    return counts
+class Free(NamedTuple):
+    """What is varied. Pairs are for light quarks and for b quarks."""
+
+    log_floors: np.ndarray
+    log_gains: np.ndarray
+    shifts: np.ndarray  # of a displaced jet's mean ln pT, in units of its width
+    near_logit: np.ndarray
+    log_scales: np.ndarray
+    log_rates: np.ndarray
 
 
-def _model_events(model: Model) -> dict[str, np.ndarray]:
+_BOUNDS = Free._make([(-7, 0), (-3, 3), (-1.5, 1.5), (-6, 6), (2.5, 7), (-12, 4)])
+
+
+def _configured(showers: Showers, extras: int) -> Free:
+    quarks = showers.light, showers.b
+    return Free(
+        log_floors=np.log([quark.lost for quark in quarks]),
+        log_gains=np.log([quark.displaced_gain for quark in quarks]),
+        shifts=np.zeros(2),
+        near_logit=logit([showers.radiation.near_share]),
+        log_scales=np.log(showers.missing.balance_scales),
+        log_rates=np.log(showers.radiation.rates[:extras]),
+    )
+
+
+def _with(showers: Showers, free: Free) -> Showers:
+    quarks = {}
+    for i, name in enumerate(("light", "b")):
+        quark = getattr(showers, name)
+        mean, slope, width = quark.displaced_energy
+        lost, gain = rounded(np.exp([free.log_floors[i], free.log_gains[i]]))
+        energy = rounded([mean + free.shifts[i] * width, slope, width])
+        quarks[name] = replace(quark, lost=lost, displaced_gain=gain, displaced_energy=energy)
+    rates = (*rounded(np.exp(free.log_rates)), *showers.radiation.rates[len(free.log_rates) :])
+    (near_share,) = rounded(expit(free.near_logit))
+    return replace(
+        showers,
+        light=quarks["light"],
+        b=quarks["b"],
+        radiation=replace(showers.radiation, rates=rates, near_share=near_share),
+        missing=replace(showers.missing, balance_scales=rounded(np.exp(free.log_scales))),
+    )
+
+
+class Drawn(NamedTuple):
+    """What the weights of the model's events depend on."""
+
+    kind: np.ndarray  # nothing, a light quark or a b lost
+    failing: np.ndarray  # the lost quark's chance to fail the cuts, or 1
+    extras: np.ndarray
+    near: np.ndarray
+    balance_squared: np.ndarray
+    displaced: np.ndarray  # (light or b, events): how many
+    pulls: np.ndarray  # the same: the sum of their normal deviates
+
+    def weights(self, free: Free) -> np.ndarray:
+        """Each event's factors that depend on ``free``."""
+        lost = np.array([0, *np.exp(free.log_floors)])[self.kind] + self.failing
+        share = expit(free.near_logit)
+        radiation = np.exp([0, *free.log_rates])[self.extras] * share**self.near
+        radiation *= (1 - share) ** (self.extras - self.near)
+        scale = np.exp(free.log_scales)[(self.extras > 0) * 1 + (self.kind > 0)]
+        # Shifting a unit Gaussian by s multiplies it by exp(s z - s^2 / 2).
+        displaced = (
+            free.log_gains - free.shifts**2 / 2
+        ) @ self.displaced + free.shifts @ self.pulls
+        return lost * radiation * balance_weight(self.balance_squared, scale) * np.exp(displaced)
+
+
+def _model_events(model: Model) -> tuple[Events, Drawn]:
     masses = model.config.grid.mt_values
     parts = list(islice(weighted_trials(model, masses[len(masses) // 2], 1.0, 0), _BATCHES))
-    present, near, loss = (
-        np.concatenate([part.columns[name] for part in parts])
-        for name in ("present", "near", "loss")
+    columns = {name: np.concatenate([p.columns[name] for p in parts]) for name in parts[0].columns}
+    events = as_events(model, columns, np.concatenate([part.lepton_id for part in parts]))
+    weight = np.concatenate([part.weight for part in parts]).astype(float)
+    lost = columns["present"][:, :4] == 0
+
+    def by_flavour(values: np.ndarray) -> np.ndarray:
+        return np.array([values[:, 2:].sum(axis=1), values[:, :2].sum(axis=1)])
+
+    return replace(events, weight=weight), Drawn(
+        kind=np.array([1, 2]) @ by_flavour(lost),
+        failing=1 / (1 + columns["loss"][:, 1]),
+        extras=columns["present"][:, 4:].sum(axis=1).astype(int),
+        near=columns["near"].sum(axis=1),
+        balance_squared=columns["balance_squared"][:, 0],
+        displaced=by_flavour(columns["displaced"]),
+        pulls=by_flavour(columns["displaced"] * columns["deviate"]),
     )
-    kind = np.select([present[:, :2].min(axis=1) == 0, present[:, 2:4].min(axis=1) == 0], [2, 1], 0)
-    near = near.sum(axis=1).astype(int)
-    index = present.sum(axis=1).astype(int) - 4, kind, (near > 0).astype(int)
-    return {
-        "weight": np.concatenate([part.weight for part in parts]).astype(float),
-        "class": np.ravel_multi_index(index, _CLASSES),
-        "kind": kind,
-        "extras": present[:, 4:].sum(axis=1).astype(int),
-        "near": near,
-        "failing": 1 / (1 + loss[:, 1]),  # the chance to fail the cuts, or 1 if nothing is lost
-    }
-
-
-def _weights(x: np.ndarray, drawn: dict[str, np.ndarray]) -> Any:
-    """How each event depends on x: ln floor (light, b), logit of the near share, ln rates."""
-    floor = np.array([0, *np.exp(x[:2])])[drawn["kind"]]
-    near_share = expit(x[2])
-    shares = near_share ** drawn["near"] * (1 - near_share) ** (drawn["extras"] - drawn["near"])
-    return (floor + drawn["failing"]) * shares * np.exp([0, *x[3:]])[drawn["extras"]]
 
 
 def fit_rates(events: Events, model: Model) -> Config:
-    """The model's configuration with the rates of these selected events."""
+    """The model's configuration with the numbers of these selected events.
+
+    It minimises the multinomial -ln L of the classes, plus chi^2 / 2 of the displaced jets' number
+    and of their shifts of the masses.
+    """
     config = model.config
     showers = config.detector.showers
-    if most_extras(model) == 0:
-        return config
-    radiation = showers.radiation
-    rates = radiation.rates[: most_extras(model)]
-    floors = np.log([showers.light.lost, showers.b.lost])
-    start = np.array([*floors, logit(radiation.near_share), *np.log(rates)])
-    counts, drawn = _observed(events, config).ravel(), _model_events(model)
-    unit = drawn["weight"] / _weights(start, drawn)
+    first = _configured(showers, most_extras(model))
+    start, ends = np.concatenate(first), np.cumsum([len(part) for part in first])
+    own_events, drawn = _model_events(model)
+    unit = own_events.weight / drawn.weights(first)
+    own, seen = take_census(own_events, config), take_census(events, config)
+    weight = events.weight / events.weight.mean()
+    counts, shifts = seen.counts(weight), seen.mass_shifts(weight)
+    displaced = len(events) * seen.mean_displaced(weight)
 
     def cost(x: np.ndarray) -> float:
-        expected = np.bincount(drawn["class"], unit * _weights(x, drawn), len(counts))
-        logs = np.log(expected / expected.sum() + 1e-9)
-        return float(0.5 * (((x - start) / _PRIOR_WIDTH) ** 2).sum() - counts @ logs) / counts.sum()
+        trial = unit * drawn.weights(Free(*np.split(x, ends[:-1])))
+        expected = own.counts(trial) / trial.sum()
+        chi2 = (len(events) * own.mean_displaced(trial) - displaced) ** 2 / (displaced + 1)
+        chi2 += (
+            seen.groups[:, 1].sum(axis=1) * ((own.mass_shifts(trial) - shifts) / _MASS_SPREAD) ** 2
+        )
+        prior = (((x - start) / _PRIOR_WIDTH) ** 2).sum()
+        return float((chi2.sum() + prior) / 2 - counts @ np.log(expected + 1e-9)) / len(events)
 
-    bounds = [(np.log(1e-3), 0)] * 2 + [(-6, 6)] + [(-12, 4)] * len(rates)
-    x = minimize(cost, start, method="L-BFGS-B", bounds=bounds).x
-    light, b, near_share, *rates_found = rounded([*np.exp(x[:2]), expit(x[2]), *np.exp(x[3:])])
-    all_rates = (*rates_found, *radiation.rates[len(rates) :])
-    showers = replace(
-        showers,
-        light=replace(showers.light, lost=light),
-        b=replace(showers.b, lost=b),
-        radiation=replace(radiation, rates=all_rates, near_share=near_share),
-    )
+    bounds = [bound for bound, part in zip(_BOUNDS, first, strict=True) for _ in part]
+    best = minimize(cost, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-8}).x
+    showers = _with(showers, Free(*np.split(best, ends[:-1])))
     return replace(config, detector=replace(config.detector, showers=showers))

@@ -10,6 +10,7 @@ from jaxme.detector.parameters import Mixture
 from jaxme.detector.showers import masses, quarks
 from jaxme.detector.showers.quarks import Surroundings
 from jaxme.detector.transfer import gaussian, jet_density, widened
+from jaxme.processes.lepton_jets.slots import B_LEP
 from jaxme.processes.model import Model
 from jaxme.qmc.fusion import pin
 
@@ -23,6 +24,7 @@ class Response(NamedTuple):
     row: Array  # of the matched jet's double Gaussian
     displaced: Array  # the share of displaced jets
     abs_eta: Array
+    sine: Array  # pT / E
 
 
 def response_of(model: Model, is_b: bool, jet: Surroundings) -> Response:
@@ -34,7 +36,13 @@ def response_of(model: Model, is_b: bool, jet: Surroundings) -> Response:
             row = widened(row, model.values["resolution"])
     else:
         row = model.jet_row(is_b, jet.abs_eta)
-    return pin(Response(row, quarks.displaced_share(showers, quark, jet), jet.abs_eta))
+    share = quarks.displaced_share(showers, quark, jet)
+    return pin(Response(row, share, jet.abs_eta, 1 / jnp.cosh(jet.abs_eta)))
+
+
+def acting_energy(model: Model, role: int, energy: Array) -> Array:
+    """The quark's energy as its transfer function takes it."""
+    return energy * model.config.detector.showers.leptonic_b if role == B_LEP else energy
 
 
 def matched_density(model: Model, is_b: bool, jet: Response, measured: Any, parton: Any) -> Array:
@@ -50,10 +58,12 @@ def energy_densities(
     """The two terms of W(measured | parton, k), for a matched jet and for a displaced one."""
     inverse = 1 / (kjes * model.flavour_scale(is_b))
     matched = matched_density(model, is_b, jet, measured * inverse, parton)
-    shape = model.config.detector.showers.quark(is_b).displaced_energy
-    mean, width = quarks.displaced_shape(shape, parton)
-    displaced = gaussian(measured * inverse, mean, width, jet.displaced)
-    return matched * ((1 - jet.displaced) * inverse), displaced * inverse
+    quark = model.config.detector.showers.quark(is_b)
+    row = quark.displaced_energy
+    mean = quarks.displaced_mean(row, parton * jet.sine)
+    log_pt = pin(jnp.log(measured * inverse * (jet.sine / masses.PIVOT_PT)))
+    displaced = gaussian(log_pt, mean, row[2], jet.displaced * quark.displaced_gain / measured)
+    return matched * ((1 - jet.displaced) * inverse), displaced
 
 
 def mass_shape(model: Model, is_b: bool, jet: Surroundings, parton_pt: Array) -> tuple[Any, float]:

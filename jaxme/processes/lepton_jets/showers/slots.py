@@ -10,6 +10,7 @@ import numpy as np
 from jaxme.detector.events import Events
 from jaxme.detector.showers import masses, radiation
 from jaxme.detector.showers.layout import jet_layout
+from jaxme.detector.showers.missing import balance_weight
 from jaxme.detector.showers.quarks import Surroundings
 from jaxme.engine.lottery import take_slots
 from jaxme.engine.problem import Slots
@@ -36,9 +37,9 @@ class ShowerSlot(NamedTuple):
     surroundings: Surroundings
     has_mass: Any  # (4,)
     radiates: Any  # whether there are other jets
-    has_near: Any
     far: Any  # (x, y) of all far radiation
-    seen: Any  # (x, y) of the missing momentum + lepton + the quarks' jets + near radiation
+    radiated: Any  # (x, y) of all radiation
+    balance: Any  # (x, y) of the missing momentum + the lepton + all jets
 
 
 @cache
@@ -53,7 +54,7 @@ def all_slots(model: Model, events: Events) -> Slots:
     """Every assignment with a non-zero probability. The label ``jets`` holds its ``choices``.
 
     The factor is the chance of the quarks' tags, times n! rate(n) times the density of each of the
-    n other jets, since those are in no order.
+    n other jets, since those are in no order, times the ``balance_weight``.
     """
     config = model.config
     showers = config.detector.showers
@@ -91,6 +92,9 @@ def all_slots(model: Model, events: Events) -> Slots:
     eta = by_role(events.jet_eta, _STAND_IN_ETA)
     leptonic = plane_of(events.lepton_pt, events.lepton_phi)
     leptonic += plane_of(events.met_pt, events.met_phi)
+    balance = leptonic[owner] + total(np.isfinite(events.jet_pt)[owner])
+    scales = np.array(showers.missing.balance_scales)[(others > 0) * 1 + lost.any(axis=1)]
+    factor *= balance_weight((balance**2).sum(axis=1), scales)
     data = ShowerSlot(
         channel=events.channel[owner],
         charge=-np.sign(events.lepton_id[owner]).astype(float),
@@ -108,9 +112,9 @@ def all_slots(model: Model, events: Events) -> Slots:
         ),
         has_mass=by_role(masses.known_masses(events, showers), False),
         radiates=others > 0,
-        has_near=layout.near.any(axis=1),
         far=total(layout.far),
-        seen=leptonic[owner] + total(of_quark | layout.near),
+        radiated=total(layout.far | layout.near),
+        balance=balance,
     )
     key = mix(event_keys(events)[owner], number, config.integration.seed)
     return take_slots(Slots(data, owner, key, factor, {"jets": jets}), factor > 0)

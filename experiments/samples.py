@@ -1,0 +1,31 @@
+"""The showered samples behind the second presets. Each has its own seed, so none share an event."""
+
+import jaxme
+
+NAMES = {"tevatron": "p pbar at 1.96 TeV", "lhc": "p p at 13 TeV"}
+#: By collider and use: the events to store, and the other arguments of ``jaxme.simulate``.
+SAMPLES = {
+    ("tevatron", "training"): (40_000, {"seed": 1}),
+    ("lhc", "training"): (30_000, {"seed": 2}),
+    ("tevatron", "test"): (30_000, {"seed": 3, "mt": (162, 182)}),
+    ("lhc", "test"): (30_000, {"seed": 4, "mt": (162, 182)}),
+    ("lhc", "wjets_test"): (3_000, {"seed": 5, "process": "wjets"}),
+    ("tevatron", "wjets_test"): (3_000, {"seed": 6, "process": "wjets"}),
+    ("tevatron", "wjets_training"): (2_000, {"seed": 7, "process": "wjets"}),
+    ("lhc", "wjets_training"): (2_000, {"seed": 8, "process": "wjets"}),
+}
+
+
+def add_options(parser):
+    parser.add_argument("--jobs", type=int, default=1, help="worker processes")
+    return parser
+
+
+def path(collider, use, options):
+    """The sample's file in the output folder. It is simulated first if need be."""
+    file = options.output / f"{collider}_{use}.parquet"
+    if not file.exists():
+        options.output.mkdir(parents=True, exist_ok=True)
+        events, arguments = SAMPLES[collider, use]
+        jaxme.simulate(file, events, collider=collider, jobs=options.jobs, **arguments)
+    return file
