@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from showers import true_jets
 from support import DEMO, cli, cli_json
 
 import jaxme
@@ -10,13 +11,6 @@ from jaxme.processes.lepton_jets.posterior import PATTERNS
 from jaxme.processes.reconstruction import JET_COLUMNS, _likeliest
 
 PRESET = "tevatron-v2"
-
-
-def true_jets(events):
-    numbers = np.arange(1, events.jet_role.shape[1] + 1)
-    b = [((events.jet_role == role) * numbers).max(axis=1) for role in (B_LEP, B_HAD)]
-    light = np.sort(np.where(events.jet_role == LIGHT, numbers, 99), axis=1)[:, :2] % 99
-    return np.column_stack([*b, light])
 
 
 def test_terms_that_name_the_same_jets_add_up():

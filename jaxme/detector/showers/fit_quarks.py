@@ -24,6 +24,8 @@ _UNITS = 8
 _STEPS, _BATCH = 2500, 1024
 #: The width of the prior on each weight, which keeps a small sample from being learned by heart.
 _WEIGHT_PRIOR = 0.7
+#: A wider fit would describe the jets above the cut by its far tail, which is slow to integrate.
+_WIDEST = 0.5
 #: Keeps one mismatched jet from pulling a tail out to meet it.
 _OUTLIER = 1e-6
 
@@ -80,7 +82,7 @@ def _displaced_log_density(x: Array, data: Any) -> Array:
     """Of being displaced or not, and of a displaced jet's ln pT."""
     terms, displaced, log_pt, parton_pt, log_cut, matched_passing = data
     share = jax.nn.sigmoid(x[3] + sum(x[4 + i] * term for i, term in enumerate(terms)))
-    mean, width = quarks.displaced_mean(x, parton_pt), jnp.exp(x[2])
+    mean, width = quarks.displaced_mean(x, parton_pt), _WIDEST * jax.nn.sigmoid(x[2])
     passing = share * ndtr((mean - log_cut) / width) + (1 - share) * matched_passing
     own = jnp.where(displaced, gaussian(log_pt, mean, width, share), 1 - share)
     return jnp.log(own / (passing + 1e-6) + 10 * _OUTLIER)
@@ -93,9 +95,12 @@ def _fit_displaced(jets: QuarkJets, config: Config, rows: Array, what: str) -> d
     log_pt = np.log(jets.measured / stretch / masses.PIVOT_PT)
     log_cut = np.log(config.selection.jet_pt / masses.PIVOT_PT)
     data = terms, jets.displaced, log_pt, jets.parton / stretch, log_cut, passing
-    start = [-0.4, -0.2, -0.8, -2.5, *(0.0 for _ in terms)]
+    start = [-0.4, -0.2, 2.0, -2.5, *(0.0 for _ in terms)]
     x = maximise(_displaced_log_density, start, data, jets.weight, what)
-    return {"displaced_energy": rounded([*x[:2], np.exp(x[2])]), "displaced_odds": rounded(x[3:])}
+    return {
+        "displaced_energy": rounded([*x[:2], _WIDEST * jax.nn.sigmoid(x[2])]),
+        "displaced_odds": rounded(x[3:]),
+    }
 
 
 def _mass_log_density(x: Array, data: tuple[Array, list[Array]]) -> Array:

@@ -97,7 +97,9 @@ def signal_normalisation(
 ) -> tuple[np.ndarray, float]:
     """sigma_obs in pb as ([settings], channels, masses, scales), and its largest relative error."""
     mass, scale = choose_axes((tuple(masses), tuple(scales)), _SPACINGS)
-    _, replicas = cross_sections(model, mass.nodes, scale.nodes, _POINTS, settings)
+    # Showered events have more uneven weights, and fewer of them pass.
+    points = _POINTS * (4 if model.config.detector.showers.enabled else 1)
+    _, replicas = cross_sections(model, mass.nodes, scale.nodes, points, settings)
     mean = replicas.mean(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         error = replicas.std(axis=0, ddof=1) / mean / np.sqrt(_REPLICAS)

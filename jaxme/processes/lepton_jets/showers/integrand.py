@@ -7,7 +7,7 @@ where q is the pair's pT. The term whose jets are all matched has its own W(miss
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,9 @@ from jaxme.processes.lepton_jets.showers.slots import ShowerSlot
 from jaxme.processes.lepton_jets.slots import B_HAD, B_LEP, FIRST, SECOND
 from jaxme.processes.model import Model
 from jaxme.qmc.fusion import pin
+
+#: These quarks are the same at every mass, so their factors are multiplied first.
+_SHARED = (B_LEP, FIRST, SECOND)
 
 
 class Terms(NamedTuple):
@@ -92,6 +95,29 @@ def _jets_pt(model: Model, slot: ShowerSlot) -> Array:
     return (energies[:, None] * slot.jet_direction[:, :2]).sum(axis=0)
 
 
+def _expected_jets(
+    slot: ShowerSlot, jets: dict[int, response.Response], energies: dict[int, Array]
+) -> FourVector:
+    """The sum of the mean jets that these quarks give at k = 1."""
+    means = {role: mean_energy(jets[role].row, energies[role]) for role in jets}
+    each = [along(~slot.lost[r] * means[r], slot.jet_direction[r]) for r in (*_SHARED, B_HAD)]
+    return pin(add(*each))
+
+
+def _aim(
+    model: Model, slot: ShowerSlot, lepton: FourVector, expected: FourVector
+) -> tuple[Any, Any]:
+    """The neutrino's likeliest pT and a width about it, to steer its angle."""
+    settings = model.config.detector.showers.missing
+    jets = _jets_pt(model, slot)
+    leptons = pin(slot.balance - slot.radiated - jets)
+    x, y = jets[0] - expected.x, jets[1] - expected.y
+    # A large error means a displaced jet, which the missing momentum does not follow.
+    share = settings.coupling / (1 + (x**2 + y**2) * (0.2 / settings.widths[1]) ** 2)
+    target = leptons[0] - lepton.x + share * x, leptons[1] - lepton.y + share * y
+    return pin(target), 0.8 * settings.widths[0]
+
+
 def _missing_factors(
     model: Model, slot: ShowerSlot, leptons: FourVector, expected: FourVector, kjes: Array
 ) -> tuple[Array, Array]:
@@ -137,9 +163,10 @@ def terms(
     geometry = jnp.maximum(gap, kinematics.LEAST_GAP), kinematics.normal_plane(lepton_axis, b_axis)
     s_w_lep, w_lep_slope = virtuality(x["w_lep"], w_pole)
     s_top_lep, top_lep_slope = virtuality(x["top_lep"], leptonic)
-    leptonic_pt = pin(slot.balance - slot.radiated - _jets_pt(model, slot))
-    target = leptonic_pt[0] - lepton.x, leptonic_pt[1] - lepton.y
-    aim = target, showers.missing.widths[1], x["angle"]
+    jets = {role: jet_response(model, slot, role) for role in quarks}
+    energies = {role: response.acting_energy(model, role, p.e) for role, p in quarks.items()}
+    expected = _expected_jets(slot, jets, energies)
+    aim = *_aim(model, slot, lepton, expected), x["angle"]
     neutrino = pin(on_ellipse(*geometry, lepton, quarks[B_LEP], s_w_lep, s_top_lep, *aim))
     qx, qy = pin((rest.x + neutrino.momentum.x, rest.y + neutrino.momentum.y))
 
@@ -152,39 +179,31 @@ def terms(
     mu = mu * (neutrino.jacobian * (w_lep_slope * top_lep_slope))
     volume = jnp.where(gap > kinematics.LEAST_GAP, volume * lepton_weight * b_volume, 0)
     if showers.masses:
-        volume *= math.prod(_mass_factor(model, slot, r, quarks[r]) for r in (B_LEP, FIRST, SECOND))
+        volume *= math.prod(_mass_factor(model, slot, r, quarks[r]) for r in _SHARED)
         mu *= _mass_factor(model, slot, B_HAD, top.b)
     mu *= _pair_prior(model, slot, qx, qy) * pin(volume)
     mu = pin(jnp.where((top.jacobian > 0) & (neutrino.jacobian > 0), mu, 0))
 
     kjes = hypotheses.kjes[:, None]
-    matched, displaced, means = {}, {}, []
-    for role, quark in quarks.items():
-        energy = response.acting_energy(model, role, quark.e)
+    matched, displaced = {}, {}
+    for role, energy in energies.items():
         parton = energy[:, None] if role == B_HAD else energy
-        jet = jet_response(model, slot, role)
         measured = slot.jet_energy[role]
-        found = response.energy_densities(model, IS_B[role], jet, measured, parton, kjes)
+        found = response.energy_densities(model, IS_B[role], jets[role], measured, parton, kjes)
         matched[role] = jnp.where(slot.lost[role], 1, found[0])
         displaced[role] = jnp.where(slot.lost[role], 0, found[1])
-        mean = jnp.where(slot.lost[role], 0, mean_energy(jet.row, energy))
-        means.append(along(mean, slot.jet_direction[role]))
     leptons = pin(add(lepton, neutrino.momentum))
-    clean, rough = _missing_factors(model, slot, leptons, add(*means), kjes)
+    clean, rough = _missing_factors(model, slot, leptons, expected, kjes)
     lost = FourVector(*(part[:, None] for part in lost_momentum(slot, quarks)))
     common = mu[:, None] * (lost_factor(model, slot, lost, kjes) if showers.lost else 1)
     return Terms(partons, common, clean, rough, matched, displaced)
 
 
 def total(each: Terms) -> Array:
-    """The sum over which jets are displaced, as (masses, scales, points).
-
-    Three jets have the same quark at every mass, so their products are shared.
-    """
-    shared = (B_LEP, FIRST, SECOND)
-    matched = pin({role: each.matched[role] for role in shared})
+    """The sum over which jets are displaced, as (masses, scales, points)."""
+    matched = pin({role: each.matched[role] for role in _SHARED})
     none = math.prod(matched.values())
-    whole = math.prod(matched[role] + each.displaced[role] for role in shared)
+    whole = math.prod(matched[role] + each.displaced[role] for role in _SHARED)
     none, some, whole = pin((none, jnp.maximum(whole - none, 0), whole))
     with_matched_b = each.matched[B_HAD] * (each.clean * none + each.rough * some)
     return each.common * (with_matched_b + each.displaced[B_HAD] * each.rough * whole)

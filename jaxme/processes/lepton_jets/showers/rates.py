@@ -29,6 +29,8 @@ _BATCHES = 20
 _PRIOR_WIDTH = 2.0
 #: About the spread of ln(mass) in events with a displaced jet.
 _MASS_SPREAD = 0.3
+#: A rare class moves the cost per event by very little.
+_TOLERANCES = {"ftol": 1e-12, "gtol": 1e-5}
 
 
 class Free(NamedTuple):
@@ -151,6 +153,6 @@ def fit_rates(events: Events, model: Model) -> Config:
         return float((chi2.sum() + prior) / 2 - counts @ np.log(expected + 1e-9)) / len(events)
 
     bounds = [bound for bound, part in zip(_BOUNDS, first, strict=True) for _ in part]
-    best = minimize(cost, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-8}).x
+    best = minimize(cost, start, method="L-BFGS-B", bounds=bounds, options=_TOLERANCES).x
     showers = _with(showers, Free(*np.split(best, ends[:-1])))
     return replace(config, detector=replace(config.detector, showers=showers))
