@@ -124,6 +124,7 @@ def arguments_of(name):
         "save_calibration": {"calibration": jaxme.load_calibration("tevatron"), "path": "c.json"},
         "save_config": {"config": weights.config, "path": "c.toml"},
         "signal_density_fn": {"event": events},
+        "simulate": {"output": "s.parquet", "events": 1},
         "write_events": {"events": events, "path": "e.csv"},
         "write_weights": {"source": events, "output": "w.parquet"},
     }.get(name, {"source": events})

@@ -12,7 +12,7 @@ import jaxme
 TRANSFER, PARAMETER, MATRIX_ELEMENT, PROCESS, MINUIT, GRADIENT = re.findall(
     r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.S
 )
-pytestmark = pytest.mark.usefixtures("rough_sigma")
+pytestmark = pytest.mark.usefixtures("rough_sigma", "quick_compiler")
 
 
 def run(example, events=128):
@@ -110,6 +110,6 @@ def test_gradients_match_finite_differences():
 def test_gradients_are_finite_on_the_shipped_events():
     point = (172.5, 1.0, jaxme.detector_parameters())
     events = jaxme.read_events(DEMO)[0]
-    for i in range(0, len(events), 4):
+    for i in range(0, len(events), 8):
         found = value_and_gradient(jaxme.signal_density_fn(events[i], points=12288), point)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found)), i

@@ -16,7 +16,7 @@ from jaxme.physics.pdf import PdfGrid
 from jaxme.settings import Config, model_differences
 
 #: Raise this with any change that moves a density or sigma_obs beyond its integration error. Then
-#: run experiments/make_presets.py, and remake the shipped calibration.
+#: run experiments/make_presets.py --steps normalisations, and remake the shipped calibration.
 REVISION = 1
 #: The grid that the name CTEQ6L1 stands for in every release.
 CTEQ6L1_DIGEST = "0814281b0ad1c8873901f26b124265237cc94e93bc13ce3250a4e7ba1acbdc3b"

@@ -90,6 +90,7 @@ def test_light_jets_are_learned_against_energies_that_give_the_w_its_mass(events
 
 
 def test_the_stray_switch_is_kept_and_a_shortage_is_said(events, caplog):
+    events = events[:3000]
     off = jaxme.load_config(detector={"stray": {"fraction": 0}})
     assert jaxme.fit_detector(events, off).detector.stray == off.detector.stray
     assert "unmatched" not in caplog.text

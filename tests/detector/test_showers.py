@@ -9,11 +9,13 @@ from scipy.integrate import quad
 from support import DEMO, showered
 
 import jaxme
+from jaxme.api.models import make_model
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT
 from jaxme.detector.showers import masses, missing, quarks, radiation
 from jaxme.detector.showers.fit import NO_SOURCES
 from jaxme.detector.showers.layout import jet_layout
 from jaxme.detector.transfer import jet_density, jet_survival, mean_energy
+from jaxme.processes.lepton_jets.showers.rates import model_events
 from jaxme.settings import model_differences
 
 CONFIG = jaxme.load_config("tevatron-v2")
@@ -132,7 +134,8 @@ def test_sources_survive_a_file(name, tmp_path):
 
 @pytest.mark.slow
 def test_the_fit_recovers_the_generating_model(caplog):
-    events = jaxme.generate(12_000, CONFIG, seed=5)
+    """From weighted events, which are ten times as quick to draw."""
+    events = model_events(make_model(CONFIG), seed=5)[0]
     wrong = {"radiation": {"near_share": 0.15, "rates": [0.2, 0.05, 0.01]}, "b": {"lost": 0.15}}
     start = jaxme.load_config(CONFIG, detector={"showers": wrong})
     true = CONFIG.detector.showers

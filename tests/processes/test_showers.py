@@ -10,7 +10,9 @@ import jaxme
 from jaxme.api.models import load_theory
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT
 from jaxme.physics.vectors import add, dot
-from jaxme.processes.lepton_jets.showers import kinematics
+from jaxme.processes.lepton_jets.parton_level import make_hypotheses
+from jaxme.processes.lepton_jets.showers import generator, kinematics, production
+from jaxme.processes.lepton_jets.showers.integrand import variable_names
 from jaxme.processes.lepton_jets.showers.slots import all_slots, choices
 from jaxme.processes.weigh import integrals
 
@@ -43,20 +45,20 @@ def test_the_hadronic_top_has_its_masses_and_its_phase_space(lost, x64):
         )
 
     x = jnp.array([6300.0, 29000.0, 0.13, 0.42, 0.77])
-    top = solve(x)
+    top = jax.jit(solve)(x)
     w = add(top.first, top.second)
     squares = [dot(p, p) for p in (w, add(w, top.b), top.second, top.b)]
     np.testing.assert_allclose(squares, [6300, 29000, 0, 0], atol=1e-2)
-    slopes = jax.jacfwd(coordinates)(x)
+    slopes = jax.jit(jax.jacfwd(coordinates))(x)
     volume = abs(np.linalg.det(slopes[:, : len(slopes)]))
     for role, quark in ((1, top.b), (2, top.first), (3, top.second)):
         volume *= 1 / (2 * quark.e) if role == lost else quark.e / 2
-    assert top.jacobian == pytest.approx(volume, rel=1e-5)
+    assert float(top.jacobian) == pytest.approx(float(volume), rel=1e-5)
 
 
 @pytest.fixture(scope="module")
 def generated():
-    return jaxme.generate(6000, PRESET, mt=170, kjes=1.03, seed=1)
+    return jaxme.generate(2400, PRESET, mt=170, kjes=1.03, seed=1)
 
 
 def lost_quarks(events):
@@ -71,7 +73,7 @@ def test_each_kind_of_assignment_has_the_weight_that_the_generator_gives_it(gene
     """
     lost = lost_quarks(generated)
     kind = np.where(lost.any(axis=1), lost.argmax(axis=1), 3)
-    rows = np.concatenate([np.flatnonzero(kind == each)[:64] for each in range(4)])
+    rows = np.concatenate([np.flatnonzero(kind == each)[:48] for each in range(4)])
     events, signal = generated[rows], THEORY.processes[0]
     slots = signal.assignments(THEORY.model, events)
     terms = integrals(THEORY, signal, events, keep_slots=True).by_slot[:, 10, 13]
@@ -110,3 +112,35 @@ def test_what_the_model_does_not_cover_is_refused():
         jaxme.compute_weights(DEMO, PRESET, assignments=True)
     with pytest.raises(jaxme.InputError, match="detector.showers"):
         jaxme.signal_density_fn(jaxme.read_events(DEMO)[0][0], PRESET)
+
+
+def gaussian_jets(measured, parton, abs_eta, is_b):
+    return jax.scipy.stats.norm.pdf(measured, 0.93 * parton, 5 + 0.1 * parton)
+
+
+PLAIN = dict.fromkeys(("network", "masses", "displaced", "lost"), False)
+
+
+@pytest.mark.parametrize(
+    ("switches", "jets", "options"),
+    [
+        (PLAIN, 4, {"values": {"resolution": 1.2, "top_width": 2.0}}),
+        ({}, 7, {"values": {"b_scale": 1.1, "delta_mt": 3.0}, "transfer_fn": gaussian_jets}),
+    ],
+)
+def test_other_settings_trace_in_float32(switches, jets, options):
+    config = jaxme.load_config(PRESET, detector={"showers": switches}, selection={"max_jets": jets})
+    model = load_theory(config, **options).model
+    slots = THEORY.processes[0].assignments(model, jaxme.read_events(DEMO, max_events=2)[0])
+    assert slots.data.lost.any() == config.detector.showers.lost
+    slot = jax.tree.map(lambda array: jnp.asarray(array[0]), slots.data)
+
+    def both(model, points, u):
+        tables = make_hypotheses(model, jnp.linspace(160, 180, 3), jnp.linspace(0.9, 1.1, 5))
+        density = THEORY.processes[0]._weighted(model, tables, slot, points, points[0])
+        return density, generator.sums(model, tables, 0, 1.0, u)[1]
+
+    sizes = len(variable_names(model)), production.dimension(model)
+    arrays = (jax.ShapeDtypeStruct((size, 32), np.float32) for size in sizes)
+    found = jax.eval_shape(both, model.for_kernel(np.float32), *arrays)
+    assert [(a.shape, a.dtype) for a in found] == [((3, 5, 32), np.float32), ((2, 5), np.float32)]

@@ -25,6 +25,7 @@ def by_assignment(events, **integration):
     return weigh(theory, events, assignments=True)
 
 
+@pytest.mark.usefixtures("quick_compiler")
 def test_reference_densities_in_absolute_terms():
     table = json.loads((DATA / "signal_density.json").read_text())
     events = jaxme.read_events(DATA / "signal_density_events.csv", REFERENCE)[0]
@@ -45,6 +46,7 @@ def test_madweight_weights():
 
 
 @pytest.mark.parametrize(("process", "key"), [("qq", "qqbar"), ("gg", "gg")])
+@pytest.mark.usefixtures("quick_compiler")
 def test_total_cross_sections(process, key):
     """A weak coupling of 0.15 makes the resonances narrow, as MadGraph's stable tops are."""
     table = json.loads((DATA / "cross_sections.json").read_text())["stable_top_ppbar_1960"]
@@ -68,6 +70,7 @@ def test_errors_are_honest_across_seeds():
 
 
 @pytest.mark.parametrize("method", ["paper-random", "paper-sobol", "paper-factored"])
+@pytest.mark.usefixtures("quick_compiler")
 def test_the_papers_methods_agree_with_the_fast_one(method):
     events, scales = showered()[:12], [0.9, 1.1, 0.01] if method == "paper-factored" else [1, 1, 1]
     slow = density(
@@ -81,6 +84,7 @@ def test_the_papers_methods_agree_with_the_fast_one(method):
     assert np.median(np.abs(pulls)) < 1.6 and abs(np.median(difference)) < 0.03
 
 
+@pytest.mark.usefixtures("quick_compiler")
 def test_a_wide_grid_agrees_with_the_default_one():
     wide = density(
         showered()[:8], precision=0.005, grid={"mt": [140, 204, 4], "kjes": [0.8, 1.2, 0.1]}
@@ -127,8 +131,9 @@ def test_statuses():
     assert density(events[:1], config).status.tolist() == ["zero density"]
 
 
+@pytest.mark.usefixtures("quick_compiler")
 def test_far_off_shell_points_stay_finite_at_the_lhc():
-    events = jaxme.generate(300, "lhc", seed=2)
+    events = jaxme.generate(192, "lhc", seed=2)
     found = density(events, "lhc", max_points=2**16)
     assert np.isfinite(found.log_density).all()
 

@@ -20,6 +20,14 @@ def test_presets_ship_their_normalisations(preset, monkeypatch, tmp_path):
     assert sigma.signal.min() > 0 and further["background_variations"].shape == (2, 23, 21)
 
 
+@pytest.mark.parametrize("preset", ["tevatron-v2", "lhc-v2"])
+def test_the_second_presets_ship_their_nominal_normalisations(preset, monkeypatch, tmp_path):
+    monkeypatch.setenv("JAXME_CACHE", str(tmp_path))
+    monkeypatch.delattr(normalise, "compute_sigma")
+    sigma, _ = normalise.normalisation_of(load_theory(preset))
+    assert sigma.signal.min() > 0 and sigma.background.min() > 0
+
+
 def shipped(process):
     """sigma_obs, and ln of its ratios at the ends of the ranges of b_scale and resolution."""
     theory = load_theory("tevatron", parameters=["b_scale", "resolution"])

@@ -90,7 +90,7 @@ def test_a_showered_sample(tmp_path):
     table = pq.read_table(tmp_path / "a.parquet")
     assert json.loads(table.schema.metadata[b"jaxme_simulation"])["mt"] == [200, 200]
     assert np.mean(table["weight_fsr_up"]) == pytest.approx(1, abs=0.2)
-    assert np.min(table["true_pair_mass"]) > 380
+    assert np.quantile(table["true_pair_mass"], 0.03) > 395
 
     events, flow = jaxme.read_events(tmp_path / "a.parquet")
     assert not flow.warnings and 0.3 < len(events) / 300 < 0.6

@@ -103,9 +103,10 @@ class Drawn(NamedTuple):
         return lost * radiation * balance_weight(self.balance_squared, scale) * np.exp(displaced)
 
 
-def _model_events(model: Model) -> tuple[Events, Drawn]:
+def model_events(model: Model, seed: int = 0) -> tuple[Events, Drawn]:
+    """Weighted, selected events at the middle of the grid."""
     masses = model.config.grid.mt_values
-    parts = list(islice(weighted_trials(model, masses[len(masses) // 2], 1.0, 0), _BATCHES))
+    parts = list(islice(weighted_trials(model, masses[len(masses) // 2], 1.0, seed), _BATCHES))
     columns = {name: np.concatenate([p.columns[name] for p in parts]) for name in parts[0].columns}
     events = as_events(model, columns, np.concatenate([part.lepton_id for part in parts]))
     weight = np.concatenate([part.weight for part in parts]).astype(float)
@@ -135,7 +136,7 @@ def fit_rates(events: Events, model: Model) -> Config:
     showers = config.detector.showers
     first = _configured(showers, most_extras(model))
     start, ends = np.concatenate(first), np.cumsum([len(part) for part in first])
-    own_events, drawn = _model_events(model)
+    own_events, drawn = model_events(model)
     unit = own_events.weight / drawn.weights(first)
     own, seen = take_census(own_events, config), take_census(events, config)
     weight = events.weight / events.weight.mean()
