@@ -15,9 +15,9 @@ CLASSES = int(np.prod(_SHAPE))
 
 
 class Census(NamedTuple):
-    """Each event is shared among a few classes: ``index`` and ``share`` are (entries, events)."""
+    """Each event is shared among a few classes: ``place`` and ``share`` are (entries, events)."""
 
-    index: np.ndarray
+    place: np.ndarray
     share: np.ndarray
     displaced: np.ndarray  # (light or b, events): how many
     #: (light or b, events): ln of the measured W's mass, and of the hadronic top's
@@ -26,7 +26,7 @@ class Census(NamedTuple):
     groups: np.ndarray
 
     def counts(self, weight: np.ndarray) -> np.ndarray:
-        return np.bincount(self.index.ravel(), (self.share * weight).ravel(), CLASSES)
+        return np.bincount(self.place.ravel(), (self.share * weight).ravel(), CLASSES)
 
     def mean_displaced(self, weight: np.ndarray) -> np.ndarray:
         return self.displaced @ weight / weight.sum()
@@ -79,7 +79,7 @@ def take_census(events: Events, config: Config) -> Census:
             share.append(of_kind * chance)
     light = truth.source == LIGHT
     return Census(
-        index=np.array(index),
+        place=np.array(index),
         share=np.array(share),
         displaced=np.array([(truth.displaced & kind).sum(axis=1) for kind in (light, ~light)]),
         log_masses=np.array(

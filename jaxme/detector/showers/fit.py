@@ -182,7 +182,7 @@ def _fit_missing(events: Events, config: Config, truth: Truth) -> Missing:
     base = (base + np.nansum(np.where(np.isfinite(mean), energy, 0) * along, axis=1))[clean]
     data = base.real, base.imag, error.real, error.imag, events.pair_pt[clean]
     x = maximise(_missing_log_density, [0.5, 2.2], data, events.weight[clean], "matched events")
-    coupling, width = jax.nn.sigmoid(x[0]), np.exp(x[1])
+    coupling, width = float(jax.nn.sigmoid(x[0])), np.exp(x[1])
     spread = coupling**2 * np.average(np.abs(error) ** 2, weights=events.weight[clean]) / 2
     coupling, *widths = rounded([coupling, width, np.sqrt(width**2 + spread)])
     return replace(showers.missing, coupling=coupling, widths=tuple(widths))
