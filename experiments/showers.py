@@ -101,7 +101,9 @@ def mass(preset, table, options):
     mt = true_masses(table, weights)
     found = {"all": summary(weights, mt), "cpu_seconds_per_event": seconds}
     for count in np.unique(jets) if jets.max() > 4 else ():
-        found[f"{count} jets"] = summary(weights[jets == count], mt[jets == count])
+        part = summary(weights[jets == count], mt[jets == count])
+        # sigma_obs is that of all jet counts together, so one count's mean score is no bias.
+        found[f"{count} jets"] = {key: value for key, value in part.items() if "bias" not in key}
     return found
 
 

@@ -27,9 +27,10 @@ class Assumption(NamedTuple):
 
 
 def _likeliest(slots: Slots, chances: np.ndarray, events: int) -> Arrays:
-    """``chances`` is (slots, patterns). A displaced jet counts as no jet, as a lost quark's does.
+    """The slot whose term with no displaced jet is largest. ``chances`` is (slots, patterns).
 
-    Many terms then name the same jets, and their chances add.
+    For its probability a displaced jet counts as none, as in a sample's ``jetN_role``. So a slot
+    with a lost quark also collects the terms in which that quark's jet is displaced.
     """
     jets = np.where(PATTERNS[None], 0, slots.labels["jets"][:, None] + 1).reshape(-1, 4)
     light = np.sort(jets[:, 2:], axis=1)
@@ -37,10 +38,10 @@ def _likeliest(slots: Slots, chances: np.ndarray, events: int) -> Arrays:
     named = np.column_stack([np.repeat(slots.owner, len(PATTERNS)), jets])
     distinct, place = np.unique(named, axis=0, return_inverse=True)
     totals = np.bincount(place.ravel(), chances.ravel(), len(distinct))
+    order = np.lexsort((-chances[:, 0], slots.owner))
+    best = order[np.diff(slots.owner[order], prepend=-1) > 0]
+    best = place.reshape(chances.shape)[best[chances[best, 0] > 0], 0]
     owner = distinct[:, 0]
-    order = np.lexsort((-totals, owner))
-    best = order[np.diff(owner[order], prepend=-1) > 0]
-    best = best[totals[best] > 0]
     numbers, probability = np.zeros((events, 4), np.int8), np.full(events, np.nan)
     numbers[owner[best]] = distinct[best, 1:]
     probability[owner[best]] = totals[best]

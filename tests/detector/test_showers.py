@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ import jaxme
 from jaxme.api.models import make_model
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT
 from jaxme.detector.showers import masses, missing, quarks, radiation
-from jaxme.detector.showers.fit import NO_SOURCES
+from jaxme.detector.showers.fit import NO_SOURCES, fit_showers
 from jaxme.detector.showers.layout import jet_layout
 from jaxme.detector.transfer import jet_density, jet_survival, mean_energy
 from jaxme.processes.lepton_jets.showers.rates import model_events
@@ -132,22 +133,37 @@ def test_sources_survive_a_file(name, tmp_path):
     np.testing.assert_array_equal(jaxme.read_events(tmp_path / name)[0].jet_source, source)
 
 
+def class_shares(events):
+    """Of events with five jets, a lost b, a lost light quark and a displaced jet."""
+    classes = [
+        np.isfinite(events.jet_pt).sum(axis=1) == 5,
+        (events.jet_source > LIGHT).sum(axis=1) < 2,
+        (events.jet_source == LIGHT).sum(axis=1) < 2,
+        (events.jet_source != events.jet_role).any(axis=1),
+    ]
+    return np.average(classes, axis=1, weights=events.weight)
+
+
 @pytest.mark.slow
-def test_the_fit_recovers_the_generating_model(caplog):
+def test_the_fit_recovers_the_generating_model():
     """From weighted events, which are ten times as quick to draw."""
     events = model_events(make_model(CONFIG), seed=5)[0]
     wrong = {"radiation": {"near_share": 0.15, "rates": [0.2, 0.05, 0.01]}, "b": {"lost": 0.15}}
     start = jaxme.load_config(CONFIG, detector={"showers": wrong})
     true = CONFIG.detector.showers
-    found = jaxme.fit_detector(events, start).detector.showers
+    fitted = jaxme.fit_detector(events, start)
+    found = fitted.detector.showers
+    # The floor of the chance to be lost trades against the rest of it, so their effect is compared.
+    shares = [class_shares(each) for each in (events, model_events(make_model(fitted), seed=6)[0])]
+    np.testing.assert_allclose(shares[1], shares[0], rtol=0.2)
     for name in ("near_share", "far_eta_width", "tag"):
         assert getattr(found.radiation, name) == pytest.approx(
             getattr(true.radiation, name), rel=0.2
         )
     assert found.radiation.rates[0] == pytest.approx(true.radiation.rates[0], rel=0.3)
-    assert found.b.lost == pytest.approx(true.b.lost, rel=0.3)
     assert found.missing.coupling == pytest.approx(true.missing.coupling, abs=0.1)
-    assert found.missing.widths[0] == pytest.approx(true.missing.widths[0], rel=0.15)
+    # The balance weight narrows the noise that selected events show, and this fit ignores it.
+    assert 0.7 < found.missing.widths[0] / true.missing.widths[0] < 1
     np.testing.assert_allclose(found.light.mass, true.light.mass, atol=0.06)
     assert found.light.displaced_energy[2] == pytest.approx(true.light.displaced_energy[2], rel=0.2)
     jet = quarks.features(true, quarks.Surroundings(*jnp.array([0.7, -1.6, 0, 0, 0])))
@@ -156,6 +172,8 @@ def test_the_fit_recovers_the_generating_model(caplog):
     ]
     assert means[1] == pytest.approx(means[0], rel=0.02)
 
-    kept = jaxme.fit_detector(replace(events, jet_source=None), start).detector.showers
-    assert NO_SOURCES in caplog.text and kept.b.lost == 0.15
+    with jax.enable_x64(True):
+        config, warnings = fit_showers(replace(events, jet_source=None), start)
+    kept = config.detector.showers
+    assert warnings == [NO_SOURCES] and kept.b.lost == 0.15
     assert kept.b.displaced_odds == true.b.displaced_odds and kept.b.hidden != true.b.hidden

@@ -17,12 +17,12 @@ def test_terms_that_name_the_same_jets_add_up():
     """A lost second quark, and a displaced first one whose partner is the same jet."""
     jets = np.array([[0, 1, 2, 3], [0, 1, 3, -1], [1, 0, 2, 3]])
     chances = np.zeros((3, len(PATTERNS)))
-    chances[0, PATTERNS.tolist().index([False, False, True, False])] = 0.3
-    chances[1, 0], chances[2, 0] = 0.25, 0.45
+    chances[0, PATTERNS.tolist().index([False, False, True, False])] = 0.25
+    chances[1, 0], chances[2, 0] = 0.4, 0.35
     found = _likeliest(Slots(None, np.ones(3, int), None, None, {"jets": jets}), chances, 2)
     assert [found[name].tolist() for name in JET_COLUMNS] == [[0, 1], [0, 2], [0, 4], [0, 0]]
-    np.testing.assert_allclose(found["assignment_probability"], [np.nan, 0.55])
-    np.testing.assert_allclose(found["complete_probability"], [0, 0.45])
+    np.testing.assert_allclose(found["assignment_probability"], [np.nan, 0.65])
+    np.testing.assert_allclose(found["complete_probability"], [0, 0.35])
 
 
 @pytest.fixture(scope="module")
