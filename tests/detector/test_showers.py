@@ -13,6 +13,7 @@ import jaxme
 from jaxme.api.models import make_model
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT
 from jaxme.detector.showers import masses, missing, quarks, radiation
+from jaxme.detector.showers.classes import take_census
 from jaxme.detector.showers.fit import NO_SOURCES, fit_showers
 from jaxme.detector.showers.layout import jet_layout
 from jaxme.detector.transfer import jet_density, jet_survival, mean_energy
@@ -153,9 +154,11 @@ def test_the_fit_recovers_the_generating_model():
     true = CONFIG.detector.showers
     fitted = jaxme.fit_detector(events, start)
     found = fitted.detector.showers
-    # The floor of the chance to be lost trades against the rest of it, so their effect is compared.
-    shares = [class_shares(each) for each in (events, model_events(make_model(fitted), seed=6)[0])]
-    np.testing.assert_allclose(shares[1], shares[0], rtol=0.2)
+    # The numbers of lost and displaced quarks trade against each other, so the effect is compared.
+    both = events, model_events(make_model(fitted), seed=6)[0]
+    np.testing.assert_allclose(*map(class_shares, both), rtol=0.2)
+    shifts = [take_census(each, CONFIG).mass_shifts(each.weight) for each in both]
+    np.testing.assert_allclose(*shifts, atol=0.04)
     for name in ("near_share", "far_eta_width", "tag"):
         assert getattr(found.radiation, name) == pytest.approx(
             getattr(true.radiation, name), rel=0.2
@@ -165,12 +168,11 @@ def test_the_fit_recovers_the_generating_model():
     # The balance weight narrows the noise that selected events show, and this fit ignores it.
     assert 0.7 < found.missing.widths[0] / true.missing.widths[0] < 1
     np.testing.assert_allclose(found.light.mass, true.light.mass, atol=0.06)
-    assert found.light.displaced_energy[2] == pytest.approx(true.light.displaced_energy[2], rel=0.2)
     jet = quarks.features(true, quarks.Surroundings(*jnp.array([0.7, -1.6, 0, 0, 0])))
     means = [
         mean_energy(quarks.network_row(s.b.hidden, s.b.output, jet), 80.0) for s in (true, found)
     ]
-    assert means[1] == pytest.approx(means[0], rel=0.02)
+    assert float(means[1]) == pytest.approx(float(means[0]), rel=0.02)
 
     with jax.enable_x64(True):
         config, warnings = fit_showers(replace(events, jet_source=None), start)
