@@ -84,7 +84,6 @@ def test_the_papers_methods_agree_with_the_fast_one(method):
     assert np.median(np.abs(pulls)) < 1.6 and abs(np.median(difference)) < 0.03
 
 
-@pytest.mark.usefixtures("quick_compiler")
 def test_a_wide_grid_agrees_with_the_default_one():
     wide = density(
         showered()[:8], precision=0.005, grid={"mt": [140, 204, 4], "kjes": [0.8, 1.2, 0.1]}
