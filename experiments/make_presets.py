@@ -9,8 +9,10 @@ released, so their detectors are never fitted again. Normalisations that exist a
 """
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 
+import assignment_guess
 import numpy as np
 import physics_common as common
 import samples
@@ -18,11 +20,13 @@ import samples
 import jaxme
 from jaxme.api.models import load_theory
 from jaxme.io.config import PRESETS
+from jaxme.processes.lepton_jets.showers.odds import NETWORK_FILE
 from jaxme.run.normalise import NOMINAL, cache_name, compute_ratios, compute_sigma
 from jaxme.settings.parameters import SHIPPED
 
 DATA = Path(jaxme.__file__).parent / "data"
-STEPS = ("detectors", "normalisations")
+STEPS = ("detectors", "guess", "normalisations")
+GUESS_EVENTS = 20_000
 HEADER = """\
 # {collider}, with four to six jets. experiments/make_presets.py fits [detector] to Pythia 8.317
 # events in a generic detector, which is no experiment's.
@@ -56,6 +60,16 @@ def write_preset(collider, options):
     path.write_text(HEADER.format(collider=samples.NAMES[collider]) + text, "utf-8")
 
 
+def write_guess(options):
+    """One network serves both colliders."""
+    pairs = []
+    for collider in samples.NAMES:
+        config = jaxme.load_config(f"{collider}-v2")
+        path = samples.path(collider, "training", options)
+        pairs.append((config, jaxme.read_events(path, config, max_events=GUESS_EVENTS)[0]))
+    (DATA / NETWORK_FILE).write_text(json.dumps(asdict(assignment_guess.train(pairs))) + "\n")
+
+
 def write_normalisations(presets, everything):
     folder, needed = DATA / "normalisations", []
     for preset in PRESETS:
@@ -83,6 +97,8 @@ def main(argv=None):
     if "detectors" in options.steps:
         for collider in options.colliders:
             write_preset(collider, options)
+    if "guess" in options.steps:
+        write_guess(options)
     if "normalisations" in options.steps:
         write_normalisations(options.colliders, options.all)
 

@@ -5,8 +5,8 @@ import jaxme
 NAMES = {"tevatron": "p pbar at 1.96 TeV", "lhc": "p p at 13 TeV"}
 #: By collider and use: the events to store, and the other arguments of ``jaxme.simulate``.
 SAMPLES = {
-    ("tevatron", "training"): (40_000, {"seed": 1}),
-    ("lhc", "training"): (30_000, {"seed": 2}),
+    ("tevatron", "training"): (100_000, {"seed": 1}),
+    ("lhc", "training"): (80_000, {"seed": 2}),
     ("tevatron", "test"): (30_000, {"seed": 3, "mt": (162, 182)}),
     ("lhc", "test"): (30_000, {"seed": 4, "mt": (162, 182)}),
     ("lhc", "wjets_test"): (3_000, {"seed": 5, "process": "wjets"}),

@@ -106,12 +106,15 @@ def learn_detector(events: Events, config: Config) -> tuple[Config, list[str]]:
     # Nothing else waits for optax to be imported.
     from jaxme.detector.fit import fit_detector
     from jaxme.detector.showers.fit import knows_sources
+    from jaxme.processes.lepton_jets.showers.fit_correction import fit_correction
     from jaxme.processes.lepton_jets.showers.rates import fit_rates
 
     with on_device(with_float64(None)):
         fitted, warnings = fit_detector(events, config)
         if config.detector.showers.enabled and knows_sources(events, config):
             fitted = fit_rates(events, make_model(fitted))
+            if config.detector.showers.corrected:
+                fitted = fit_correction(events, make_model(fitted))
     return fitted, warnings
 
 

@@ -13,12 +13,24 @@ from jaxme.settings.recoil import Gaussians, check_mixture
 _PREFIX = "detector.showers"
 #: What a quark's jet may depend on, besides the quark. ``detector.showers.quarks`` defines them.
 FEATURES = ("abs_eta", "mass", "companion", "incomplete")
+#: How many numbers ``detector.showers.reading`` describes an assignment with
+READING_FEATURES = 65
 
 
 def _require_length(section: object, prefix: str, **lengths: int) -> None:
     for name, length in lengths.items():
         value = getattr(section, name)
         require(len(value) == length, f"{prefix}.{name}", value, f"{length} numbers")
+
+
+def _require_layers(network: "Quark | Network", prefix: str, inputs: int, outputs: int) -> None:
+    lengths = [len(row) for row in network.hidden]
+    wanted = f"rows of {1 + inputs} numbers"
+    require(set(lengths) <= {1 + inputs}, f"{prefix}.hidden's lengths", lengths, wanted)
+    units, lengths = len(lengths), [len(row) for row in network.output]
+    wanted = f"{outputs} rows, one longer than hidden has rows"
+    fine = lengths == ([1 + units] * outputs if units else [])
+    require(fine, f"{prefix}.output's lengths", lengths, wanted)
 
 
 @dataclass(frozen=True)
@@ -47,11 +59,7 @@ class Quark:
         _require_length(self, prefix, displaced_odds=features + 2, displaced_energy=3, mass=5)
         within(self, prefix, 1e-4, 1, "lost")
         within(self, prefix, 0.01, 100, "displaced_gain")
-        fine = all(len(row) == 1 + features for row in self.hidden)
-        require(fine, f"{prefix}.hidden", self.hidden, f"rows of {1 + features} numbers")
-        units = len(self.hidden)
-        fine = [len(row) for row in self.output] == ([1 + units] * 10 if units else [])
-        require(fine, f"{prefix}.output", self.output, "10 rows, one longer than hidden has rows")
+        _require_layers(self, prefix, features, 10)
         for name in ("displaced_energy", "mass"):
             row = getattr(self, name)
             require(row[-1] > 0, f"{prefix}.{name}", row, "a row with a positive width")
@@ -102,6 +110,14 @@ class Missing:
 
 
 @dataclass(frozen=True)
+class Network:
+    """One hidden layer. Each row is a unit's bias and then its weights. It may have no rows."""
+
+    hidden: tuple[tuple[float, ...], ...] = ()
+    output: tuple[tuple[float, ...], ...] = ()
+
+
+@dataclass(frozen=True)
 class Showers:
     """The switches say which parts are used, and so which ones ``fit-detector`` learns."""
 
@@ -110,6 +126,9 @@ class Showers:
     masses: bool = True
     displaced: bool = True
     lost: bool = True
+    corrected: bool = True
+    #: The top mass of the simulation that ``fit-detector`` is given
+    training_mt: float = 172.5
     light: Quark = Quark()
     b: Quark = Quark()
     #: The leptonic b has the jet of a hadronic b with this share of its energy
@@ -120,9 +139,13 @@ class Showers:
     missing: Missing = Missing()
     #: Of W + jets: the sum of the missing momentum, the lepton and the jets
     balance: Gaussians = Gaussians()
+    #: From ``READING_FEATURES`` to the factor of ``detector.showers.correction``
+    correction: Network = Network()
 
     def __post_init__(self) -> None:
         within(self, _PREFIX, 0.5, 2, "leptonic_b")
+        within(self, _PREFIX, 100, 300, "training_mt")
+        _require_layers(self.correction, f"{_PREFIX}.correction", READING_FEATURES, 2)
         self.light.check(f"{_PREFIX}.light")
         self.b.check(f"{_PREFIX}.b")
         for name in ("pair_pt", "balance"):

@@ -26,14 +26,15 @@ from jaxme.detector.transfer import mean_energy
 from jaxme.settings import Config
 from jaxme.settings.detector import Tags
 from jaxme.settings.recoil import Gaussians
-from jaxme.settings.showers import Missing, Radiation
+from jaxme.settings.showers import Missing, Network, Radiation
 
 _ETA_CELLS, _PHI_CELLS = 20, 12
 _COMPONENTS = 3
 _ANGLES = 24
 NO_SOURCES = (
     "the events have no jetN_source, which tells a displaced jet from radiation. So displaced "
-    "jets, lost quarks and the rates of radiation stay as configured in detector.showers"
+    "jets, lost quarks and the rates of radiation stay as configured in detector.showers, and it "
+    "has no correction"
 )
 
 
@@ -44,7 +45,8 @@ def knows_sources(events: Events, config: Config) -> bool:
 
 def fit_showers(events: Events, config: Config) -> tuple[Config, list[str]]:
     """``config`` with its tag rates and the shapes in its ``detector.showers`` learned."""
-    showers = config.detector.showers
+    # A correction holds only for the numbers that it was learned on.
+    showers = replace(config.detector.showers, correction=Network())
     truth = read_truth(events, config)
     warnings = [] if knows_sources(events, config) else [NO_SOURCES]
     displaced = bool(truth.displaced.any())

@@ -19,7 +19,7 @@ class Hadronic(NamedTuple):
     jacobian: Array
 
 
-def along(energy: Any, direction: Array) -> FourVector:
+def along(energy: Any, direction: Any) -> FourVector:
     """A massless particle."""
     return FourVector(energy, energy * direction[0], energy * direction[1], energy * direction[2])
 

@@ -10,7 +10,8 @@ from jaxme.detector.events import B_HAD, B_LEP, LIGHT, NO_ROLE, Events
 from jaxme.detector.raw import wrap
 from jaxme.detector.showers.masses import mass_from
 from jaxme.processes.lepton_jets.parton_level import Hypotheses
-from jaxme.processes.lepton_jets.showers.production import draw_showered, observe
+from jaxme.processes.lepton_jets.showers.observation import observe
+from jaxme.processes.lepton_jets.showers.production import draw_showered
 from jaxme.processes.model import Model
 from jaxme.qmc.fusion import pin
 

@@ -3,7 +3,8 @@
     mu(y; m_t) prior(q + far radiation) W(lepton) L(lost quark; k) W(missing momentum; k)
         x product over the quarks' jets of p(mass | quark) (matched + displaced)(E | quark, k),
 
-where q is the pair's pT. The term whose jets are all matched has its own W(missing momentum).
+where q is the pair's pT. The term whose jets are all matched has its own W(missing momentum). Each
+W(missing momentum) also carries its factor r of ``detector.showers.correction``.
 """
 
 import math
@@ -15,6 +16,7 @@ from jax import Array
 
 from jaxme.detector.parameters import mixture
 from jaxme.detector.recoil import mixture_density
+from jaxme.detector.showers.correction import correction
 from jaxme.detector.showers.masses import logistic_density
 from jaxme.detector.showers.missing import noise_density
 from jaxme.detector.showers.quarks import lost_weight
@@ -28,7 +30,7 @@ from jaxme.processes.lepton_jets.neutrino import on_ellipse
 from jaxme.processes.lepton_jets.parton_level import Hypotheses, Virtualities, parton_weight
 from jaxme.processes.lepton_jets.production import IS_B
 from jaxme.processes.lepton_jets.showers import kinematics, response
-from jaxme.processes.lepton_jets.showers.slots import ShowerSlot
+from jaxme.processes.lepton_jets.showers.slots import ShowerSlot, reading_of
 from jaxme.processes.lepton_jets.slots import B_HAD, B_LEP, FIRST, SECOND
 from jaxme.processes.model import Model
 from jaxme.qmc.fusion import pin
@@ -61,7 +63,8 @@ def jet_response(model: Model, slot: ShowerSlot, role: int) -> response.Response
 
 def _pair_prior(model: Model, slot: ShowerSlot, qx: Array, qy: Array) -> Array:
     radiating = mixture(model.config.detector.showers.pair_pt, qx.dtype)
-    prior = pin(response.either_mixture(slot.radiates, radiating, model.detector.pair_pt))
+    radiates = slot.near_count + slot.far_count > 0
+    prior = pin(response.either_mixture(radiates, radiating, model.detector.pair_pt))
     return mixture_density(prior, (qx + slot.far[0]) ** 2 + (qy + slot.far[1]) ** 2)
 
 
@@ -194,6 +197,9 @@ def terms(
         displaced[role] = jnp.where(slot.lost[role], 0, found[1])
     leptons = pin(add(lepton, neutrino.momentum))
     clean, rough = _missing_factors(model, slot, leptons, expected, kjes)
+    reading = reading_of(model, slot, hypotheses.kjes)
+    factors = pin(correction(model.config, reading, hypotheses.mt[:, None]))
+    clean, rough = clean * factors[0][..., None], rough * factors[1][..., None]
     lost = FourVector(*(part[:, None] for part in lost_momentum(slot, quarks)))
     common = mu[:, None] * (lost_factor(model, slot, lost, kjes) if showers.lost else 1)
     return Terms(partons, common, clean, rough, matched, displaced)

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
+from jax.scipy.special import ndtr, ndtri
 
-from jaxme.detector.acceptance import JetLists, passes_selection, separation_squared
+from jaxme.detector.acceptance import separation_squared
 from jaxme.detector.parameters import mixture
 from jaxme.detector.recoil import draw_vector
 from jaxme.detector.showers import masses, missing, quarks, radiation
 from jaxme.detector.showers.quarks import Surroundings
-from jaxme.detector.transfer import draw_jet, draw_lepton, jet_density, mean_energy
+from jaxme.detector.transfer import draw_jet, jet_density, mean_energy
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import transverse
 from jaxme.processes.lepton_jets.parton_level import Hypotheses
@@ -57,6 +57,8 @@ class Showered(NamedTuple):
     displaced: Array  # (4, points)
     deviate: Array  # the same: the normal deviate of a displaced jet's ln pT
     near: Array  # (jets of radiation, points)
+    companion: Array  # (4, points)
+    mt: Array
     loss: tuple[Array, Array, Array]  # ``loss_terms`` of the lost quark, which give 1 if none is
     #: (x, y) of the missing momentum, but for the errors of the lepton and of the jets' scale
     missing: tuple[Array, Array]
@@ -132,27 +134,36 @@ def _lose(model: Model, pt: Array, eta: Array, count: Array, u: Array) -> tuple[
 
 
 def _jet(
-    model: Model, is_b: bool, energy: Array, pt: Array, jet: Surroundings, u: Array
+    model: Model, is_b: bool, parton: tuple[Array, Array], jet: Surroundings, kjes: Array, u: Array
 ) -> tuple[Array, ...]:
-    """A quark's jet: pT at k = 1, mass variable, tag, whether displaced, mean pT, and weight."""
-    showers = model.config.detector.showers
+    """A quark's jet, from its (energy, pT): pT at k = 1, mass variable, tag, whether displaced,
+    the displaced one's normal deviate, mean pT, and weight.
+
+    Most displaced jets would fail the cut, so only those that could pass at ``kjes`` are drawn.
+    """
+    quark, (energy, pt) = model.config.detector.showers.quark(is_b), parton
     tagged = u[1] < model.detector.tags[int(is_b)]
     log_mass = masses.draw_logistic(*response.mass_shape(model, is_b, jet, pt), u[2])
     jet = pin(jet._replace(log_mass=log_mass, tagged=tagged.astype(u.dtype)))
     own = response.response_of(model, is_b, jet)
-    displaced = u[3] < own.displaced
+
+    mean = quarks.displaced_mean(quark.displaced_energy, energy * own.sine)
+    width = quark.displaced_energy[2]
+    least = model.config.selection.jet_pt / (kjes * model.flavour_scale(is_b) * masses.PIVOT_PT)
+    passing = pin(ndtr((mean - jnp.log(least)) / width))
+    deviate = pin(-ndtri(jnp.maximum(passing * (1 - u[0]), 1e-30)))
+    chance = own.displaced * quark.displaced_gain * passing
+    weight = 1 - own.displaced + chance
+    displaced = u[3] * weight < chance
+
     matched = draw_jet(own.row, energy, u[0])
-    weight: Any = 1
     if model.transfer_fn is not None:
         users = response.matched_density(model, is_b, own, matched, energy)
-        weight = users / jet_density(own.row, matched, energy)
-    weight = jnp.where(displaced, showers.quark(is_b).displaced_gain, weight).astype(u.dtype)
-    row = showers.quark(is_b).displaced_energy
-    moved = masses.PIVOT_PT * jnp.exp(
-        quarks.displaced_mean(row, energy * own.sine) + row[2] * ndtri(u[0])
-    )
+        weight *= jnp.where(displaced, 1, users / jet_density(own.row, matched, energy))
+    moved = masses.PIVOT_PT * jnp.exp(mean + width * deviate)
     drawn = jnp.where(displaced, moved, matched * own.sine)
-    return drawn, jet.log_mass, tagged, displaced, mean_energy(own.row, energy) * own.sine, weight
+    mean_pt = mean_energy(own.row, energy) * own.sine
+    return drawn, jet.log_mass, tagged, displaced, deviate, mean_pt, weight.astype(u.dtype)
 
 
 def _either_vector(condition: Array, if_so: Any, otherwise: Any, u: Array) -> tuple[Array, Array]:
@@ -161,7 +172,8 @@ def _either_vector(condition: Array, if_so: Any, otherwise: Any, u: Array) -> tu
     return jnp.where(condition, first[0], second[0]), jnp.where(condition, first[1], second[1])
 
 
-def _total(chosen: Array, pt: Array, phi: Array) -> tuple[Array, Array]:
+def total_pt(chosen: Array, pt: Array, phi: Array) -> tuple[Array, Array]:
+    """(x, y) of the chosen jets together."""
     pt = jnp.where(chosen, pt, 0)
     return (pt * jnp.cos(phi)).sum(axis=0), (pt * jnp.sin(phi)).sum(axis=0)
 
@@ -179,7 +191,7 @@ def draw_showered(
     rates = np.cumsum((1, *showers.radiation.rates[: most_extras(model)])).astype(u.dtype)
     count = (rates[:-1, None] <= u_event[None, 0] * rates[-1]).sum(axis=0)
     extras = pin(_radiation(model, count, u_extras))
-    far = _total(extras.present & ~extras.near, extras.pt, extras.phi)
+    far = total_pt(extras.present & ~extras.near, extras.pt, extras.phi)
     rest = _either_vector(count > 0, showers.pair_pt, model.detector.pair_pt, u_partons[12:14])
     pair = pin((rest[0] - far[0], rest[1] - far[1]))
     partons, _, weight = pin(draw_partons(model, hypotheses, mass_index, charge, u_partons, pair))
@@ -194,20 +206,23 @@ def draw_showered(
     near = extras.present & extras.near
     incomplete = lost.any(axis=0).astype(u.dtype)
 
-    jets = []
+    near_pt = [((near & (extras.parent == i)) * extras.pt).sum(axis=0) for i in range(4)]
+    companion = quarks.companion_of(jnp.stack(near_pt))
+
+    jets, largest_scale = [], hypotheses.kjes.max()
     for i, quark in enumerate(four):
-        companion = quarks.companion_of(((near & (extras.parent == i)) * extras.pt).sum(axis=0))
-        jet = Surroundings(abs(eta[i]), None, companion, incomplete, None)
+        jet = Surroundings(abs(eta[i]), None, companion[i], incomplete, None)
         energy = response.acting_energy(model, i, quark.e)
-        jets.append(_jet(model, IS_B[i], energy, pt[i], jet, u_quarks[:, i]))
-    jet_pt, log_mass, tagged, displaced, mean_pt, weights = map(jnp.stack, zip(*jets, strict=True))
+        jets.append(_jet(model, IS_B[i], (energy, pt[i]), jet, largest_scale, u_quarks[:, i]))
+    columns = map(jnp.stack, zip(*jets, strict=True))
+    jet_pt, log_mass, tagged, displaced, deviate, mean_pt, weights = columns
     displaced &= ~lost
     weight *= rates[-1] * fate_weight * jnp.where(lost, 1, weights).prod(axis=0)
 
     rough = displaced.any(axis=0)
     width = jnp.where(rough, showers.missing.widths[1], showers.missing.widths[0])
     noise = missing.draw_noise(width, u_event[2], u_event[3])
-    error = _total(~lost & ~rough[None], showers.missing.coupling * (jet_pt - mean_pt), phi)
+    error = total_pt(~lost & ~rough[None], showers.missing.coupling * (jet_pt - mean_pt), phi)
     neutrino = partons.neutrino
     scales = jnp.array(showers.missing.balance_scales, u.dtype)
     return Showered(
@@ -221,50 +236,12 @@ def draw_showered(
         log_mass=jnp.concatenate([log_mass, extras.log_mass]),
         tagged=jnp.concatenate([tagged, extras.tagged]),
         displaced=displaced,
-        deviate=ndtri(u_quarks[0]),
+        deviate=deviate,
         near=near,
+        companion=companion,
+        mt=hypotheses.mt[mass_index],
         loss=loss,
         missing=(neutrino.x - error[0] + noise[0], neutrino.y - error[1] + noise[1]),
         balance_scale=scales[(count > 0) * 1 + lost.any(axis=0)],
         u_lepton=u_event[4],
     )
-
-
-class Observed(NamedTuple):
-    """What depends on the lepton's flavour or on k, whose axes lead."""
-
-    weight: Array  # zero if the event fails the selection
-    lepton: tuple[Array, Array, Array]  # pT, eta, phi
-    jet_pt: list[Array]
-    met: tuple[Array, Array]
-    balance_squared: Array
-
-
-def observe(model: Model, event: Showered, channel: Any, kjes: Any) -> Observed:
-    """Measure the lepton, multiply the quarks' jets by k, and apply the selection."""
-    true = event.partons.lepton
-    true_pt = transverse(true)
-    lepton_pt = true_pt
-    if model.config.detector.leptons.smear:
-        sine = true_pt / true.e
-        lepton_pt = sine * draw_lepton(*model.lepton_terms(channel), true.e, sine, event.u_lepton)
-    lepton = pin((lepton_pt, jnp.arcsinh(true.z / true_pt), jnp.arctan2(true.y, true.x)))
-    scales = [kjes * model.flavour_scale(is_b) for is_b in IS_B]
-    jet_pt = [*(scale * pt for scale, pt in zip(scales, event.pt, strict=False)), *event.pt[4:]]
-    groups = (slice(0, 2), slice(2, 4), slice(4, None))
-    b, light, radiated = pin([_total(event.present[g], event.pt[g], event.phi[g]) for g in groups])
-    met, balance = [], []
-    for i, part in enumerate((true.x, true.y)):
-        # Radiation is drawn as measured, and the quarks' jets at k = 1.
-        balance.append(event.missing[i] + part + b[i] + light[i] + radiated[i] / kjes)
-        seen = lepton_pt * (part / true_pt) + scales[0] * b[i] + kjes * light[i] + radiated[i]
-        met.append(balance[i] - seen)
-    jets = JetLists(event.present, jet_pt, event.eta, event.phi, event.tagged)
-    passed = passes_selection(
-        model.config.selection, channel, lepton, jets, met[0] ** 2 + met[1] ** 2
-    )
-    floor, odds, power = event.loss
-    weight = event.weight * quarks.lost_weight(floor, odds * jnp.exp(power * jnp.log(kjes)))
-    imbalance = balance[0] ** 2 + balance[1] ** 2
-    weight = pin(weight * missing.balance_weight(imbalance, event.balance_scale))
-    return Observed(jnp.where(passed, weight, 0), lepton, jet_pt, (met[0], met[1]), imbalance)

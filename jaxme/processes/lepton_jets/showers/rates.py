@@ -104,9 +104,9 @@ class Drawn(NamedTuple):
 
 
 def model_events(model: Model, seed: int = 0) -> tuple[Events, Drawn]:
-    """Weighted, selected events at the middle of the grid."""
-    masses = model.config.grid.mt_values
-    parts = list(islice(weighted_trials(model, masses[len(masses) // 2], 1.0, seed), _BATCHES))
+    """Weighted, selected events at the simulation's top mass."""
+    batches = weighted_trials(model, model.config.detector.showers.training_mt, 1.0, seed)
+    parts = list(islice(batches, _BATCHES))
     columns = {name: np.concatenate([p.columns[name] for p in parts]) for name in parts[0].columns}
     events = as_events(model, columns, np.concatenate([part.lepton_id for part in parts]))
     weight = np.concatenate([part.weight for part in parts]).astype(float)

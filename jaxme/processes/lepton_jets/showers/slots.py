@@ -12,8 +12,12 @@ from jaxme.detector.showers import masses, radiation
 from jaxme.detector.showers.layout import jet_layout
 from jaxme.detector.showers.missing import balance_weight
 from jaxme.detector.showers.quarks import Surroundings
+from jaxme.detector.showers.reading import Reading
 from jaxme.engine.lottery import take_slots
 from jaxme.engine.problem import Slots
+from jaxme.physics.vectors import FourVector, add
+from jaxme.processes.lepton_jets.hadronic import along
+from jaxme.processes.lepton_jets.production import IS_B
 from jaxme.processes.lepton_jets.slots import FIRST, SECOND
 from jaxme.processes.model import Model
 from jaxme.processes.views import direction_of, event_keys, plane_of
@@ -36,7 +40,10 @@ class ShowerSlot(NamedTuple):
     jet_direction: Any
     surroundings: Surroundings
     has_mass: Any  # (4,)
-    radiates: Any  # whether there are other jets
+    near_count: Any  # jets of radiation
+    far_count: Any
+    radiated_pt: Any  # their scalar sum
+    hardest: Any  # (E, x, y, z) of the hardest of them, or zero
     far: Any  # (x, y) of all far radiation
     radiated: Any  # (x, y) of all radiation
     balance: Any  # (x, y) of the missing momentum + the lepton + all jets
@@ -51,18 +58,27 @@ def choices(jets: int, lost: bool) -> np.ndarray:
 
 
 def all_slots(model: Model, events: Events) -> Slots:
-    """Every assignment with a non-zero probability. The label ``jets`` holds its ``choices``.
+    """Every assignment with a non-zero probability. The label ``jets`` holds its ``choices``."""
+    counts = np.isfinite(events.jet_pt).sum(axis=1)
+    tables = [choices(int(count), model.config.detector.showers.lost) for count in counts]
+    owner = np.repeat(np.arange(len(events)), [len(table) for table in tables])
+    number = np.concatenate([np.arange(len(table)) for table in tables])
+    jets = np.concatenate(tables)
+    data, factor = slot_data(model, events, owner, jets)
+    key = mix(event_keys(events)[owner], number, model.config.integration.seed)
+    return take_slots(Slots(data, owner, key, factor, {"jets": jets}), factor > 0)
+
+
+def slot_data(
+    model: Model, events: Events, owner: np.ndarray, jets: np.ndarray
+) -> tuple[ShowerSlot, np.ndarray]:
+    """For these rows of jet numbers in these events, and each one's factor.
 
     The factor is the chance of the quarks' tags, times n! rate(n) times the density of each of the
     n other jets, since those are in no order, times the ``balance_weight``.
     """
     config = model.config
     showers = config.detector.showers
-    counts = np.isfinite(events.jet_pt).sum(axis=1)
-    tables = [choices(int(count), showers.lost) for count in counts]
-    owner = np.repeat(np.arange(len(events)), [len(table) for table in tables])
-    number = np.concatenate([np.arange(len(table)) for table in tables])
-    jets = np.concatenate(tables)
     lost = jets == LOST
     of_quark = (jets[:, :, None] == np.arange(events.jet_pt.shape[1])).any(axis=1)
     distances = radiation.jet_distances(events)[owner]
@@ -95,6 +111,7 @@ def all_slots(model: Model, events: Events) -> Slots:
     balance = leptonic[owner] + total(np.isfinite(events.jet_pt)[owner])
     scales = np.array(showers.missing.balance_scales)[(others > 0) * 1 + lost.any(axis=1)]
     factor *= balance_weight((balance**2).sum(axis=1), scales)
+    radiated_pt = np.where(layout.far | layout.near, events.jet_pt[owner], 0)
     data = ShowerSlot(
         channel=events.channel[owner],
         charge=-np.sign(events.lepton_id[owner]).astype(float),
@@ -111,10 +128,49 @@ def all_slots(model: Model, events: Events) -> Slots:
             tagged=tagged.astype(float),
         ),
         has_mass=by_role(masses.known_masses(events, showers), False),
-        radiates=others > 0,
+        near_count=layout.near.sum(axis=1).astype(float),
+        far_count=layout.far.sum(axis=1).astype(float),
+        radiated_pt=radiated_pt.cumsum(axis=1)[:, -1],
+        hardest=_hardest(events, owner, radiated_pt),
         far=total(layout.far),
         radiated=total(layout.far | layout.near),
         balance=balance,
     )
-    key = mix(event_keys(events)[owner], number, config.integration.seed)
-    return take_slots(Slots(data, owner, key, factor, {"jets": jets}), factor > 0)
+    return data, factor
+
+
+def _hardest(events: Events, owner: np.ndarray, radiated_pt: np.ndarray) -> np.ndarray:
+    jet = radiated_pt.argmax(axis=1)
+    eta, phi = events.jet_eta[owner, jet], events.jet_phi[owner, jet]
+    energy = radiated_pt.max(axis=1) * np.cosh(eta)
+    return np.column_stack([energy, energy[:, None] * direction_of(eta, phi)])
+
+
+def reading_of(model: Model, slot: ShowerSlot, kjes: Any) -> Reading:
+    """For one slot and any array of scales, or for rows of slots on the host."""
+    found = [1 - slot.lost[..., role].astype(slot.far.dtype) for role in range(4)]
+    jets = []
+    for role, is_b in enumerate(IS_B):
+        energy = found[role] * slot.jet_energy[..., role] / (kjes * model.flavour_scale(is_b))
+        jets.append(along(energy, [slot.jet_direction[..., role, i] for i in range(3)]))
+    lepton = along(slot.lepton_energy, [slot.lepton_direction[..., i] for i in range(3)])
+    seen = add(lepton, *jets)
+    radiated = slot.radiated[..., 0], slot.radiated[..., 1]
+    around = slot.surroundings
+    return Reading(
+        lepton=lepton,
+        missing=(
+            slot.balance[..., 0] - seen.x - radiated[0] / kjes,
+            slot.balance[..., 1] - seen.y - radiated[1] / kjes,
+        ),
+        jets=jets,
+        found=found,
+        log_mass=[around.log_mass[..., role] for role in range(4)],
+        companion=[around.companion[..., role] for role in range(4)],
+        tagged=[around.tagged[..., role] for role in range(4)],
+        near_count=slot.near_count,
+        far_count=slot.far_count,
+        radiated_pt=slot.radiated_pt,
+        radiated=radiated,
+        hardest=FourVector(*(slot.hardest[..., i] for i in range(4))),
+    )

@@ -1,0 +1,74 @@
+"""Train a ``Network`` with Adam."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxme.detector.maximise import rounded
+from jaxme.detector.showers.network import rectifier
+from jaxme.settings.showers import Network
+
+_UNITS = 32
+_LEARNING_RATE = 0.01
+
+
+class Layers(NamedTuple):
+    """A network in training, whose inputs are standardised."""
+
+    hidden: Array  # (inputs, units)
+    hidden_bias: Array
+    output: Array  # (units, outputs)
+    output_bias: Array
+
+
+#: (the network as a function of arrays that end in its inputs, the data, a batch) -> a mean loss
+LossFn = Callable[[Callable[[Array], Array], Any, Any], Array]
+
+
+@partial(jax.jit, static_argnums=0)
+def _descend(
+    loss_fn: LossFn, start: Layers, standard: Any, decay: Array, data: Any, batches: Any
+) -> Layers:
+    steps = len(jax.tree.leaves(batches)[0])
+    optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps))
+    mean, spread = standard
+
+    def loss(layers: Layers, batch: Any) -> Array:
+        def network_fn(inputs: Array) -> Array:
+            units = rectifier((inputs - mean) / spread @ layers.hidden + layers.hidden_bias)
+            return units @ layers.output + layers.output_bias
+
+        squares = (layers.hidden**2).sum() + (layers.output**2).sum()
+        return loss_fn(network_fn, data, batch) + decay * squares
+
+    def step(carry: Any, batch: Any) -> tuple[Any, None]:
+        layers, state = carry
+        move, state = optimiser.update(jax.grad(loss)(layers, batch), state)
+        return (optax.apply_updates(layers, move), state), None
+
+    return jax.lax.scan(step, (start, optimiser.init(start)), batches)[0][0]
+
+
+def train_network(
+    loss_fn: LossFn, data: Any, batches: Any, inputs: np.ndarray, outputs: int, decay: float
+) -> Network:
+    """Minimise the loss plus ``decay`` times the squared weights.
+
+    ``batches`` has one entry for each step. ``inputs`` are typical ones, as (examples, inputs).
+    """
+    rng, count = np.random.default_rng(0), inputs.shape[1]
+    mean, spread = inputs.mean(axis=0), np.maximum(inputs.std(axis=0), 0.1)
+    hidden = rng.normal(scale=0.7 / np.sqrt(count), size=(count, _UNITS))
+    output = rng.normal(scale=0.02, size=(_UNITS, outputs))
+    with jax.enable_x64(False):
+        start = Layers._make(map(jnp.asarray, (hidden, 0 * hidden[0], output, 0 * output[0])))
+        found = jax.device_get(_descend(loss_fn, start, (mean, spread), decay, data, batches))
+    hidden = found.hidden / spread[:, None]
+    rows = [(found.hidden_bias - mean @ hidden, hidden), (found.output_bias, found.output)]
+    return Network(*(tuple(map(rounded, np.column_stack([b, w.T]))) for b, w in rows))
