@@ -23,7 +23,7 @@ NO_TAGS = (
 def audit(events: Events, config: Config) -> list[str]:
     """What a physicist would query about the selected events."""
     found = [*_tags(events), *_charges(events), *_repeats(events), *_labels(events)]
-    return [*found, *_masses(events, config)]
+    return [*found, *_masses(events, config), *_scores(events, config)]
 
 
 def _masses(events: Events, config: Config) -> Iterator[str]:
@@ -35,6 +35,18 @@ def _masses(events: Events, config: Config) -> Iterator[str]:
             f"{missing.sum()} of {present.sum()} jets have no mass, which detector.showers uses. "
             "Each is taken to be like a usual jet of its pT, and a calibration made with masses "
             "does not hold. Give the masses, or fit a detector with detector.showers.masses = false"
+        )
+
+
+def _scores(events: Events, config: Config) -> Iterator[str]:
+    showers, missing = config.detector.showers, np.isfinite(events.jet_pt)
+    if events.jet_tag_score is not None:
+        missing &= np.isnan(events.jet_tag_score)
+    if showers.enabled and showers.scores.edges and missing.any():
+        yield (
+            f"{missing.sum()} jets have no tag score, which detector.showers uses. Only their tags "
+            "count, and a calibration made with scores may not hold. Name their column as "
+            "input.columns.jet_tag_score"
         )
 
 

@@ -11,6 +11,8 @@ from jaxme.errors import InputError
 CHANNELS = ("electron", "muon")
 NO_ROLE, LIGHT, B_HAD, B_LEP = range(4)
 ROLE_NAMES = ("", "light", "b_had", "b_lep")
+#: The values of ``jet_flavour`` other than 0
+CHARM, BOTTOM = 4, 5
 #: What picks events from a record.
 Rows = int | slice | np.ndarray | Sequence[int] | Sequence[bool]
 
@@ -32,8 +34,8 @@ class Events:
     """Events with one lepton each, in GeV and radians.
 
     Jet arrays have shape (events, jets), in falling pT. An absent jet holds NaN, a false tag
-    and ``NO_ROLE``. The fields from ``jet_role`` to ``pair_pt``, and ``jet_source``, are simulation
-    truth. They, the run and the luminosity block are None where a source has none.
+    and ``NO_ROLE``. The fields from ``jet_role`` to ``pair_pt``, ``jet_source`` and ``jet_flavour``
+    are simulation truth. They and the fields after them are None where a source has none.
 
     Index it like an array, to get the ``Events`` of some.
 
@@ -62,6 +64,8 @@ class Events:
     run: np.ndarray | None = None
     luminosity_block: np.ndarray | None = None
     jet_source: np.ndarray | None = None
+    jet_flavour: np.ndarray | None = None
+    jet_tag_score: np.ndarray | None = None
 
     def __repr__(self) -> str:
         truth = "" if self.jet_role is None else ", with truth"

@@ -19,6 +19,7 @@ from jaxme.detector.training import (
     lepton_sample,
     measured_pair_pt,
     recoil_sample,
+    tag_probes,
 )
 from jaxme.detector.transfer import (
     jet_density,
@@ -141,14 +142,8 @@ def _fit_leptons(events: Events, config: Config) -> dict[str, Any]:
 def _tag_rates(events: Events, config: Config) -> Tags:
     """Rates among matched jets whose event would pass the tag cuts without them, so unbiased."""
     assert events.jet_role is not None
-    cuts, tagged, role = config.selection, events.jet_btag[:, :4], events.jet_role[:, :4]
-
-    def others(flags: np.ndarray) -> np.ndarray:
-        return flags.sum(axis=1, keepdims=True) - flags
-
-    probe = (role != NO_ROLE) & (others(tagged) >= cuts.min_tags)
-    if cuts.tagged_jet_pt > 0:
-        probe &= others(tagged & (events.jet_pt[:, :4] > cuts.tagged_jet_pt)) > 0
+    tagged, role = events.jet_btag[:, :4], events.jet_role[:, :4]
+    probe = (role != NO_ROLE) & tag_probes(tagged, events.jet_pt[:, :4], config.selection)
     weights = [(probe & ((role != LIGHT) == is_b)) * events.weight[:, None] for is_b in (1, 0)]
     if min(np.count_nonzero(weight) for weight in weights) < MIN_ENTRIES:
         raise InputError(

@@ -41,6 +41,8 @@ class RawEvents:
     run: np.ndarray | None = None
     luminosity_block: np.ndarray | None = None
     jet_source: np.ndarray | None = None
+    jet_flavour: np.ndarray | None = None
+    jet_tag_score: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -71,6 +73,8 @@ def as_raw(events: Events) -> RawEvents:
         run=events.run,
         luminosity_block=events.luminosity_block,
         jet_source=events.jet_source,
+        jet_flavour=events.jet_flavour,
+        jet_tag_score=events.jet_tag_score,
     )
 
 

@@ -168,15 +168,19 @@ def _sort_jets(raw: RawEvents, kept: np.ndarray, order: np.ndarray) -> RawEvents
     def arrange(values: np.ndarray, fill: float = np.nan) -> np.ndarray:
         return np.where(present, np.take_along_axis(values, order, axis=1), fill)
 
-    energies = raw.jet_parton_energy
+    def optional(values: np.ndarray | None, fill: float = np.nan) -> np.ndarray | None:
+        return None if values is None else arrange(values, fill)
+
     return replace(
         raw,
         jets=Objects(present, arrange(raw.jets.pt), arrange(raw.jets.eta), arrange(raw.jets.phi)),
         jet_mass=arrange(raw.jet_mass),
         jet_btag=arrange(raw.jet_btag, 0),
-        jet_role=None if raw.jet_role is None else arrange(raw.jet_role, NO_ROLE),
-        jet_source=None if raw.jet_source is None else arrange(raw.jet_source, NO_ROLE),
-        jet_parton_energy=None if energies is None else arrange(energies),
+        jet_role=optional(raw.jet_role, NO_ROLE),
+        jet_source=optional(raw.jet_source, NO_ROLE),
+        jet_flavour=optional(raw.jet_flavour, 0),
+        jet_parton_energy=optional(raw.jet_parton_energy),
+        jet_tag_score=optional(raw.jet_tag_score),
     )
 
 
@@ -227,6 +231,8 @@ def _events(raw: RawEvents, lepton: list[np.ndarray], rows: np.ndarray) -> Event
         lepton_parton_energy=truth(raw.lepton_parton_energy),
         pair_pt=truth(raw.pair_pt),
         jet_source=truth(raw.jet_source, np.int8),
+        jet_flavour=truth(raw.jet_flavour, np.int8),
+        jet_tag_score=truth(raw.jet_tag_score),
         run=None if raw.run is None else raw.run[rows],
         luminosity_block=None if raw.luminosity_block is None else raw.luminosity_block[rows],
     )

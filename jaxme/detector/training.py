@@ -7,6 +7,7 @@ import numpy as np
 from jaxme.detector.events import LIGHT, NO_ROLE, Events
 from jaxme.errors import InputError
 from jaxme.settings import Config
+from jaxme.settings.selection import Selection
 
 MIN_ENTRIES = 100
 
@@ -84,3 +85,15 @@ def recoil_sample(events: Events) -> Events:
         axis=1
     )
     return events[four & (events.pair_pt >= 0)]
+
+
+def tag_probes(tagged: np.ndarray, pt: np.ndarray, cuts: Selection) -> np.ndarray:
+    """The jets whose event would pass the cuts without their tag, so whose rate is unbiased."""
+
+    def others(flags: np.ndarray) -> np.ndarray:
+        return flags.sum(axis=1, keepdims=True) - flags
+
+    probe = others(tagged) >= cuts.min_tags
+    if cuts.tagged_jet_pt > 0:
+        probe &= others(tagged & (pt > cuts.tagged_jet_pt)) > 0
+    return probe

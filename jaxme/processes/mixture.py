@@ -9,6 +9,7 @@ from jaxme.checks import require_type
 from jaxme.detector.events import Events, concatenate
 from jaxme.detector.raw import as_raw
 from jaxme.detector.selection import select
+from jaxme.detector.showers.tags import with_scores
 from jaxme.errors import InputError
 from jaxme.processes.interface import Process
 from jaxme.processes.model import Model
@@ -61,4 +62,6 @@ def generate_mixture(
         if number
     ]
     events = concatenate(parts)[np.random.default_rng([seed, 1]).permutation(count)]
+    if showered:
+        events = with_scores(events, model.config, np.random.default_rng([seed, 2]))
     return replace(events, event=np.arange(count, dtype=np.int64))

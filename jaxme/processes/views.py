@@ -28,6 +28,7 @@ class Views(NamedTuple):
     visible: Any  # (views, 2) measured pT of the lepton and four jets
     extra: Any  # (views, 2) measured pT of the other jets
     met: Any  # (views, 2)
+    jet_b_odds: Any  # (views, 4): how much likelier the tagger's score is for a b, given the tag
 
 
 def view_table(events: Events, config: Config) -> np.ndarray:
@@ -68,6 +69,7 @@ def make_views(events: Events, config: Config) -> Views:
         visible=four + plane_of(events.lepton_pt, events.lepton_phi)[owner],
         extra=_ordered_sum(np.where(others[..., None], all_jets[owner], 0)),
         met=plane_of(events.met_pt, events.met_phi)[owner],
+        jet_b_odds=np.ones(jet_pt.shape),
     )
 
 

@@ -70,6 +70,8 @@ class Columns:
     met_px: str = ""
     met_py: str = ""
     jet_source: str = ""
+    jet_flavour: str = ""
+    jet_tag_score: str = ""
 
     def __post_init__(self) -> None:
         for group in ("lepton", "electron", "muon", "jet", "met"):

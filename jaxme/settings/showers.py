@@ -6,8 +6,9 @@ hard radiation, *displaced*. One quark may be *lost*. ``fit-detector`` learns ev
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
-from jaxme.checks import require, within
+from jaxme.checks import number_or, require, within
 from jaxme.settings.recoil import Gaussians, check_mixture
 
 _PREFIX = "detector.showers"
@@ -15,6 +16,9 @@ _PREFIX = "detector.showers"
 FEATURES = ("abs_eta", "mass", "companion", "incomplete")
 #: How many numbers ``detector.showers.reading`` describes an assignment with
 READING_FEATURES = 65
+#: Jets of the W's quarks, of the b quarks, and of no quark of a top decay
+JET_KINDS = ("light", "charm", "b", "other")
+AS_LIGHT = "light"
 
 
 def _require_length(section: object, prefix: str, **lengths: int) -> None:
@@ -110,6 +114,31 @@ class Missing:
 
 
 @dataclass(frozen=True)
+class Scores:
+    """The distribution of a tagger's score, for each of ``JET_KINDS``. It may have no edges.
+
+    Each kind has a row for untagged jets and one for tagged ones, of the bins' probabilities.
+    """
+
+    edges: tuple[float, ...] = ()
+    light: tuple[tuple[float, ...], ...] = ()
+    charm: tuple[tuple[float, ...], ...] = ()
+    b: tuple[tuple[float, ...], ...] = ()
+    other: tuple[tuple[float, ...], ...] = ()
+
+    def __post_init__(self) -> None:
+        prefix, bins = f"{_PREFIX}.scores", len(self.edges) - 1
+        rising = all(low < high for low, high in pairwise(self.edges))
+        require(rising and bins != 0, f"{prefix}.edges", self.edges, "two or more rising numbers")
+        for kind in JET_KINDS if self.edges else ():
+            rows = getattr(self, kind)
+            fine = [len(row) for row in rows] == [bins] * 2
+            fine = fine and all(min(row) > 0 and abs(sum(row) - 1) < 1e-3 for row in rows)
+            wanted = f"two rows of {bins} positive numbers that add up to 1"
+            require(fine, f"{prefix}.{kind}", rows, wanted)
+
+
+@dataclass(frozen=True)
 class Network:
     """One hidden layer. Each row is a unit's bias and then its weights. It may have no rows."""
 
@@ -133,6 +162,9 @@ class Showers:
     b: Quark = Quark()
     #: The leptonic b has the jet of a hadronic b with this share of its energy
     leptonic_b: float = 1.0
+    #: The tag rate of a charm quark from the W
+    charm_tag: float | str = AS_LIGHT
+    scores: Scores = Scores()
     radiation: Radiation = Radiation()
     #: In place of ``detector.pair_pt`` if there is radiation
     pair_pt: Gaussians = Gaussians()
@@ -144,6 +176,7 @@ class Showers:
 
     def __post_init__(self) -> None:
         within(self, _PREFIX, 0.5, 2, "leptonic_b")
+        number_or(self, _PREFIX, "charm_tag", AS_LIGHT, 0, 1)
         within(self, _PREFIX, 100, 300, "training_mt")
         _require_layers(self.correction, f"{_PREFIX}.correction", READING_FEATURES, 2)
         self.light.check(f"{_PREFIX}.light")

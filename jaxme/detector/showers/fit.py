@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxme.detector.events import LIGHT, NO_ROLE, Events
+from jaxme.detector.events import NO_ROLE, Events
 from jaxme.detector.maximise import fit_gaussians, maximise, rounded
 from jaxme.detector.raw import distance
 from jaxme.detector.showers import masses, radiation
 from jaxme.detector.showers.fit_quarks import fit_masses, fit_quark, matched_rows
+from jaxme.detector.showers.fit_tags import fit_tags
 from jaxme.detector.showers.missing import noise_density
 from jaxme.detector.showers.training import (
     Truth,
@@ -24,7 +25,6 @@ from jaxme.detector.showers.training import (
 from jaxme.detector.training import MIN_ENTRIES, axis_correction
 from jaxme.detector.transfer import mean_energy
 from jaxme.settings import Config
-from jaxme.settings.detector import Tags
 from jaxme.settings.recoil import Gaussians
 from jaxme.settings.showers import Missing, Network, Radiation
 
@@ -45,9 +45,10 @@ def knows_sources(events: Events, config: Config) -> bool:
 
 def fit_showers(events: Events, config: Config) -> tuple[Config, list[str]]:
     """``config`` with its tag rates and the shapes in its ``detector.showers`` learned."""
+    truth = read_truth(events, config)
+    config = replace(config, detector=fit_tags(events, config, truth))
     # A correction holds only for the numbers that it was learned on.
     showers = replace(config.detector.showers, correction=Network())
-    truth = read_truth(events, config)
     warnings = [] if knows_sources(events, config) else [NO_SOURCES]
     displaced = bool(truth.displaced.any())
     changes: dict[str, Any] = {
@@ -57,11 +58,10 @@ def fit_showers(events: Events, config: Config) -> tuple[Config, list[str]]:
     # The W recoils against the b's shower, which lowers both tops' masses. The light quarks'
     # correction makes up for that in the hadronic top, so the leptonic b needs it as well.
     (changes["leptonic_b"],) = rounded([1 / axis_correction(events, config)])
-    tags, radiation_tag = _tag_rates(events, config, truth)
     layout = truth.layout
     counts = [(kind & truth.readable[:, None]).sum() for kind in (layout.near, layout.far)]
     if min(counts) >= MIN_ENTRIES:
-        changes["radiation"] = replace(_fit_radiation(events, config, truth), tag=radiation_tag)
+        changes["radiation"] = _fit_radiation(events, config, truth)
         changes |= _fit_recoil(events, truth)
     else:
         warnings.append(
@@ -69,27 +69,10 @@ def fit_showers(events: Events, config: Config) -> tuple[Config, list[str]]:
             f"{MIN_ENTRIES} of each are needed, so radiation and its recoil stay as configured in "
             "detector.showers. Give more simulation"
         )
-    detector = replace(config.detector, tags=tags, showers=replace(showers, **changes))
+    detector = replace(config.detector, showers=replace(showers, **changes))
     missing = _fit_missing(events, replace(config, detector=detector), truth)
     detector = replace(detector, showers=replace(detector.showers, missing=missing))
     return replace(config, detector=detector), warnings
-
-
-def _tag_rates(events: Events, config: Config, truth: Truth) -> tuple[Tags, float]:
-    """Among jets whose event would pass the cuts without their tag. Radiation's rate is second."""
-    cuts, tagged = config.selection, events.jet_btag
-    hard = tagged & (events.jet_pt > cuts.tagged_jet_pt)
-    probe = tagged.sum(axis=1, keepdims=True) - tagged >= cuts.min_tags
-    if cuts.tagged_jet_pt > 0:
-        probe &= hard.sum(axis=1, keepdims=True) - hard > 0
-    others = (truth.layout.near | truth.layout.far) & truth.readable[:, None]
-
-    def rate(kind: np.ndarray) -> float:
-        """Half an entry either way keeps a rate from being exactly 0 or 1."""
-        weight = (probe & kind) * (events.weight / events.weight.mean())[:, None]
-        return rounded([((weight * tagged).sum() + 0.5) / (weight.sum() + 1)])[0]
-
-    return Tags(rate(truth.source > LIGHT), rate(truth.source == LIGHT)), rate(others)
 
 
 def _spectrum_log_density(x: Array, log_pt: Array) -> Array:

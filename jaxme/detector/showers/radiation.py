@@ -16,6 +16,7 @@ from jax.scipy.special import ndtri
 from jaxme.detector.events import Events
 from jaxme.detector.raw import distance
 from jaxme.detector.showers import masses
+from jaxme.detector.showers.tags import tag_chance
 from jaxme.settings import Config
 from jaxme.settings.selection import Selection
 
@@ -68,7 +69,7 @@ def mass_and_tag_density(events: Events, config: Config) -> np.ndarray:
     log_mass = masses.log_masses(events, showers)
     density = masses.logistic_density(log_mass, centre, radiation.mass[2], np)
     density = np.where(masses.known_masses(events, showers), density, 1)
-    return density * np.where(events.jet_btag, radiation.tag, 1 - radiation.tag)
+    return density * tag_chance(events, config, "other")
 
 
 def densities(events: Events, config: Config) -> tuple[np.ndarray, np.ndarray]:

@@ -36,7 +36,9 @@ def _group(quantity: str, prefix: str, **names: str) -> dict[str, str]:
 
 _LOWER = {part: part for part in POLAR}
 _DELPHES = {"pt": "PT", "eta": "Eta", "phi": "Phi"}
-_JET_PARTS = (*POLAR, *CARTESIAN, "mass", "energy", "btag", "role", "source", "parton_energy")
+#: A jet may lack these.
+OPTIONAL_JET_PARTS = ("mass", "energy", "role", "source", "parton_energy", "flavour", "tag_score")
+_JET_PARTS = (*POLAR, *CARTESIAN, *OPTIONAL_JET_PARTS[:2], "btag", *OPTIONAL_JET_PARTS[2:])
 _PLAIN = (
     *(f"lepton_{part}" for part in (*POLAR, *CARTESIAN, "id", "parton_energy")),
     *(f"met_{part}" for part in ("pt", "phi", "px", "py")),

@@ -1,11 +1,12 @@
 """From named columns to raw events: collections, lepton codes, tags and units."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from jaxme.detector.events import BOTTOM, CHARM
 from jaxme.detector.raw import Objects, RawEvents
 from jaxme.errors import InputError
 from jaxme.io.events import cells, taggers
@@ -108,6 +109,8 @@ class _BatchReader:
             run=self.label("run"),
             luminosity_block=self.label("luminosity_block"),
             jet_source=self.roles("jet_source"),
+            jet_flavour=self.dispensable("jet_flavour", self.flavours),
+            jet_tag_score=self.dispensable("jet_tag_score", self.scores),
         )
 
     def name(self, quantity: str, slot: int | None = None) -> str:
@@ -118,17 +121,34 @@ class _BatchReader:
     def optional(self, quantity: str) -> np.ndarray | None:
         return cells.single(self.batch, self.name(quantity)) if self.name(quantity) else None
 
-    def label(self, quantity: str) -> np.ndarray | None:
-        """The run or luminosity block. The analysis needs neither, so a fault costs no event."""
+    def dispensable(self, quantity: str, read_fn: Callable[[], np.ndarray]) -> np.ndarray | None:
+        """What the analysis can do without, so that a fault costs no event unless it was named."""
         if not (name := self.name(quantity)):
             return None
         try:
-            return cells.identifiers(self.batch, name)
+            return read_fn()
         except InputError:
             if getattr(self.plan.settings.columns, quantity):
                 raise
         self.notes.append(f"{self.batch.source}: column {name} has faulty cells, and was not kept")
         return None
+
+    def label(self, quantity: str) -> np.ndarray | None:
+        """The run or luminosity block."""
+        return self.dispensable(
+            quantity, lambda: cells.identifiers(self.batch, self.name(quantity))
+        )
+
+    def flavours(self) -> np.ndarray:
+        """A PDG code serves too."""
+        codes = np.abs(self.values("jet_flavour"))
+        return np.where(np.isin(codes, (CHARM, BOTTOM)), codes, 0).astype(np.int8)
+
+    def scores(self) -> np.ndarray:
+        values = self.values("jet_tag_score")
+        for row, slot in np.argwhere(np.isinf(values))[:1]:
+            raise self.batch.error(row, self.name("jet_tag_score", slot), "a score must be finite")
+        return values
 
     def values(self, quantity: str, kind: str = "number") -> np.ndarray:
         """A quantity as (events, slots), checked to have as many objects as its collection."""

@@ -11,6 +11,7 @@ from jaxme.io.events import cells
 from jaxme.io.events.layouts import (
     CARTESIAN,
     LAYOUTS,
+    OPTIONAL_JET_PARTS,
     POLAR,
     WEIGHT_NAMES,
     Layout,
@@ -225,8 +226,7 @@ def _align(
         numbers = np.unique([n for key in found if key.startswith(group) for n in found[key]])
         numbers = numbers[numbers != UNNUMBERED].tolist()
         absent = [n for n in numbers if n not in columns]
-        optional = ("jet_role", "jet_source", "jet_parton_energy", "jet_mass", "jet_energy")
-        if absent and quantity not in optional:
+        if absent and quantity.removeprefix("jet_") not in OPTIONAL_JET_PARTS:
             raise lookup.missing(quantity, choices[quantity].replace("{n}", str(absent[0])))
         aligned[quantity] = [columns.get(n) for n in numbers]
     return aligned

@@ -158,7 +158,7 @@ def _selection_notes(name: str, outcome: Outcome, rows: slice) -> Iterator[str]:
     if outcome.odd_masses[rows].any():
         yield (
             f"{name}: some jets have no mass, or less energy than momentum. Their events were "
-            "kept, as the analysis uses no jet mass, and negative masses became 0. If rounding "
+            "kept, and negative masses became 0. If rounding "
             "does not explain it, check the columns"
         )
 

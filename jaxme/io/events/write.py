@@ -30,7 +30,18 @@ _PER_EVENT = (
     "run",
     "luminosity_block",
 )
-_PER_JET = ("pt", "eta", "phi", "mass", "btag", "role", "source", "parton_energy")
+_PER_JET = (
+    "pt",
+    "eta",
+    "phi",
+    "mass",
+    "btag",
+    "role",
+    "source",
+    "parton_energy",
+    "flavour",
+    "tag_score",
+)
 
 
 def write_events(events: Events, path: str | os.PathLike[str]) -> None:
@@ -94,6 +105,6 @@ def event_table(events: Events) -> pa.Table:
 def _jet_column(part: str, values: np.ndarray, absent: np.ndarray) -> pa.Array:
     if part in ("role", "source"):
         return pa.array(np.array(ROLE_NAMES)[values], pa.string(), mask=absent | (values == 0))
-    if part == "btag":
+    if part in ("btag", "flavour"):
         return pa.array(values.astype(np.int8), mask=absent)
     return pa.array(values, mask=absent | np.isnan(values))

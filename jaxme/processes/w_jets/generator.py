@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxme.detector.acceptance import Smeared, missing_momentum
-from jaxme.detector.events import Events
+from jaxme.detector.events import BOTTOM, Events
 from jaxme.detector.raw import wrap
 from jaxme.detector.repeats import repeated
 from jaxme.detector.tagging import passes_tags
@@ -115,7 +115,11 @@ def generate_background(model: Model, count: int, kjes: float, seed: int) -> Eve
         return np.take_along_axis(values, order, axis=0).T
 
     jet_pt, jet_eta, jet_phi = map(by_pt, jets)
-    mass = 0 * jet_pt if softer is None else showers.draw_masses(model.config, jet_pt, rng)
+    mass, flavour = 0 * jet_pt, None
+    if softer is not None:
+        mass = showers.draw_masses(model.config, jet_pt, rng)
+        is_b = np.concatenate([pool.is_b, np.zeros_like(softer.present)])
+        flavour = by_pt(BOTTOM * is_b).astype(np.int8)
     return Events(
         event=np.arange(count),
         weight=np.ones(count),
@@ -130,4 +134,5 @@ def generate_background(model: Model, count: int, kjes: float, seed: int) -> Eve
         jet_phi=jet_phi,
         jet_mass=mass,
         jet_btag=by_pt(tags),
+        jet_flavour=flavour,
     )

@@ -22,7 +22,8 @@ _SHARES = np.array([8, 7, 1])
 def tag_weights(model: Model, view: Views) -> Array:
     """The chance of each jet's tag or lack of one, as (jet, light or b)."""
     rates = model.detector.tags[None]
-    return jnp.where(view.jet_tagged[:, None], rates, 1 - rates)
+    scores = jnp.stack([jnp.ones_like(view.jet_b_odds), view.jet_b_odds], axis=1)
+    return jnp.where(view.jet_tagged[:, None], rates, 1 - rates) * scores
 
 
 def jet_transfers(

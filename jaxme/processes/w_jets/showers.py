@@ -19,6 +19,7 @@ from jaxme.detector.events import Events
 from jaxme.detector.parameters import mixture
 from jaxme.detector.recoil import draw_vector
 from jaxme.detector.showers import masses, radiation
+from jaxme.detector.showers.tags import score_chance
 from jaxme.processes.model import Model
 from jaxme.processes.views import Views, make_views, plane_of
 from jaxme.settings import Config
@@ -68,9 +69,11 @@ def showered_views(events: Events, config: Config) -> Views:
     softer *= radiation.per_energy_and_angle(events) * radiation.mass_and_tag_density(
         events, config
     )
-    each = np.concatenate([_leading_masses(events, showers), softer[:, 4:]], axis=1)
+    other, b = (score_chance(events, config, kind)[:, :4] for kind in ("other", "b"))
+    each = np.concatenate([_leading_masses(events, showers) * other, softer[:, 4:]], axis=1)
     log_jets = np.nan_to_num(np.log(each)).cumsum(axis=1)[:, -1]
-    return views._replace(log_weight=log_jets + np.logaddexp.reduce(balance, axis=1), extra=-seen)
+    log_weight = log_jets + np.logaddexp.reduce(balance, axis=1)
+    return views._replace(log_weight=log_weight, extra=-seen, jet_b_odds=b / other)
 
 
 def dimension(config: Config) -> int:

@@ -12,10 +12,12 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from jaxme.detector.acceptance import separation_squared
+from jaxme.detector.events import BOTTOM, CHARM
 from jaxme.detector.parameters import mixture
 from jaxme.detector.recoil import draw_vector
 from jaxme.detector.showers import masses, missing, quarks, radiation
 from jaxme.detector.showers.quarks import Surroundings
+from jaxme.detector.showers.tags import CHARM_CHANCE, tag_rates
 from jaxme.detector.transfer import draw_jet, jet_density, mean_energy
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import transverse
@@ -26,7 +28,7 @@ from jaxme.processes.model import Model
 from jaxme.qmc.fusion import pin
 
 #: Uniform numbers: for the event as a whole, for each quark, and for each jet of radiation.
-_PER_EVENT, _PER_QUARK, _PER_EXTRA = 5, 4, 7
+_PER_EVENT, _PER_QUARK, _PER_EXTRA = 6, 4, 7
 
 
 class Radiated(NamedTuple):
@@ -58,6 +60,7 @@ class Showered(NamedTuple):
     deviate: Array  # the same: the normal deviate of a displaced jet's ln pT
     near: Array  # (jets of radiation, points)
     companion: Array  # (4, points)
+    flavour: Array  # the same
     mt: Array
     loss: tuple[Array, Array, Array]  # ``loss_terms`` of the lost quark, which give 1 if none is
     #: (x, y) of the missing momentum, but for the errors of the lepton and of the jets' scale
@@ -133,18 +136,28 @@ def _lose(model: Model, pt: Array, eta: Array, count: Array, u: Array) -> tuple[
     return lost, total / quarks.lost_weight(*loss[:2]), loss
 
 
+def _tags(model: Model, u_charm: Array, u: Array) -> tuple[Array, Array]:
+    """The four quarks' flavours, as in ``jetN_flavour``, and their tags."""
+    rates = tag_rates(model.config)
+    charm = [(u_charm / CHARM_CHANCE).astype(jnp.int32) == i for i in range(2)]
+    flavour = jnp.stack(
+        [*(jnp.full(u_charm.shape, BOTTOM),) * 2, *(CHARM * each for each in charm)]
+    )
+    rate = jnp.where(flavour == CHARM, rates["charm"], rates["light"])
+    return flavour, u < jnp.where(flavour == BOTTOM, rates["b"], rate).astype(u.dtype)
+
+
 def _jet(
     model: Model, is_b: bool, parton: tuple[Array, Array], jet: Surroundings, kjes: Array, u: Array
 ) -> tuple[Array, ...]:
-    """A quark's jet, from its (energy, pT): pT at k = 1, mass variable, tag, whether displaced,
+    """A quark's jet, from its (energy, pT): pT at k = 1, mass variable, whether displaced,
     the displaced one's normal deviate, mean pT, and weight.
 
     Most displaced jets would fail the cut, so only those that could pass at ``kjes`` are drawn.
     """
     quark, (energy, pt) = model.config.detector.showers.quark(is_b), parton
-    tagged = u[1] < model.detector.tags[int(is_b)]
     log_mass = masses.draw_logistic(*response.mass_shape(model, is_b, jet, pt), u[2])
-    jet = pin(jet._replace(log_mass=log_mass, tagged=tagged.astype(u.dtype)))
+    jet = pin(jet._replace(log_mass=log_mass))
     own = response.response_of(model, is_b, jet)
 
     mean = quarks.displaced_mean(quark.displaced_energy, energy * own.sine)
@@ -163,7 +176,7 @@ def _jet(
     moved = masses.PIVOT_PT * jnp.exp(mean + width * deviate)
     drawn = jnp.where(displaced, moved, matched * own.sine)
     mean_pt = mean_energy(own.row, energy) * own.sine
-    return drawn, jet.log_mass, tagged, displaced, deviate, mean_pt, weight.astype(u.dtype)
+    return drawn, jet.log_mass, displaced, deviate, mean_pt, weight.astype(u.dtype)
 
 
 def _either_vector(condition: Array, if_so: Any, otherwise: Any, u: Array) -> tuple[Array, Array]:
@@ -209,13 +222,14 @@ def draw_showered(
     near_pt = [((near & (extras.parent == i)) * extras.pt).sum(axis=0) for i in range(4)]
     companion = quarks.companion_of(jnp.stack(near_pt))
 
+    flavour, tagged = _tags(model, u_event[5], u_quarks[1])
     jets, largest_scale = [], hypotheses.kjes.max()
     for i, quark in enumerate(four):
-        jet = Surroundings(abs(eta[i]), None, companion[i], incomplete, None)
+        jet = Surroundings(abs(eta[i]), None, companion[i], incomplete, tagged[i].astype(u.dtype))
         energy = response.acting_energy(model, i, quark.e)
         jets.append(_jet(model, IS_B[i], (energy, pt[i]), jet, largest_scale, u_quarks[:, i]))
     columns = map(jnp.stack, zip(*jets, strict=True))
-    jet_pt, log_mass, tagged, displaced, deviate, mean_pt, weights = columns
+    jet_pt, log_mass, displaced, deviate, mean_pt, weights = columns
     displaced &= ~lost
     weight *= rates[-1] * fate_weight * jnp.where(lost, 1, weights).prod(axis=0)
 
@@ -239,6 +253,7 @@ def draw_showered(
         deviate=deviate,
         near=near,
         companion=companion,
+        flavour=flavour,
         mt=hypotheses.mt[mass_index],
         loss=loss,
         missing=(neutrino.x - error[0] + noise[0], neutrino.y - error[1] + noise[1]),

@@ -13,12 +13,13 @@ from jaxme.detector.showers.layout import jet_layout
 from jaxme.detector.showers.missing import balance_weight
 from jaxme.detector.showers.quarks import Surroundings
 from jaxme.detector.showers.reading import Reading
+from jaxme.detector.showers.tags import light_pair_chance, tag_chance
 from jaxme.engine.lottery import take_slots
 from jaxme.engine.problem import Slots
 from jaxme.physics.vectors import FourVector, add
 from jaxme.processes.lepton_jets.hadronic import along
 from jaxme.processes.lepton_jets.production import IS_B
-from jaxme.processes.lepton_jets.slots import FIRST, SECOND
+from jaxme.processes.lepton_jets.slots import B_HAD, B_LEP, FIRST, SECOND
 from jaxme.processes.model import Model
 from jaxme.processes.views import direction_of, event_keys, plane_of
 from jaxme.qmc.owen import mix
@@ -93,12 +94,10 @@ def slot_data(
         each = np.where(layout.far, far, np.where(layout.near, near / layout.gap, 1))
     others = (layout.far | layout.near).sum(axis=1)
     rates = [math.factorial(n) * rate for n, rate in enumerate((1, *showers.radiation.rates))]
-    light, b = model.detector.tags
-    tag_rates = np.array([b, b, light, light])
-    tagged = by_role(events.jet_btag, False)
-    tags = np.where(lost, 1, np.where(tagged, tag_rates, 1 - tag_rates))
+    light, charm, b = (by_role(tag_chance(events, config, k), 1) for k in ("light", "charm", "b"))
+    tags = b[:, B_LEP] * b[:, B_HAD] * light_pair_chance(light[:, FIRST:], charm[:, FIRST:])
     # Jet by jet, so that a batch's padding cannot change the rounding.
-    factor = np.array(rates)[others] * tags.prod(axis=1) * each.cumprod(axis=1)[:, -1]
+    factor = np.array(rates)[others] * tags * each.cumprod(axis=1)[:, -1]
 
     planes = np.nan_to_num(plane_of(events.jet_pt, events.jet_phi))[owner]
 
@@ -125,7 +124,7 @@ def slot_data(
             log_mass=by_role(masses.log_masses(events, showers), showers.light.mass[0]),
             companion=np.where(lost, 0, np.take_along_axis(layout.companion, jets, axis=1)),
             incomplete=np.broadcast_to(lost.any(axis=1, keepdims=True), lost.shape).astype(float),
-            tagged=tagged.astype(float),
+            tagged=by_role(events.jet_btag, False).astype(float),
         ),
         has_mass=by_role(masses.known_masses(events, showers), False),
         near_count=layout.near.sum(axis=1).astype(float),
