@@ -15,18 +15,20 @@ from pathlib import Path
 import assignment_guess
 import numpy as np
 import physics_common as common
+import pools
 import samples
 
 import jaxme
 from jaxme.api.models import load_theory
 from jaxme.io.config import PRESETS
 from jaxme.processes.lepton_jets.showers.odds import NETWORK_FILE
+from jaxme.report.calibration import describe
 from jaxme.run.normalise import NOMINAL, cache_name, compute_ratios, compute_sigma
 from jaxme.settings.parameters import SHIPPED
 
 DATA = Path(jaxme.__file__).parent / "data"
-STEPS = ("detectors", "guess", "normalisations")
-GUESS_EVENTS = 20_000
+STEPS = ("detectors", "guess", "normalisations", "calibrations")
+GUESS_EVENTS = 18_000
 HEADER = """\
 # {collider}, with four to six jets. experiments/make_presets.py fits [detector] to Pythia 8.317
 # events in a generic detector, which is no experiment's.
@@ -88,8 +90,17 @@ def write_normalisations(presets, everything):
         path.unlink()
 
 
+def write_calibration(collider, options):
+    preset = f"{collider}-v2"
+    signal = {point: pools.weights(preset, *point, options) for point in pools.points()}
+    background = {kjes: pools.weights(preset, None, kjes, options) for kjes in (1.0, *pools.SCALES)}
+    calibration = jaxme.calibrate(signal, background)
+    jaxme.save_calibration(calibration, DATA / f"{preset}_calibration.json")
+    print(describe(calibration))
+
+
 def main(argv=None):
-    parser = samples.add_options(common.parser(__doc__, quick=False))
+    parser = pools.add_options(common.parser(__doc__, quick=False))
     parser.add_argument("--steps", nargs="+", choices=STEPS, default=STEPS)
     parser.add_argument("--colliders", nargs="+", choices=samples.NAMES, default=[*samples.NAMES])
     parser.add_argument("--all", action="store_true")
@@ -101,6 +112,9 @@ def main(argv=None):
         write_guess(options)
     if "normalisations" in options.steps:
         write_normalisations(options.colliders, options.all)
+    if "calibrations" in options.steps:
+        for collider in options.colliders:
+            write_calibration(collider, options)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,14 @@ SAMPLES = {
     ("tevatron", "wjets_test"): (3_000, {"seed": 6, "process": "wjets"}),
     ("tevatron", "wjets_training"): (2_000, {"seed": 7, "process": "wjets"}),
     ("lhc", "wjets_training"): (2_000, {"seed": 8, "process": "wjets"}),
+    ("tevatron", "wjets_calibration"): (20_000, {"seed": 15, "process": "wjets"}),
+    ("lhc", "wjets_calibration"): (20_000, {"seed": 25, "process": "wjets"}),
+    ("tevatron", "network"): (140_000, {"seed": 9, "mt": (160, 185)}),
 }
+MASSES = (165, 170, 172.5, 175, 180)
+for place, mass in enumerate(MASSES):
+    SAMPLES["tevatron", f"calibration_{mass:g}"] = 25_000, {"seed": 10 + place, "mt": mass}
+    SAMPLES["lhc", f"calibration_{mass:g}"] = 27_500, {"seed": 20 + place, "mt": mass}
 
 
 def add_options(parser):

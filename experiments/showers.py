@@ -1,122 +1,147 @@
-"""What the second presets gain on showered events that nothing was fitted to.
+"""How each preset does on showered events that no detector was fitted to.
 
-The test sample has many masses. Each event's score s is taken at its own true mass, with the signal
-fraction fitted. With H the mean curvature, an event moves a large fit by -s / H, so that quantity's
-mean is the bias and its spread the error times root N. Its trend with the mass gives the response.
+The parts:
+
+mass         pseudo-experiments of pure top pairs: bias, response, and error with that undone
+mixture      the fraction that is fitted to 70% top pairs
+network      the error for four jets, over that of experiments/network.py on the same events
+assignments  how often ``reconstruct`` is right, and whether it knows
+speed        CPU time per event over that of the collider's first preset, in turns
 """
 
-import time
+from functools import partial
 
+import network as rival
 import numpy as np
 import physics_common as common
+import pools
 import pyarrow.parquet as pq
 import samples
-from scipy.optimize import minimize_scalar
+import scores
 
 import jaxme
-from jaxme.detector.events import B_HAD, B_LEP, LIGHT
+from jaxme.detector.events import B_HAD, B_LEP, LIGHT, concatenate
+from jaxme.inference.response import fit_response
 from jaxme.processes.reconstruction import JET_COLUMNS
 
-PARTS = ("mass", "mixture", "assignments")
+PARTS = ("mass", "mixture", "network", "assignments", "speed")
+SIZE, EXPERIMENTS = 1000, 500
+RECONSTRUCTED = 10_000
 
 
-def sample_rows(collider, options):
-    """Rows from all over the file, whose mass changes only every thousand."""
-    table = pq.read_table(samples.path(collider, "test", options))
-    return table.take(np.random.default_rng(0).permutation(len(table))[: options.rows])
+def jet_counts(events):
+    return np.isfinite(events.jet_pt).sum(axis=1)
 
 
-def weights_of(source, preset, name, options):
-    """The weights, and the CPU seconds per event after the first chunks if they were made now."""
-    times = []
-
-    def progress_fn(done, total):
-        times.append((done, time.process_time()))
-
-    path = options.output / f"showers_{preset}_{name}_{options.rows}.parquet"
-    arguments = {"jobs": options.jobs, "progress_fn": progress_fn}
-    weights = common.kept_weights(path, lambda: source, preset, **arguments)
-    if len(times) < 6 or options.jobs > 1:
-        return weights, None
-    return weights, (times[-1][1] - times[3][1]) / (times[-1][0] - times[3][0])
-
-
-def at_truth(weights, mt, steps=(0, 0)):
-    """ln P_sig and ln P_bkg, so many grid steps from the node nearest to each event's truth."""
-    signal, background = weights.log_probabilities()
-    i = np.abs(weights.mt - mt[:, None]).argmin(axis=1) + steps[0]
-    j = np.abs(weights.kjes - 1).argmin() + steps[1]
-    return signal[np.arange(len(mt)), i, j], background[:, j]
-
-
-def fraction(signal, background):
-    """The likeliest share of signal, and its error."""
-    ratio = np.exp(np.clip(background - signal, -60, 60))
-    best = minimize_scalar(lambda f: -np.log(f + (1 - f) * ratio).sum(), bounds=(0, 1)).x
-    return best, (((1 - ratio) / (best + (1 - best) * ratio)) ** 2).sum() ** -0.5
-
-
-def influences(weights, mt):
-    """Each event's -s / H in (m_t, k), the likelihood's own covariance, and the fraction."""
-    share = fraction(*at_truth(weights, mt))
-    steps = np.array([np.diff(weights.mt)[0], np.diff(weights.kjes)[0]])
-
-    def log_l(*where):
-        signal, background = at_truth(weights, mt, where)
-        return np.logaddexp(signal + np.log(share[0]), background + np.log(1 - share[0]))
-
-    score = np.array([log_l(1, 0) - log_l(-1, 0), log_l(0, 1) - log_l(0, -1)]) / 2
-    mixed = (log_l(1, 1) - log_l(1, -1) - log_l(-1, 1) + log_l(-1, -1)) / 4
-    by_mass = log_l(1, 0) - 2 * log_l(0, 0) + log_l(-1, 0)
-    by_scale = log_l(0, 1) - 2 * log_l(0, 0) + log_l(0, -1)
-    curvature = np.array([[by_mass, mixed], [mixed, by_scale]])
-    nearest = weights.mt[np.abs(weights.mt - mt[:, None]).argmin(axis=1)]
-    score += curvature[0] * (mt - nearest) / steps[0]
-    covariance = np.linalg.inv(-curvature.mean(axis=2))
-    return (covariance @ score).T * steps, covariance * np.outer(steps, steps), share
-
-
-def summary(weights, mt):
-    moves, own, share = influences(weights, mt)
-    spread, root = moves.std(axis=0), np.sqrt(len(mt))
-    return {
-        "events": len(mt),
-        "fraction": share,
-        "bias": moves.mean(axis=0),
-        "bias_error": spread / root,
-        "error_times_root_n": spread,
-        "own_error_times_root_n": np.sqrt(np.diag(own)),
-        "response": [1 + np.polyfit(mt, moves[:, 0], 1)[0], spread[0] / mt.std() / root],
-    }
-
-
-def true_masses(table, weights):
-    by_id = dict(zip(table["event"].to_pylist(), table["true_mt"].to_pylist(), strict=True))
-    return np.array([by_id[event] for event in weights.event])
-
-
-def mass(preset, table, options):
-    weights, seconds = weights_of(table, preset, "tops", options)
-    jets = np.isfinite(jaxme.read_events(table, preset)[0].jet_pt).sum(axis=1)
-    mt = true_masses(table, weights)
-    found = {"all": summary(weights, mt), "cpu_seconds_per_event": seconds}
-    for count in np.unique(jets) if jets.max() > 4 else ():
-        part = summary(weights[jets == count], mt[jets == count])
-        # sigma_obs is that of all jet counts together, so one count's mean score is no bias.
-        found[f"{count} jets"] = {key: value for key, value in part.items() if "bias" not in key}
+def weights_by_point(preset, options, jets=None):
+    """Of all events, or of those with so many jets."""
+    found = {}
+    for point in pools.points(options.masses):
+        weights = pools.weights(preset, *point, options)
+        counts = jet_counts(pools.events(preset, *point, options))
+        found[point] = weights[counts == jets] if jets else weights
     return found
 
 
-def mixture(preset, table, options):
-    """The fraction that is fitted to 70% top pairs."""
-    tops, _ = weights_of(table, preset, "tops", options)
-    path = samples.path(preset.removesuffix("-v2"), "wjets_test", options)
-    events, _ = jaxme.read_events(path, preset, max_events=len(tops) * 3 // 7)
-    others, _ = weights_of(events, preset, "wjets", options)
-    tops = tops[: len(others) * 7 // 3]
-    mt = true_masses(table, tops)
-    both = np.concatenate([at_truth(tops, mt), at_truth(others, mt[: len(others)])], axis=1)
-    return {"events": both.shape[1], "fraction": fraction(*both)}
+def responses(signal):
+    """From pseudo-experiments of both channels together, with the signal fraction fitted."""
+    runs = {
+        point: jaxme.pseudo_experiments(weights, size=SIZE, experiments=EXPERIMENTS, seed=seed)
+        for seed, (point, weights) in enumerate(signal.items())
+    }
+    response = fit_response(runs)
+    errors = np.sqrt(np.diag(response.covariance)).reshape(2, 3)
+    return {
+        "events": sum(len(weights) for (_, kjes), weights in signal.items() if kjes == 1),
+        "bias": np.column_stack([response.offset, errors[:, 0]]),
+        "response": np.column_stack([np.diag(response.slopes), np.diag(errors[:, 1:])]),
+        "error_times_root_n": response.spread * np.sqrt(SIZE),
+        "fraction": np.mean([run.signal_fraction for (_, k), run in runs.items() if k == 1]),
+    }
+
+
+def scatter_over_own_error(signal):
+    """For m_t and k, each with its error. The likelihood's own error is that of its curvature."""
+    pulls, ids = [], []
+    for (mt, kjes), weights in signal.items():
+        if kjes == 1:
+            moves, covariance = scores.influences(weights, mt, kjes)
+            pulls.append(moves / np.sqrt(np.diag(covariance)))
+            ids.append(weights.event)
+    pulls, ids = np.concatenate(pulls), np.concatenate(ids)
+    return scores.jackknife(lambda keep_fn: pulls[keep_fn(ids)].std(axis=0))
+
+
+def mass(preset, options):
+    signal = weights_by_point(preset, options)
+    found = responses(signal) | {"scatter_over_own_error": scatter_over_own_error(signal)}
+    stored = len(pools.stored(preset, pools.NOMINAL, 1.0, options))
+    selected = len(signal[pools.NOMINAL, 1.0]) / stored
+    found["error_times_root_of_stored_events"] = found["error_times_root_n"][0] / np.sqrt(selected)
+    if jaxme.load_config(preset).selection.max_jets > 4:
+        # sigma_obs is that of all jet counts together, so one count's offset is no bias.
+        four = responses(weights_by_point(preset, options, jets=4))
+        found["four jets"] = {key: value for key, value in four.items() if key != "bias"}
+    return found
+
+
+def w_jets(preset, options, count=None):
+    path = samples.path(pools.collider_of(preset), "wjets_test", options)
+    return jaxme.read_events(path, preset, max_events=count)[0]
+
+
+def mixture(preset, options):
+    path = options.output / "pools" / f"{preset}_wjets_test.parquet"
+    others = common.kept_weights(path, lambda: w_jets(preset, options), preset, jobs=options.jobs)
+    tops = pools.weights(preset, pools.NOMINAL, 1.0, options)
+    count = min(len(others), len(tops) * 3 // 7)
+    fit = jaxme.fit([tops[: count * 7 // 3], others[:count]])
+    return {"events": fit.events_used, "fraction": [fit.signal_fraction, fit.signal_fraction_error]}
+
+
+def network(preset, options):
+    """Each method's per-event estimates get the same treatment."""
+    if pools.collider_of(preset) != "tevatron":
+        return None
+    paths = options.network_training or [samples.path("tevatron", "network", options)]
+    trained = rival.train(pq.ParquetDataset(paths).read())
+    ours, theirs, ids = {}, {}, {}
+    for point, weights in weights_by_point(preset, options, jets=4).items():
+        events = pools.events("tevatron", *point, options)
+        assert np.array_equal(events.event, weights.event)
+        ours[point] = point + scores.influences(weights, *point)[0]
+        theirs[point], best = rival.estimates(trained, events)
+        ids[point] = events.event
+        if point == (pools.NOMINAL, 1):
+            truth = true_jets(events)
+            right = (rival.ORDERS[best] + 1 == truth).all(axis=1)[(truth > 0).all(axis=1)]
+
+    def errors(keep_fn):
+        both = (
+            {p: values[keep_fn(ids[p])] for p, values in each.items()} for each in (ours, theirs)
+        )
+        first, second = map(scores.error_with_response_undone, both)
+        return first, second, first / second
+
+    numbers = dict(zip((preset, "network", "ratio"), scores.jackknife(errors), strict=True))
+    return numbers | {"network's right assignments": right.mean()}
+
+
+def speed(preset, options):
+    """On the same stored events, 70% of them top pairs. Each preset selects its own."""
+    collider = pools.collider_of(preset)
+    chunks = {}
+    for name in (collider, preset):
+        both = [pools.events(name, pools.NOMINAL, 1.0, options)[:448], w_jets(name, options, 192)]
+        events = concatenate(both)
+        chunks[name] = [events[start::5] for start in range(5)]
+        jaxme.compute_weights(events[:64], name)
+    seconds = dict.fromkeys(chunks, 0.0)
+    for turn in range(5):
+        for name, parts in chunks.items():
+            run_fn = partial(jaxme.compute_weights, parts[turn], name)
+            seconds[name] += common.cpu_time(run_fn)[1] / 640
+    return seconds | {"ratio": seconds[preset] / seconds[collider]}
 
 
 def true_jets(events):
@@ -127,12 +152,12 @@ def true_jets(events):
     return np.column_stack([*b, light])
 
 
-def assignments(preset, table, options):
-    """At 172.5 GeV for every event, whatever its mass."""
+def assignments(preset, options):
+    table = pools.stored(preset, pools.NOMINAL, 1.0, options)[:RECONSTRUCTED]
     events, _ = jaxme.read_events(table, preset)
     config = jaxme.load_config(preset, background={"enabled": False})
     found = jaxme.reconstruct(events, config, jobs=options.jobs)
-    truth, jets = true_jets(events), np.isfinite(events.jet_pt).sum(axis=1)
+    truth, jets = true_jets(events), jet_counts(events)
     right = (np.column_stack([found[name] for name in JET_COLUMNS]) == truth).all(axis=1)
     complete, chance = (truth > 0).all(axis=1), found["assignment_probability"]
     fifths = np.array_split(np.argsort(chance), 5)
@@ -149,15 +174,17 @@ def assignments(preset, table, options):
 
 
 def main(argv=None):
-    parser = samples.add_options(common.parser(__doc__, quick=False))
+    parser = pools.add_options(common.parser(__doc__, quick=False))
     parser.add_argument("presets", nargs="+", help="such as tevatron tevatron-v2")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--rows", type=int, default=10_000, help="before the selection")
+    parser.add_argument("--masses", nargs="+", type=float, default=samples.MASSES)
+    parser.add_argument(
+        "--network-training", nargs="+", help="in place of the project's own sample"
+    )
     options = parser.parse_args(argv)
     for preset in options.presets:
-        table = sample_rows(preset.removesuffix("-v2"), options)
         for part in options.parts:
-            numbers = globals()[part](preset, table, options)
+            numbers = globals()[part](preset, options)
             common.record(options.output, f"showers_{preset}_{part}", numbers)
 
 

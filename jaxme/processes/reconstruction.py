@@ -16,6 +16,8 @@ from jaxme.processes.weigh import integrals, update_status
 from jaxme.processes.weights import Arrays
 
 JET_COLUMNS = ("b_lep_jet", "b_had_jet", "light_jet_1", "light_jet_2")
+#: An assignment that lacks a jet gives no masses, so it must be this much likelier to be named.
+_LOST_ODDS = 3.0
 
 
 class Assumption(NamedTuple):
@@ -38,7 +40,8 @@ def _likeliest(slots: Slots, chances: np.ndarray, events: int) -> Arrays:
     named = np.column_stack([np.repeat(slots.owner, len(PATTERNS)), jets])
     distinct, place = np.unique(named, axis=0, return_inverse=True)
     totals = np.bincount(place.ravel(), chances.ravel(), len(distinct))
-    order = np.lexsort((-chances[:, 0], slots.owner))
+    complete_slot = (slots.labels["jets"] >= 0).all(axis=1)
+    order = np.lexsort((-chances[:, 0] * np.where(complete_slot, _LOST_ODDS, 1), slots.owner))
     best = order[np.diff(slots.owner[order], prepend=-1) > 0]
     best = place.reshape(chances.shape)[best[chances[best, 0] > 0], 0]
     owner = distinct[:, 0]

@@ -29,9 +29,10 @@ class Views(NamedTuple):
     extra: Any  # (views, 2) measured pT of the other jets
     met: Any  # (views, 2)
     jet_b_odds: Any  # (views, 4): how much likelier the tagger's score is for a b, given the tag
+    jet_number: Any  # (views, 4): their places in the event
 
 
-def view_table(events: Events, config: Config) -> np.ndarray:
+def _view_table(events: Events, config: Config) -> np.ndarray:
     """For each view: its event, its number within that event, and its four jets."""
     counts = np.isfinite(events.jet_pt).sum(axis=1)
     summed = config.selection.extra_jets == "sum"
@@ -46,7 +47,7 @@ def view_table(events: Events, config: Config) -> np.ndarray:
 def make_views(events: Events, config: Config) -> Views:
     """The four leading jets of each event, or with ``extra_jets = "sum"`` every choice of four."""
     summed = config.selection.extra_jets == "sum"
-    table = view_table(events, config)
+    table = _view_table(events, config)
     owner, number, pick = table[:, 0], table[:, 1], (table[:, :1], table[:, 2:])
     jet_eta, jet_pt = events.jet_eta[pick], events.jet_pt[pick]
     all_jets = np.nan_to_num(plane_of(events.jet_pt, events.jet_phi))
@@ -70,6 +71,7 @@ def make_views(events: Events, config: Config) -> Views:
         extra=_ordered_sum(np.where(others[..., None], all_jets[owner], 0)),
         met=plane_of(events.met_pt, events.met_phi)[owner],
         jet_b_odds=np.ones(jet_pt.shape),
+        jet_number=table[:, 2:],
     )
 
 

@@ -15,7 +15,7 @@ _PREFIX = "detector.showers"
 #: What a quark's jet may depend on, besides the quark. ``detector.showers.quarks`` defines them.
 FEATURES = ("abs_eta", "mass", "companion", "incomplete")
 #: How many numbers ``detector.showers.reading`` describes an assignment with
-READING_FEATURES = 65
+READING_FEATURES = 69
 #: Jets of the W's quarks, of the b quarks, and of no quark of a top decay
 JET_KINDS = ("light", "charm", "b", "other")
 AS_LIGHT = "light"

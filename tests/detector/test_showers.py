@@ -11,7 +11,7 @@ from support import DEMO, showered
 
 import jaxme
 from jaxme.api.models import make_model
-from jaxme.detector.events import B_HAD, B_LEP, LIGHT
+from jaxme.detector.events import LIGHT
 from jaxme.detector.showers import masses, missing, quarks, radiation
 from jaxme.detector.showers.classes import take_census
 from jaxme.detector.showers.fit import NO_SOURCES, fit_showers
@@ -126,14 +126,6 @@ def test_jets_without_masses_draw_a_warning():
     assert not jaxme.read_events(massless)[1].warnings
 
 
-@pytest.mark.parametrize("name", ["a.csv", "a.parquet"])
-def test_sources_survive_a_file(name, tmp_path):
-    events = showered()[:2]
-    source = np.array([[B_LEP, 0, LIGHT, B_HAD], [LIGHT, LIGHT, 0, 0]], np.int8)
-    jaxme.write_events(replace(events, jet_source=source), tmp_path / name)
-    np.testing.assert_array_equal(jaxme.read_events(tmp_path / name)[0].jet_source, source)
-
-
 def class_shares(events):
     """Of events with five jets, a lost b, a lost light quark and a displaced jet."""
     classes = [
@@ -148,9 +140,10 @@ def class_shares(events):
 @pytest.mark.slow
 def test_the_fit_recovers_the_generating_model():
     """From weighted events, which are ten times as quick to draw."""
-    events = model_events(make_model(CONFIG), seed=5)[0]
+    plain = jaxme.load_config(CONFIG, detector={"showers": {"corrected": False}})
+    events = model_events(make_model(plain), seed=5)[0]
     wrong = {"radiation": {"near_share": 0.15, "rates": [0.2, 0.05, 0.01]}, "b": {"lost": 0.15}}
-    start = jaxme.load_config(CONFIG, detector={"showers": wrong})
+    start = jaxme.load_config(plain, detector={"showers": wrong})
     true = CONFIG.detector.showers
     fitted = jaxme.fit_detector(events, start)
     found = fitted.detector.showers

@@ -40,6 +40,8 @@ from jaxme.processes.w_jets.simulation import SCALES, above_threshold, train_map
 from jaxme.qmc.owen import owen_points
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data/wjets_cross_section.json").read_text())
+#: pb, from experiments/w_jets_cross_section.py, to 0.25%
+SECOND_ROUTE = 0.3849
 EVEN = {"precision": 0.03}
 SIZES, KJES = (2048, 2048, 256), 1.04
 
@@ -127,6 +129,7 @@ def test_cross_section_agrees_with_madgraph(model):
     totals = np.sum(estimates, axis=1)
     assert totals.std() / 5 < 0.012 * totals.mean()
     assert totals.mean() == pytest.approx(REFERENCE["sigma_pb"], rel=0.05)
+    assert abs(totals.mean() - SECOND_ROUTE) < 3 * totals.std() / 5
     for n, share in zip((2, 3, 4), np.mean(estimates, axis=0) / totals.mean(), strict=True):
         count = sum(v for name, v in REFERENCE["composition"].items() if f"> {n} " in name)
         assert abs(1000 * share - count) < 3.5 * math.sqrt(count * (1 - count / 1000))

@@ -18,11 +18,15 @@ def test_terms_that_name_the_same_jets_add_up():
     jets = np.array([[0, 1, 2, 3], [0, 1, 3, -1], [1, 0, 2, 3]])
     chances = np.zeros((3, len(PATTERNS)))
     chances[0, PATTERNS.tolist().index([False, False, True, False])] = 0.25
-    chances[1, 0], chances[2, 0] = 0.4, 0.35
+    chances[1, 0], chances[2, 0] = 0.6, 0.15
     found = _likeliest(Slots(None, np.ones(3, int), None, None, {"jets": jets}), chances, 2)
     assert [found[name].tolist() for name in JET_COLUMNS] == [[0, 1], [0, 2], [0, 4], [0, 0]]
-    np.testing.assert_allclose(found["assignment_probability"], [np.nan, 0.65])
-    np.testing.assert_allclose(found["complete_probability"], [0, 0.35])
+    np.testing.assert_allclose(found["assignment_probability"], [np.nan, 0.85])
+    np.testing.assert_allclose(found["complete_probability"], [0, 0.15])
+
+    chances[1, 0], chances[2, 0] = 0.5, 0.25
+    found = _likeliest(Slots(None, np.zeros(3, int), None, None, {"jets": jets}), chances, 1)
+    assert [found[name][0] for name in JET_COLUMNS] == [2, 1, 3, 4]
 
 
 @pytest.fixture(scope="module")

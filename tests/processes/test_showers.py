@@ -118,7 +118,7 @@ def gaussian_jets(measured, parton, abs_eta, is_b):
     return jax.scipy.stats.norm.pdf(measured, 0.93 * parton, 5 + 0.1 * parton)
 
 
-PLAIN = dict.fromkeys(("network", "masses", "displaced", "lost"), False)
+PLAIN = dict.fromkeys(("network", "masses", "displaced", "lost", "corrected"), False)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxme.physics.vectors import FourVector, add, dot
+from jaxme.detector.showers.network import rectifier
+from jaxme.physics.vectors import FourVector, add, dot, scale
 
 #: Jets are measured about this far below their quarks, which centres the masses' features.
 _RESPONSE = 0.93
@@ -88,6 +89,22 @@ def _of_masses(reading: Reading, mt: Any, w_mass: float, xp: Any) -> list[Any]:
     ]
 
 
+def _with_neutrino(reading: Reading, mt: Any, w_mass: float, xp: Any) -> list[Any]:
+    """The leptonic top's mass, for both neutrinos that give the W its mass, or come nearest."""
+    lepton, (x, y) = reading.lepton, reading.missing
+    lepton_pt2, missing2 = lepton.x**2 + lepton.y**2, x**2 + y**2 + 1
+    product = w_mass**2 / 2 + lepton.x * x + lepton.y * y
+    # The discriminant is kept positive smoothly, since the density is interpolated in k.
+    root = xp.sqrt(rectifier(10 * (product**2 / (lepton_pt2 * missing2) - 1), xp) / 10)
+    middle, gap = product * lepton.z / lepton_pt2, root * lepton.e * xp.sqrt(missing2 / lepton_pt2)
+    gap = xp.where(lepton.z < 0, -gap, gap)
+    visible, values = add(lepton, scale(1 / _RESPONSE, reading.jets[0])), []
+    for z in (middle - gap, middle + gap):
+        top = add(visible, FourVector(xp.sqrt(missing2 + z**2), x, y, z))
+        values += _peak(xp.log(abs(dot(top, top)) + _FLOOR) - xp.log(mt**2), 0.25)[:2]
+    return [reading.found[0] * value for value in values]
+
+
 def _with_radiation(reading: Reading, mt: Any, w_mass: float, xp: Any) -> list[Any]:
     """The resonances' masses if the hardest jet of radiation came from their decays."""
     b_lep, b_had, hard, soft = reading.jets
@@ -148,6 +165,7 @@ def describe(reading: Reading, mt: Any, w_mass: float, xp: Any = jnp) -> list[An
     return [
         *_of_jets(reading, xp),
         *_of_masses(reading, mt, w_mass, xp),
+        *_with_neutrino(reading, mt, w_mass, xp),
         *_with_radiation(reading, mt, w_mass, xp),
         *_of_recoil(reading, xp),
         *_of_distances(reading, xp),

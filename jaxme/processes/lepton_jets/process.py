@@ -28,9 +28,9 @@ from jaxme.processes.lepton_jets.integrand import integrand
 from jaxme.processes.lepton_jets.normalisation import signal_normalisation
 from jaxme.processes.lepton_jets.paper.methods import paper_density
 from jaxme.processes.lepton_jets.parton_level import TO_PICOBARN, Hypotheses, tabulate
-from jaxme.processes.lepton_jets.slots import ASSIGNMENTS, make_slots
+from jaxme.processes.lepton_jets.slots import make_slots
 from jaxme.processes.model import Model
-from jaxme.processes.views import make_views, view_table
+from jaxme.processes.views import make_views
 from jaxme.settings.parameters import SHIPPED
 
 #: These move the points with the top's pole, so each value costs a whole integrand. In return the
@@ -47,10 +47,7 @@ class TopPairs(Process):
     _unit = TO_PICOBARN
 
     def assignments(self, model: Model, events: Events) -> Slots:
-        slots = make_slots(model, make_views(events, model.config))
-        four = view_table(events, model.config)[slots.labels["view"], 2:]
-        jets = np.take_along_axis(four, ASSIGNMENTS[slots.labels["assignment"]], axis=1)
-        return slots._replace(labels=slots.labels | {"jets": jets})
+        return make_slots(model, make_views(events, model.config))
 
     def variables(self, model: Model, masses: np.ndarray) -> Sequence[Variable]:
         return proposals.variables(model, masses)

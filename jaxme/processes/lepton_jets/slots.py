@@ -59,7 +59,8 @@ def make_slots(model: Model, views: Views) -> Slots:
         met=views.met[view],
     )
     key = mix(views.key[view], assignment)
-    labels = {"view": view, "assignment": assignment}
+    jets = views.jet_number[view[:, None], ASSIGNMENTS[assignment]]
+    labels = {"view": view, "assignment": assignment, "jets": jets}
     return Slots(data, views.owner[view], key, factor[view, assignment], labels)
 
 

@@ -23,7 +23,7 @@ from jaxme.processes.lepton_jets.showers.slots import reading_of, slot_data
 from jaxme.processes.model import Model
 from jaxme.settings import Config
 
-_STEPS, _BATCH = 8000, 1024
+_STEPS, _BATCH = 8000, 2048
 #: The width of the prior on each weight. With few events it keeps r near a constant.
 _WEIGHT_PRIOR = 0.3
 #: The model's events for each simulated one
@@ -81,7 +81,8 @@ def fit_correction(events: Events, model: Model) -> Config:
         batches.append(rng.choice(len(chances), (_STEPS, _BATCH), p=chances).astype(np.int32))
         signs = np.sign(each.weight)
         samples.append(each._replace(weight=signs / (chances @ signs)))
-    decay = 1 / (2 * _WEIGHT_PRIOR**2 * effective)
+    # The loss is a mean over two samples, each of which stands for the simulated events.
+    decay = 1 / (4 * _WEIGHT_PRIOR**2 * effective)
     network = train_network(_loss, samples, batches, samples[0].inputs, 2, decay)
     detector = model.config.detector
     showers = replace(detector.showers, correction=network)

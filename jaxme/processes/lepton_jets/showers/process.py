@@ -19,6 +19,8 @@ from jaxme.processes.model import Model
 
 #: By influence, an assignment is certain to be integrated if it is expected to have this share.
 _CERTAIN_SHARE = 0.02
+#: One hypothesis is cheap, and a reconstruction reads each assignment's own share from it.
+_CERTAIN_SHARE_AT_A_POINT = 0.002
 
 
 class ShoweredTopPairs(TopPairs):
@@ -29,6 +31,9 @@ class ShoweredTopPairs(TopPairs):
         settings = model.config.integration
         # The lottery's relative variance is at most this share, so it leaves most of a precision.
         certain = _CERTAIN_SHARE if settings.by_influence else settings.precision**2
+        grid = model.config.grid
+        if len(grid.mt_values) == len(grid.kjes_values) == 1:
+            certain = min(certain, _CERTAIN_SHARE_AT_A_POINT)
         slots = all_slots(model, events)
         return draw_slots(slots, rough_densities(model, slots), certain)
 

@@ -1,0 +1,55 @@
+"""The calibration samples' events and weights.
+
+Weights are kept in pieces, so that an interrupted run goes on and a longer one extends a shorter.
+"""
+
+import physics_common as common
+import pyarrow.parquet as pq
+import samples
+
+import jaxme
+
+NOMINAL = 172.5
+SCALES = (0.95, 1.05)
+#: Stored events, before the selection
+PIECE = 2500
+#: The samples in k are the nominal ones' first events, rescaled. They need only give a slope.
+SCALED_ROWS = {"tops": 3 * PIECE, "wjets": PIECE}
+
+
+def add_options(parser):
+    text = f"stored events of each sample to use, in steps of {PIECE}; all by default"
+    parser.add_argument("--rows", type=int, default=10**9, help=text)
+    return samples.add_options(parser)
+
+
+def collider_of(preset):
+    return preset.removesuffix("-v2")
+
+
+def points(masses=samples.MASSES):
+    """True (m_t, k)."""
+    return [(mt, 1.0) for mt in masses] + [(NOMINAL, kjes) for kjes in SCALES]
+
+
+def stored(preset, mt, kjes, options):
+    """The rows for this true point. W + jets have None for a mass."""
+    use, kind = (f"calibration_{mt:g}", "tops") if mt else ("wjets_calibration", "wjets")
+    table = pq.read_table(samples.path(collider_of(preset), use, options))
+    rows = options.rows if kjes == 1 else min(options.rows, SCALED_ROWS[kind])
+    return table[: -(-rows // PIECE) * PIECE]
+
+
+def events(preset, mt, kjes, options):
+    return jaxme.read_events(stored(preset, mt, kjes, options), preset, scale_jets=kjes)[0]
+
+
+def weights(preset, mt, kjes, options):
+    """Of those ``events``."""
+    table, pieces = stored(preset, mt, kjes, options), []
+    for start in range(0, len(table), PIECE):
+        path = options.output / "pools" / f"{preset}_{mt or 0:g}_{kjes:g}_{start}.parquet"
+        rows = table[start : start + PIECE]
+        arguments = {"scale_jets": kjes, "jobs": options.jobs}
+        pieces.append(common.kept_weights(path, lambda rows=rows: rows, preset, **arguments))
+    return jaxme.read_weights(pieces)

@@ -1,0 +1,71 @@
+"""The learned factor of ``detector.showers``, which the density and the generator must share."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import showered
+
+import jaxme
+from jaxme.api.models import make_model
+from jaxme.detector.events import B_HAD, B_LEP, LIGHT
+from jaxme.detector.showers.correction import correction
+from jaxme.processes.lepton_jets.generator import weighted_trials
+from jaxme.processes.lepton_jets.showers import fit_correction
+from jaxme.processes.lepton_jets.showers.generator import as_events
+from jaxme.processes.lepton_jets.showers.labels import true_assignments
+from jaxme.processes.lepton_jets.showers.rates import model_events
+from jaxme.processes.lepton_jets.showers.slots import LOST, reading_of, slot_data
+
+CONFIG = jaxme.load_config("tevatron-v2")
+PLAIN = jaxme.load_config(CONFIG, detector={"showers": {"corrected": False}})
+
+
+def factors(config, events, mt, kjes):
+    """r of each event's true assignment, as the density reads the event."""
+    model, labels = make_model(config), true_assignments(events, config)
+    slots, _ = slot_data(model, events, np.arange(len(events)), labels.jets)
+    clean, rough = correction(config, reading_of(model, slots, kjes), mt, np)
+    return np.where(labels.rough, rough, clean)
+
+
+def test_the_generator_applies_the_factor_that_the_density_reads():
+    plain, corrected = (next(weighted_trials(make_model(c), 166, 1.08, 3)) for c in (PLAIN, CONFIG))
+    events = as_events(make_model(CONFIG), corrected.columns, corrected.lepton_id)
+    expected = factors(CONFIG, events, 166, 1.08)
+    # A few jets are drawn below the least mass, or at the edge of being near.
+    assert np.mean(np.abs(corrected.weight / plain.weight / expected - 1) < 1e-3) > 0.995
+    assert np.log(expected).std() > 0.4
+
+
+def test_radiation_stands_in_for_a_second_lost_quark():
+    source = np.array(
+        [[LIGHT, B_HAD, LIGHT, B_LEP], [0, B_LEP, LIGHT, B_HAD], [0, B_LEP, 0, B_HAD]]
+    )
+    events = replace(showered()[:3], jet_source=source, jet_role=source * [1, 1, 0, 1])
+    labels = true_assignments(events, CONFIG)
+    assert labels.jets[:2].tolist() == [[3, 1, 0, 2], [1, 3, 2, LOST]]
+    assert labels.jets[2].tolist() in ([1, 3, 0, LOST], [1, 3, 2, LOST])
+    events = replace(events, jet_role=source)
+    assert true_assignments(events, CONFIG).rough.tolist() == [False, False, True]
+
+
+@pytest.mark.slow
+def test_a_known_distortion_is_learned(monkeypatch):
+    """A third of the weights are negative, as in a sample at next-to-leading order."""
+    monkeypatch.setattr(fit_correction, "_STEPS", 1000)
+    monkeypatch.setattr(fit_correction, "_OWN_EVENTS", 8)
+    events, _ = model_events(make_model(PLAIN), seed=50)
+    rough = (events.jet_source != events.jet_role).any(axis=1)
+    terms = np.column_stack([np.tanh(np.log(events.lepton_pt / 45) * 2), rough])
+    wanted = terms @ [0.5, 0.7]
+    signs = np.resize([1, 1, -0.3], len(events))
+    distorted = replace(events, weight=events.weight * np.exp(wanted) * signs)
+    fitted = fit_correction.fit_correction(distorted, make_model(PLAIN))
+    fitted = jaxme.load_config(fitted, detector={"showers": {"corrected": True}})
+    found = np.log(factors(fitted, events, 172.5, 1.0))
+    root = np.sqrt(events.weight)[:, None]
+    design = np.column_stack([terms, np.ones(len(events))])
+    slopes = np.linalg.lstsq(root * design, root[:, 0] * found)[0][:2]
+    np.testing.assert_allclose(slopes, [0.5, 0.7], rtol=0.15)
+    assert np.average(np.exp(found), weights=events.weight) == pytest.approx(1, abs=0.06)
