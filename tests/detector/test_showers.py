@@ -11,11 +11,12 @@ from support import DEMO, showered
 
 import jaxme
 from jaxme.api.models import make_model
-from jaxme.detector.events import LIGHT
+from jaxme.detector.events import B_HAD, B_LEP, LIGHT
 from jaxme.detector.showers import masses, missing, quarks, radiation
 from jaxme.detector.showers.classes import take_census
 from jaxme.detector.showers.fit import NO_SOURCES, fit_showers
 from jaxme.detector.showers.layout import jet_layout
+from jaxme.detector.showers.training import mass_warnings
 from jaxme.detector.transfer import jet_density, jet_survival, mean_energy
 from jaxme.processes.lepton_jets.showers.rates import model_events
 from jaxme.settings import model_differences
@@ -124,6 +125,21 @@ def test_jets_without_masses_draw_a_warning():
     massless = replace(showered(), jet_mass=0 * showered().jet_mass)
     assert "have no mass" in jaxme.read_events(massless, CONFIG)[1].warnings[0]
     assert not jaxme.read_events(massless)[1].warnings
+
+
+@pytest.mark.parametrize(("stated", "warns"), [(172.5, False), (169.0, True), (175.0, True)])
+def test_a_training_sample_of_another_mass_draws_a_warning(stated, warns):
+    """Three jets at 120 degrees in a plane have the mass of their energies' sum."""
+    events = showered()[:3]
+    events = replace(
+        events,
+        jet_eta=np.zeros((3, 4)),
+        jet_phi=np.tile([0, 1.0, 2 * np.pi / 3, -2 * np.pi / 3], (3, 1)),
+        jet_role=np.tile([LIGHT, B_LEP, B_HAD, LIGHT], (3, 1)),
+        jet_parton_energy=np.outer([168, 170.5, 172], [1 / 3, 1, 1 / 3, 1 / 3]),
+    )
+    config = jaxme.load_config(CONFIG, detector={"showers": {"training_mt": stated}})
+    assert bool(mass_warnings(events, config)) == warns
 
 
 def class_shares(events):

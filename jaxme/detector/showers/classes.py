@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxme.detector.events import B_HAD, LIGHT, Events
-from jaxme.detector.showers.training import Truth, balance_of, read_truth
+from jaxme.detector.showers.training import Truth, balance_of, mass_of, read_truth
 from jaxme.settings import Config
 
 _BALANCE_EDGES = (8, 14, 22, 35, 60)
@@ -35,13 +35,6 @@ class Census(NamedTuple):
         """How far a displaced light jet lowers ln m_W, and a displaced b lowers ln m_top."""
         means = (self.groups * self.log_masses[:, None]) @ weight / (self.groups @ weight + 1e-30)
         return means[:, 1] - means[:, 0]
-
-
-def _log_mass(events: Events, chosen: np.ndarray) -> np.ndarray:
-    pt = np.where(chosen, events.jet_pt, 0)
-    eta, phi = np.nan_to_num(events.jet_eta), np.nan_to_num(events.jet_phi)
-    plus, minus, plane = ((pt * np.exp(x)).sum(axis=1) for x in (eta, -eta, 1j * phi))
-    return np.log(np.maximum(plus * minus - np.abs(plane) ** 2, 1)) / 2
 
 
 def _mass_groups(truth: Truth) -> np.ndarray:
@@ -78,12 +71,11 @@ def take_census(events: Events, config: Config) -> Census:
             index.append(np.ravel_multi_index((jets, kind, has_near, balance), _SHAPE))
             share.append(of_kind * chance)
     light = truth.source == LIGHT
+    hadronic = light | (truth.source == B_HAD)
     return Census(
         place=np.array(index),
         share=np.array(share),
         displaced=np.array([(truth.displaced & kind).sum(axis=1) for kind in (light, ~light)]),
-        log_masses=np.array(
-            [_log_mass(events, j) for j in (light, light | (truth.source == B_HAD))]
-        ),
+        log_masses=np.log([mass_of(events, events.jet_pt, jets) for jets in (light, hadronic)]),
         groups=_mass_groups(truth),
     )

@@ -19,6 +19,7 @@ from jaxme.detector.showers.training import (
     Truth,
     balance_of,
     effective_energies,
+    mass_warnings,
     quark_jets,
     read_truth,
 )
@@ -58,6 +59,7 @@ def fit_showers(events: Events, config: Config) -> tuple[Config, list[str]]:
     # The W recoils against the b's shower, which lowers both tops' masses. The light quarks'
     # correction makes up for that in the hadronic top, so the leptonic b needs it as well.
     (changes["leptonic_b"],) = rounded([1 / axis_correction(events, config)])
+    warnings += mass_warnings(events, config)
     layout = truth.layout
     counts = [(kind & truth.readable[:, None]).sum() for kind in (layout.near, layout.far)]
     if min(counts) >= MIN_ENTRIES:

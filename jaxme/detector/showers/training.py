@@ -14,6 +14,8 @@ from jaxme.settings import Config
 
 #: The relative range about the top's mass that a jet's resolution blurs into one peak.
 _TOP_WINDOW = 0.15
+#: True energies on the jets' axes give top masses about 2 GeV low, with quartiles 5 GeV apart.
+_MEDIAN_RANGE, _WIDEST_QUARTILES = (-3.5, 0.5), 8.0
 
 
 class Truth(NamedTuple):
@@ -69,6 +71,30 @@ def balance_of(events: Events) -> np.ndarray:
     jets = np.nansum(events.jet_pt * np.exp(1j * events.jet_phi), axis=1)
     leptonic = events.met_pt * np.exp(1j * events.met_phi)
     return jets + leptonic + events.lepton_pt * np.exp(1j * events.lepton_phi)
+
+
+def mass_of(events: Events, pt: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Of massless particles of this pT along the chosen jets. It is at least 1 GeV."""
+    pt = np.where(chosen, pt, 0)
+    eta, phi = np.nan_to_num(events.jet_eta), np.nan_to_num(events.jet_phi)
+    plus, minus, plane = ((pt * np.exp(x)).sum(axis=1) for x in (eta, -eta, 1j * phi))
+    return np.sqrt(np.maximum(plus * minus - np.abs(plane) ** 2, 1))
+
+
+def mass_warnings(events: Events, config: Config) -> list[str]:
+    """If the hadronic tops do not look as if they all had the mass ``training_mt``."""
+    assert events.jet_parton_energy is not None
+    hadronic = (events.jet_role == LIGHT) | (events.jet_role == B_HAD)
+    tops = mass_of(events, events.jet_parton_energy / np.cosh(events.jet_eta), hadronic)
+    low, median, high = np.nanquantile(tops[hadronic.sum(axis=1) == 3], [0.25, 0.5, 0.75])
+    stated = config.detector.showers.training_mt
+    if _MEDIAN_RANGE[0] < median - stated < _MEDIAN_RANGE[1] and high - low < _WIDEST_QUARTILES:
+        return []
+    return [
+        f"half of the simulation's top quarks lie between {low:.1f} and {high:.1f} GeV, so it may "
+        f"not have the one mass detector.showers.training_mt = {stated:g}. If not, the detector "
+        "will bias the uncalibrated mass"
+    ]
 
 
 @np.errstate(invalid="ignore", divide="ignore")
