@@ -38,6 +38,18 @@ def test_the_generator_applies_the_factor_that_the_density_reads():
     assert np.log(expected).std() > 0.4
 
 
+@pytest.mark.parametrize("masses", [True, False])
+def test_jet_masses_count_only_if_they_are_switched_on(masses):
+    """If not, the generator still draws them, and the events have none."""
+    config = jaxme.load_config(CONFIG, detector={"showers": {"masses": masses}})
+    model = make_model(config)
+    slots, _ = slot_data(model, showered()[:1], np.zeros(1, int), np.arange(4)[None])
+    reading = reading_of(model, slots, 1.0)
+    heavier = reading._replace(log_mass=[each + 0.5 for each in reading.log_mass])
+    first, second = (correction(config, each, 172.5, np)[0][0] for each in (reading, heavier))
+    assert (first != second) == masses
+
+
 def test_radiation_stands_in_for_a_second_lost_quark():
     source = np.array(
         [[LIGHT, B_HAD, LIGHT, B_LEP], [0, B_LEP, LIGHT, B_HAD], [0, B_LEP, 0, B_HAD]]

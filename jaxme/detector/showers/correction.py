@@ -28,6 +28,6 @@ def correction(config: Config, reading: Reading, mt: Any, xp: Any = jnp) -> tupl
     showers = config.detector.showers
     if not (showers.corrected and showers.correction.hidden):
         return (xp.ones_like(reading.near_count),) * 2
-    inputs = describe(reading, mt, config.physics.w_mass, xp)
+    inputs = describe(config, reading, mt, xp)
     clean, rough = network_outputs(showers.correction, inputs, xp)
     return xp.exp(limited(clean, xp)), xp.exp(limited(rough, xp))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jaxme.detector.showers.network import rectifier
 from jaxme.physics.vectors import FourVector, add, dot, scale
+from jaxme.settings import Config
 
 #: Jets are measured about this far below their quarks, which centres the masses' features.
 _RESPONSE = 0.93
@@ -49,12 +50,12 @@ def _peak(log_ratio: Any, width: float) -> list[Any]:
     return [2 * pull * bell, 2 * bell - 1, log_ratio]
 
 
-def _of_jets(reading: Reading, xp: Any) -> list[Any]:
+def _of_jets(reading: Reading, with_masses: bool, xp: Any) -> list[Any]:
     found, each = reading.found, []
     for role, jet in enumerate(reading.jets):
         log_pt = _log_size(jet.x, jet.y, 50, xp)
         forward = jet.z**2 / (jet.e**2 + _FLOOR)
-        mass = (reading.log_mass[role] + 1.6) / 0.3
+        mass = (reading.log_mass[role] + 1.6) / 0.3 * with_masses
         values = log_pt, 2 * forward, mass, 2 * reading.companion[role]
         each += [found[role] * value for value in values]
     tags = [*reading.tagged[:2], reading.tagged[2] + reading.tagged[3]]
@@ -160,10 +161,11 @@ def _of_distances(reading: Reading, xp: Any) -> list[Any]:
     return near
 
 
-def describe(reading: Reading, mt: Any, w_mass: float, xp: Any = jnp) -> list[Any]:
+def describe(config: Config, reading: Reading, mt: Any, xp: Any = jnp) -> list[Any]:
     """``READING_FEATURES`` numbers of order one. ``xp`` is NumPy on the host."""
+    w_mass = config.physics.w_mass
     return [
-        *_of_jets(reading, xp),
+        *_of_jets(reading, config.detector.showers.masses, xp),
         *_of_masses(reading, mt, w_mass, xp),
         *_with_neutrino(reading, mt, w_mass, xp),
         *_with_radiation(reading, mt, w_mass, xp),

@@ -43,8 +43,8 @@ def _examples(model: Model, events: Events) -> Examples:
     config = model.config
     labels = true_assignments(events, config)
     slots, _ = slot_data(model, events, np.arange(len(events)), labels.jets)
-    mt, w_mass = config.detector.showers.training_mt, config.physics.w_mass
-    inputs = np.column_stack(describe(reading_of(model, slots, 1.0), mt, w_mass, np))
+    reading = reading_of(model, slots, 1.0)
+    inputs = np.column_stack(describe(config, reading, config.detector.showers.training_mt, np))
     return Examples(inputs.astype(np.float32), labels.rough, events.weight)
 
 

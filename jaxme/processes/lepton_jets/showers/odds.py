@@ -32,7 +32,7 @@ def _network() -> Network:
 
 def guess_inputs(model: Model, slots: Slots, mt: Any, kjes: Any) -> list[np.ndarray]:
     """What the network sees of each slot."""
-    inputs = describe(reading_of(model, slots.data, kjes), mt, model.config.physics.w_mass, np)
+    inputs = describe(model.config, reading_of(model, slots.data, kjes), mt, np)
     return [each.astype(np.float32) for each in inputs]
 
 

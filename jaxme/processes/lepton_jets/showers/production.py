@@ -140,9 +140,8 @@ def _tags(model: Model, u_charm: Array, u: Array) -> tuple[Array, Array]:
     """The four quarks' flavours, as in ``jetN_flavour``, and their tags."""
     rates = tag_rates(model.config)
     charm = [(u_charm / CHARM_CHANCE).astype(jnp.int32) == i for i in range(2)]
-    flavour = jnp.stack(
-        [*(jnp.full(u_charm.shape, BOTTOM),) * 2, *(CHARM * each for each in charm)]
-    )
+    bottom = jnp.full(u_charm.shape, BOTTOM)
+    flavour = jnp.stack([bottom, bottom, CHARM * charm[0], CHARM * charm[1]])
     rate = jnp.where(flavour == CHARM, rates["charm"], rates["light"])
     return flavour, u < jnp.where(flavour == BOTTOM, rates["b"], rate).astype(u.dtype)
 
@@ -150,9 +149,9 @@ def _tags(model: Model, u_charm: Array, u: Array) -> tuple[Array, Array]:
 def _jet(
     model: Model, is_b: bool, parton: tuple[Array, Array], jet: Surroundings, kjes: Array, u: Array
 ) -> tuple[Array, ...]:
-    """A quark's jet, from its (energy, pT): pT at k = 1, mass variable, whether displaced,
-    the displaced one's normal deviate, mean pT, and weight.
+    """A quark's jet, from the quark's energy and pT.
 
+    It gives pT at k = 1, the mass variable, whether displaced, ``deviate``, mean pT and a weight.
     Most displaced jets would fail the cut, so only those that could pass at ``kjes`` are drawn.
     """
     quark, (energy, pt) = model.config.detector.showers.quark(is_b), parton
