@@ -1,6 +1,6 @@
-"""Rebuild what ships in jaxme/data: the second presets, and every preset's sigma_obs.
+"""Rebuild what ships in jaxme/data: the second presets and all that goes with them.
 
-    python experiments/make_presets.py                       # all of it
+    python experiments/make_presets.py                       # all of it: about 8 CPU hours
     python experiments/make_presets.py --steps normalisations  # after a change that moves sigma_obs
 
 Samples are simulated into the output folder, and a later run uses them again. The first presets are
@@ -9,7 +9,7 @@ released, so their detectors are never fitted again. Normalisations that exist a
 """
 
 import json
-from dataclasses import asdict
+from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 
 import assignment_guess
@@ -20,6 +20,7 @@ import samples
 
 import jaxme
 from jaxme.api.models import load_theory
+from jaxme.detector.events import concatenate
 from jaxme.io.config import PRESETS
 from jaxme.processes.lepton_jets.showers.odds import NETWORK_FILE
 from jaxme.report.calibration import describe
@@ -27,7 +28,7 @@ from jaxme.run.normalise import NOMINAL, cache_name, compute_ratios, compute_sig
 from jaxme.settings.parameters import SHIPPED
 
 DATA = Path(jaxme.__file__).parent / "data"
-STEPS = ("detectors", "guess", "normalisations", "calibrations")
+STEPS = ("detectors", "guess", "normalisations", "calibrations", "demo")
 GUESS_EVENTS = 18_000
 HEADER = """\
 # {collider}, with four to six jets. experiments/make_presets.py fits [detector] to Pythia 8.317
@@ -99,6 +100,19 @@ def write_calibration(collider, options):
     print(describe(calibration))
 
 
+def write_demo(options):
+    """The first selected events of two samples of their own, shuffled, and without their truth."""
+    parts = []
+    for use, count, first_id in (("demo", 350, 0), ("wjets_demo", 150, common.FIRST_BACKGROUND_ID)):
+        path = samples.path("tevatron", use, options)
+        events, _ = jaxme.read_events(path, "tevatron-v2", max_events=count)
+        measured = {f.name: getattr(events, f.name) for f in fields(events) if f.default is MISSING}
+        parts.append(jaxme.Events(**measured | {"event": events.event + first_id}))
+    events = concatenate(parts)
+    order = np.random.default_rng(0).permutation(len(events))
+    jaxme.write_events(events[order], DATA / "demo-v2.parquet")
+
+
 def main(argv=None):
     parser = pools.add_options(common.parser(__doc__, quick=False))
     parser.add_argument("--steps", nargs="+", choices=STEPS, default=STEPS)
@@ -115,6 +129,8 @@ def main(argv=None):
     if "calibrations" in options.steps:
         for collider in options.colliders:
             write_calibration(collider, options)
+    if "demo" in options.steps:
+        write_demo(options)
 
 
 if __name__ == "__main__":

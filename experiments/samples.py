@@ -15,6 +15,8 @@ SAMPLES = {
     ("lhc", "wjets_training"): (2_000, {"seed": 8, "process": "wjets"}),
     ("tevatron", "wjets_calibration"): (20_000, {"seed": 15, "process": "wjets"}),
     ("lhc", "wjets_calibration"): (20_000, {"seed": 25, "process": "wjets"}),
+    ("tevatron", "demo"): (1_000, {"seed": 16}),
+    ("tevatron", "wjets_demo"): (500, {"seed": 17, "process": "wjets"}),
     ("tevatron", "network"): (140_000, {"seed": 9, "mt": (160, 185)}),
 }
 MASSES = (165, 170, 172.5, 175, 180)

@@ -6,14 +6,23 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from jaxme.cli import options as opt
 from jaxme.cli import support
 from jaxme.errors import InputError
 
+_DEMO_PRESET, _DEMO_MASS = "tevatron-v2", 172.5
+Truth = tuple[float, float] | None
+
 
 def _show(
-    options: dict[str, Any], result: Any, plot: Path | None, weights: Any, **more: Any
+    options: dict[str, Any],
+    result: Any,
+    plot: Path | None,
+    weights: Any,
+    truth: Truth = None,
+    **more: Any,
 ) -> None:
     """The result is printed even if the plot then fails: it may have taken hours."""
     from jaxme.inference.result import table
@@ -23,7 +32,7 @@ def _show(
     if plot is not None:
         from jaxme.report.fit import plot_result
 
-        plot_result(result, plot, weights=weights)
+        plot_result(result, plot, weights=weights, truth=truth)
         click.echo(f"drew {plot}", err=True)
 
 
@@ -33,7 +42,7 @@ def _fitting(options: dict[str, Any]) -> Any:
     return plain | support.constraints(options)
 
 
-def _measure(sources: str | list[str], options: dict[str, Any]) -> None:
+def _measure(sources: str | list[str], options: dict[str, Any], truth: Truth = None) -> None:
     support.start_workers_early(options)
     from jaxme.api.fitting import run_measurement
     from jaxme.api.models import load_theory
@@ -46,7 +55,7 @@ def _measure(sources: str | list[str], options: dict[str, Any]) -> None:
     with support.workers(options) as workers:
         job = Job(theory, device=workers.pop("device"))
         found = run_measurement(job, sources, *reading, _fitting(options), Workers(**workers))
-    _show(options, found.result, plot, found.weights, cut_flow=found.cut_flow.as_dict())
+    _show(options, found.result, plot, found.weights, truth, cut_flow=found.cut_flow.as_dict())
 
 
 @click.command()
@@ -59,9 +68,20 @@ def demo(**options: Any) -> None:
     """Measure the mass on the events that ship with the package.
 
     They are showered Tevatron events: 350 top pairs of 172.5 GeV and 150 W + jets, at k_JES = 1.
+    It uses the preset tevatron-v2 and its calibration, unless you give --config, --calibration,
+    --no-background, --parameter or --method.
     """
-    click.echo("simulated events with m_t = 172.5 GeV, k_JES = 1 and 70% signal", err=True)
-    _measure(str(resources.files("jaxme") / "data" / "demo.parquet"), options)
+    source = click.get_current_context().get_parameter_source("config")
+    choices = (options[key] for key in ("calibration", "no_background", "parameters", "method"))
+    if source == ParameterSource.DEFAULT and options["calibration"] == _DEMO_PRESET:
+        options["config"] = _DEMO_PRESET
+    elif source == ParameterSource.DEFAULT and not any(choices):
+        options["config"] = options["calibration"] = _DEMO_PRESET
+    # The first presets' events all have four jets.
+    name = "demo-v2.parquet" if options["config"] == _DEMO_PRESET else "demo.parquet"
+    click.echo(f"simulated events with m_t = {_DEMO_MASS} GeV, k_JES = 1 and 70% signal", err=True)
+    truth = _DEMO_MASS, options["scale_jets"]
+    _measure(str(resources.files("jaxme") / "data" / name), options, truth)
 
 
 @click.command()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxme.checks import require_type
+from jaxme.checks import require, require_number, require_type
 from jaxme.errors import InputError
 from jaxme.inference.result import Result
 from jaxme.io.files import replacing
@@ -29,7 +29,11 @@ def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
 
 
 def plot_result(
-    result: Result, path: str | PathLike[str] | None = None, *, weights: WeightSource | None = None
+    result: Result,
+    path: str | PathLike[str] | None = None,
+    *,
+    weights: WeightSource | None = None,
+    truth: tuple[float, float] | None = None,
 ) -> Figure:
     """The likelihood's contours and both projections; as a Matplotlib figure.
 
@@ -37,6 +41,7 @@ def plot_result(
         result: From ``fit`` or ``measure``. Any further parameters are at their best everywhere.
         path: Also save it, as PNG, PDF or SVG.
         weights: ``Weights`` or their files, to draw P_sig / P_bkg too.
+        truth: The true (mt, kjes) of simulated events, to mark.
 
     >>> figure = jaxme.plot_result(jaxme.fit("weights.parquet"), "fit.png")
     """
@@ -73,6 +78,8 @@ def plot_result(
         main.errorbar(result.mt, result.kjes, result.kjes_error, result.mt_error, capsize=4)
         main.set_title(f"{KJES_LABEL if result.mt_error else MT_LABEL} fixed")
         side.set_axis_off()
+    if truth is not None:
+        _mark_truth(main, top, side, truth)
     if weights is not None and weights.log_background is not None and len(weights):
         _plot_ratio(corner, result, weights)
     else:
@@ -80,6 +87,16 @@ def plot_result(
     if path is not None:
         save_figure(figure, path)
     return figure
+
+
+def _mark_truth(main: Any, top: Any, side: Any, truth: tuple[float, float]) -> None:
+    require(np.shape(truth) == (2,), "truth", truth, "(mt, kjes)")
+    mt, kjes = (require_number("truth", value) for value in truth)
+    main.plot(mt, kjes, "*", color="C3", markersize=12, label="truth")
+    main.legend(loc="upper right")
+    top.axvline(mt, color="C3", linestyle="--")
+    if side.axison:
+        side.axhline(kjes, color="C3", linestyle="--")
 
 
 def _plot_ratio(axes: Any, result: Result, weights: Weights) -> None:
