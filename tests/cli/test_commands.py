@@ -21,8 +21,11 @@ KEYS = {
 }
 
 
-def test_demo(tmp_path):
-    result = cli_json("demo", "--calibration", "tevatron", "--jobs", 1, cwd=tmp_path)
+@pytest.mark.parametrize(
+    "arguments", [pytest.param([], marks=pytest.mark.slow), ["--calibration", "tevatron"]]
+)
+def test_demo(arguments, tmp_path):
+    result = cli_json("demo", *arguments, "--jobs", 1, cwd=tmp_path)
     assert result.keys() >= KEYS and result["events_used"] == 500 and result["calibrated"]
     assert abs(result["mt"] - 172.5) < 3 * result["mt_error"] < 6
     assert abs(result["kjes"] - 1) < 3 * result["kjes_error"]

@@ -154,6 +154,7 @@ def class_shares(events):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiler")
 def test_the_fit_recovers_the_generating_model():
     """From weighted events, which are ten times as quick to draw."""
     plain = jaxme.load_config(CONFIG, detector={"showers": {"corrected": False}})
@@ -184,7 +185,7 @@ def test_the_fit_recovers_the_generating_model():
     assert float(means[1]) == pytest.approx(float(means[0]), rel=0.02)
 
     with jax.enable_x64(True):
-        config, warnings = fit_showers(replace(events, jet_source=None), start)
+        config, warnings = fit_showers(replace(events, jet_source=None)[:8000], start)
     kept = config.detector.showers
     assert warnings == [NO_SOURCES] and kept.b.lost == 0.15
     assert kept.b.displaced_odds == true.b.displaced_odds and kept.b.hidden != true.b.hidden

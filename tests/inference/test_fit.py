@@ -157,3 +157,13 @@ def test_a_coarse_grid_is_reported(demo_weights):
     coarse = jaxme.fit(on_a_coarser_grid(demo_weights, 8, 10))
     assert any("spline through the grid is too coarse" in text for text in coarse.warnings)
     assert 1 / 3 < coarse.interpolation_error["mt"] / abs(coarse.mt - fine.mt) < 3
+
+
+def test_the_plot_marks_the_truth(demo_weights):
+    result = jaxme.fit(demo_weights)
+    main = jaxme.plot_result(result, truth=(172.5, 1.01)).axes[2]
+    assert [line.get_xydata().tolist() for line in main.lines if line.get_label() == "truth"] == [
+        [[172.5, 1.01]]
+    ]
+    with pytest.raises(jaxme.InputError, match="truth"):
+        jaxme.plot_result(result, truth=172.5)

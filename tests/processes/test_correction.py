@@ -1,21 +1,24 @@
 """The learned factor of ``detector.showers``, which the density and the generator must share."""
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
 from support import showered
 
 import jaxme
-from jaxme.api.models import make_model
+from jaxme.api.models import load_theory, make_model
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT
 from jaxme.detector.showers.correction import correction
 from jaxme.processes.lepton_jets.generator import weighted_trials
+from jaxme.processes.lepton_jets.parton_level import TO_PICOBARN
 from jaxme.processes.lepton_jets.showers import fit_correction
 from jaxme.processes.lepton_jets.showers.generator import as_events
 from jaxme.processes.lepton_jets.showers.labels import true_assignments
 from jaxme.processes.lepton_jets.showers.rates import model_events
 from jaxme.processes.lepton_jets.showers.slots import LOST, reading_of, slot_data
+from jaxme.run.normalise import normalisation_of
 
 CONFIG = jaxme.load_config("tevatron-v2")
 PLAIN = jaxme.load_config(CONFIG, detector={"showers": {"corrected": False}})
@@ -36,6 +39,15 @@ def test_the_generator_applies_the_factor_that_the_density_reads():
     # A few jets are drawn below the least mass, or at the edge of being near.
     assert np.mean(np.abs(corrected.weight / plain.weight / expected - 1) < 1e-3) > 0.995
     assert np.log(expected).std() > 0.4
+
+
+def test_the_shipped_sigma_obs_is_the_generators():
+    """It counts both lepton charges. The generator draws each channel half of the time."""
+    batches = islice(weighted_trials(make_model(CONFIG), 166, 1.08, 4), 100)
+    sums = np.array([trials.weight.sum(dtype=float) for trials in batches])
+    found = 2 * 2 * TO_PICOBARN * sums / 2**14
+    shipped = normalisation_of(load_theory(CONFIG))[0].signal[:, 6, 18].sum()
+    assert abs(found.mean() - shipped) < 3 * found.std() / 10 < 0.02 * shipped
 
 
 @pytest.mark.parametrize("masses", [True, False])

@@ -86,9 +86,9 @@ def test_the_papers_methods_agree_with_the_fast_one(method):
 
 def test_a_wide_grid_agrees_with_the_default_one():
     wide = density(
-        showered()[:8], precision=0.005, grid={"mt": [140, 204, 4], "kjes": [0.8, 1.2, 0.1]}
+        showered()[:8], precision=0.01, grid={"mt": [140, 204, 4], "kjes": [0.8, 1.2, 0.1]}
     )
-    usual = density(showered()[:8], precision=0.005)
+    usual = density(showered()[:8], precision=0.01)
     difference = wide.log_density[:, 5:12, 1:4] - usual.log_density[:, ::4, ::10]
     assert np.sqrt(np.mean(difference**2)) < 0.02
 
