@@ -110,7 +110,7 @@ def start_up(releases, options, folder):
     output = folder / "weights.parquet"
     commands = {
         "worker": (5, "weights", events, "-o", output, "--overwrite", "--max-events", 2),
-        "demo": (1, "demo", "--plot", folder / "demo.png"),
+        "demo": (1, "demo", "--config", "tevatron", "--plot", folder / "demo.png"),
     }
     numbers = {}
     for name, (repeats, *arguments) in commands.items():
