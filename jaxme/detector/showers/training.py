@@ -83,7 +83,7 @@ def mass_of(events: Events, pt: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 
 def mass_warnings(events: Events, config: Config) -> list[str]:
     """If the hadronic tops do not look as if they all had the mass ``training_mt``."""
-    assert events.jet_parton_energy is not None
+    assert events.jet_role is not None and events.jet_parton_energy is not None
     hadronic = (events.jet_role == LIGHT) | (events.jet_role == B_HAD)
     tops = mass_of(events, events.jet_parton_energy / np.cosh(events.jet_eta), hadronic)
     low, median, high = np.nanquantile(tops[hadronic.sum(axis=1) == 3], [0.25, 0.5, 0.75])
