@@ -5,7 +5,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -80,20 +79,14 @@ def _scheduling(options):
 
 
 def workers(options):
-    """Two separate runs of half the events, side by side, show what the machine allows."""
     cores, count = sorted(os.sched_getaffinity(0))[:2], 4 if options.quick else 8192
     _weights(options, 2, 1)  # fills the cache
     start_up = _weights(options, 2, 1, cores[:1])
-    two = _weights(options, count, 2, cores)
-    one = _weights(options, count, 1, cores[:1])
-    with ThreadPoolExecutor(2) as pool:
-        halves = pool.map(lambda core: _weights(options, count // 2, 1, [core]), cores)
-        apart = max(half["wall"] for half in halves)
+    one, two = _weights(options, count, 1, cores[:1]), _weights(options, count, 2, cores)
     return {
         "start_up": start_up["wall"],
         "one": one,
         "two": two,
         "speed_up": one["wall"] / two["wall"],
-        "speed_up_of_separate_runs": one["wall"] / apart,
         "dask_seconds_per_chunk": _scheduling(options),
     }
