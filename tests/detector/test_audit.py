@@ -127,7 +127,7 @@ def test_a_jets_mass_costs_no_event(mass, stored, odd):
     events, flow = jaxme.read_events(TABLE | {"jet2_mass": np.full(40, mass)})
     assert_same(events, CLEAN, skip=["jet_mass"])
     np.testing.assert_array_equal(events.jet_mass[:, 1], stored)
-    assert warned(flow, "no jet mass") == odd
+    assert warned(flow, "some jets have no mass") == odd
 
 
 @pytest.mark.parametrize("name", ["atlas2025.root", "analysistop.root", "nano_pnet_only.root"])
