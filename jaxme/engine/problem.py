@@ -56,6 +56,9 @@ class Slots(NamedTuple):
 class Integrand(Protocol):
     """Pure functions. It must be hashable, and equal only to one that computes the same."""
 
+    def prepare(self, shared: Any, data: Any) -> Any:
+        """A slot's data as the functions below get it. This runs once, and not for each block."""
+
     def proposal(self, shared: Any, data: Any, centres: Array) -> Array:
         """A slot's first guess of the integrand's projections, at (variables, cells) centres."""
 

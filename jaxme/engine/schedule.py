@@ -72,7 +72,6 @@ class Run:
     def __init__(self, problem: Problem, level: Level, batch: Batch, origin: Origin) -> None:
         self.problem = problem
         self.level = level
-        self.batch = batch
         self.lanes = batching_for(current_platform()).lanes
         effort = problem.effort
         size = len(batch.key)
@@ -86,7 +85,8 @@ class Run:
         )
         self.goal = planning.Goal._make(jax.device_put(goal))
         real = np.arange(size) < len(origin.rows)
-        guesses = _guess(problem.integrand, level.shared, level.space, batch)
+        data, guesses = _guess(problem.integrand, level.shared, level.space, batch)
+        self.batch = batch._replace(data=data)
         self.proposals, experience = _start(self.lanes, guesses, real)
         shape = len(level.nodes[0]), len(level.nodes[1])
         self.tally, self.emphasis = steps.first_tally(experience, shape)

@@ -40,9 +40,16 @@ def tasks(batch: Batch, proposals: Proposal, tally: Tally) -> Task:
     return Task(batch.data, proposals, mix(batch.key, tally.generation))
 
 
-def first_guesses(integrand: Integrand, shared: Any, space: Space, batch: Batch) -> Array:
-    """What the integrand expects of each slot, as (slots, variables, cells)."""
-    return jax.vmap(lambda data: integrand.proposal(shared, data, space.centres))(batch.data)
+def first_guesses(
+    integrand: Integrand, shared: Any, space: Space, batch: Batch
+) -> tuple[Any, Array]:
+    """The slots' prepared data, and what the integrand expects as (slots, variables, cells)."""
+
+    def guess(data: Any) -> tuple[Any, Array]:
+        prepared = integrand.prepare(shared, data)
+        return prepared, integrand.proposal(shared, prepared, space.centres)
+
+    return jax.vmap(guess)(batch.data)
 
 
 def first_proposals(lanes: int, guesses: Array, real: Array) -> tuple[Proposal, Experience]:

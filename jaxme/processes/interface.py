@@ -118,6 +118,10 @@ class Process:
         """What every event shares at these nodes."""
         return mt, kjes
 
+    def _prepare(self, model: Model, tables: Any, data: Any) -> Any:
+        """One slot's data, with what all its points share. A second call replaces that part."""
+        return data
+
     def _weighted(
         self, model: Model, tables: Any, data: Any, points: Array, volume: Array
     ) -> Array:
@@ -166,6 +170,10 @@ class _Integrand:
     process: Process = field(compare=False)
     program: str
 
+    def prepare(self, shared: Any, data: Any) -> Any:
+        model, tables = shared
+        return self.process._prepare(model, tables, data)
+
     def proposal(self, shared: Any, data: Any, centres: Array) -> Array:
         model, tables = shared
         return self.process._proposal(model, tables, data, centres)
@@ -174,7 +182,10 @@ class _Integrand:
         self, shared: Any, settings: Mapping[str, Array], data: Any, points: Array, volume: Array
     ) -> Array:
         model, tables = shared
-        return self.process._weighted(model.at(settings), tables, data, points, volume)
+        if settings:
+            model = model.at(settings)
+            data = self.process._prepare(model, tables, data)
+        return self.process._weighted(model, tables, data, points, volume)
 
 
 def on_device(

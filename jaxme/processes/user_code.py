@@ -132,6 +132,7 @@ def identify_process(model: Model, process: Process) -> tuple[str, Fingerprint]:
         tables = process._tabulate(kernel_model, *nodes)
 
         def one_slot(row: Any, volume: Any) -> Any:
+            row = process._prepare(kernel_model, tables, row)
             return process._weighted(kernel_model, tables, row, points, jnp.full(16, volume))
 
         return [jax.vmap(one_slot)(data, factor)]

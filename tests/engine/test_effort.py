@@ -20,6 +20,9 @@ INFLUENCE = Effort(0.03, 2**20, gain=100.0, levers=(0.2, 0.1))
 class Ridge:
     """x is normal about 2 a, y about b - x with a width given by the slot, and z about 1."""
 
+    def prepare(self, shared, data):
+        return data
+
     def proposal(self, shared, data, centres):
         return 1 / (1 + centres**2 / 4)
 

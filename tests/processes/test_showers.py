@@ -137,7 +137,7 @@ def test_other_settings_trace_in_float32(switches, jets, options):
 
     def both(model, points, u):
         tables = make_hypotheses(model, jnp.linspace(160, 180, 3), jnp.linspace(0.9, 1.1, 5))
-        density = THEORY.processes[0]._weighted(model, tables, slot, points, points[0])
+        density = THEORY.processes[0].integrand(model, slot, points, tables.mt, tables.kjes)
         return density, generator.sums(model, tables, 0, 1.0, u)[1]
 
     sizes = len(variable_names(model)), production.dimension(model)

@@ -61,7 +61,7 @@ def _by_pattern(
         each.append(
             (terms.rough if pattern.any() else terms.clean) * terms.common * math.prod(jets)
         )
-    rows = [showers.jet_response(model, slot, role).row for role in range(4)]
+    rows = [jet.row for jet in slot.responses]
     return each, terms.partons, rows, slot.lost
 
 

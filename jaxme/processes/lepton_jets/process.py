@@ -55,6 +55,7 @@ class TopPairs(Process):
     def integrand(self, model: Model, data: Any, points: Array, mt: Array, kjes: Array) -> Array:
         hypotheses = tabulate(model, mt.ravel(), kjes.ravel())
         volume = jnp.ones_like(points[0])
+        data = self._prepare(model, hypotheses, data)
         return TO_PICOBARN * self._weighted(model, hypotheses, data, points, volume)
 
     def sigma_obs(self, model: Model, mt: np.ndarray, kjes: np.ndarray) -> np.ndarray:

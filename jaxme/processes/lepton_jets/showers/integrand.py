@@ -19,7 +19,7 @@ from jaxme.detector.recoil import mixture_density
 from jaxme.detector.showers.correction import correction
 from jaxme.detector.showers.masses import logistic_density
 from jaxme.detector.showers.missing import noise_density
-from jaxme.detector.showers.quarks import lost_weight
+from jaxme.detector.showers.quarks import Surroundings, lost_weight
 from jaxme.detector.transfer import mean_energy
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import FourVector, add, scale
@@ -56,9 +56,15 @@ def variable_names(model: Model) -> tuple[str, ...]:
     return (*names[:3], *extra, *names[3:])
 
 
-def jet_response(model: Model, slot: ShowerSlot, role: int) -> response.Response:
-    surroundings = jax.tree.map(lambda array: array[role], slot.surroundings)
-    return response.response_of(model, IS_B[role], surroundings)
+def prepare(model: Model, hypotheses: Hypotheses, slot: ShowerSlot) -> ShowerSlot:
+    """The slot with what its networks give, none of which depends on the points."""
+    responses = []
+    for role, is_b in enumerate(IS_B):
+        surroundings = Surroundings._make(array[role] for array in slot.surroundings)
+        responses.append(response.response_of(model, is_b, surroundings))
+    reading = reading_of(model, slot, hypotheses.kjes)
+    corrections = pin(correction(model.config, reading, hypotheses.mt[:, None]))
+    return slot._replace(responses=responses, corrections=corrections)
 
 
 def _pair_prior(model: Model, slot: ShowerSlot, qx: Array, qy: Array) -> Array:
@@ -98,11 +104,9 @@ def _jets_pt(model: Model, slot: ShowerSlot) -> Array:
     return (energies[:, None] * slot.jet_direction[:, :2]).sum(axis=0)
 
 
-def _expected_jets(
-    slot: ShowerSlot, jets: dict[int, response.Response], energies: dict[int, Array]
-) -> FourVector:
+def _expected_jets(slot: ShowerSlot, energies: dict[int, Array]) -> FourVector:
     """The sum of the mean jets that these quarks give at k = 1."""
-    means = {role: mean_energy(jets[role].row, energies[role]) for role in jets}
+    means = {role: mean_energy(slot.responses[role].row, energies[role]) for role in energies}
     each = [along(~slot.lost[r] * means[r], slot.jet_direction[r]) for r in (*_SHARED, B_HAD)]
     return pin(add(*each))
 
@@ -144,7 +148,7 @@ def _missing_factors(
 def terms(
     model: Model, hypotheses: Hypotheses, slot: ShowerSlot, points: Array, volume: Array
 ) -> Terms:
-    """The factors at ``points``, of shape (variables, points). ``volume`` is 1 / their density."""
+    """A prepared slot's factors at (variables, points). ``volume`` is 1 / their density."""
     showers = model.config.detector.showers
     x = dict(zip(variable_names(model), points, strict=True))
     w_pole, leptonic, hadronic = poles_of(model, hypotheses, slot.charge)
@@ -166,9 +170,8 @@ def terms(
     geometry = jnp.maximum(gap, kinematics.LEAST_GAP), kinematics.normal_plane(lepton_axis, b_axis)
     s_w_lep, w_lep_slope = virtuality(x["w_lep"], w_pole)
     s_top_lep, top_lep_slope = virtuality(x["top_lep"], leptonic)
-    jets = {role: jet_response(model, slot, role) for role in quarks}
     energies = {role: response.acting_energy(model, role, p.e) for role, p in quarks.items()}
-    expected = _expected_jets(slot, jets, energies)
+    expected = _expected_jets(slot, energies)
     aim = *_aim(model, slot, lepton, expected), x["angle"]
     neutrino = pin(on_ellipse(*geometry, lepton, quarks[B_LEP], s_w_lep, s_top_lep, *aim))
     qx, qy = pin((rest.x + neutrino.momentum.x, rest.y + neutrino.momentum.y))
@@ -192,14 +195,14 @@ def terms(
     for role, energy in energies.items():
         parton = energy[:, None] if role == B_HAD else energy
         measured = slot.jet_energy[role]
-        found = response.energy_densities(model, IS_B[role], jets[role], measured, parton, kjes)
+        jet = slot.responses[role]
+        found = response.energy_densities(model, IS_B[role], jet, measured, parton, kjes)
         matched[role] = jnp.where(slot.lost[role], 1, found[0])
         displaced[role] = jnp.where(slot.lost[role], 0, found[1])
     leptons = pin(add(lepton, neutrino.momentum))
     clean, rough = _missing_factors(model, slot, leptons, expected, kjes)
-    reading = reading_of(model, slot, hypotheses.kjes)
-    factors = pin(correction(model.config, reading, hypotheses.mt[:, None]))
-    clean, rough = clean * factors[0][..., None], rough * factors[1][..., None]
+    clean = clean * slot.corrections[0][..., None]
+    rough = rough * slot.corrections[1][..., None]
     lost = FourVector(*(part[:, None] for part in lost_momentum(slot, quarks)))
     common = mu[:, None] * (lost_factor(model, slot, lost, kjes) if showers.lost else 1)
     return Terms(partons, common, clean, rough, matched, displaced)
@@ -211,5 +214,8 @@ def total(each: Terms) -> Array:
     none = math.prod(matched.values())
     whole = math.prod(matched[role] + each.displaced[role] for role in _SHARED)
     none, some, whole = pin((none, jnp.maximum(whole - none, 0), whole))
-    with_matched_b = each.matched[B_HAD] * (each.clean * none + each.rough * some)
-    return each.common * (with_matched_b + each.displaced[B_HAD] * each.rough * whole)
+    # XLA runs several short loops faster than one long one.
+    b_matched, b_displaced = pin((each.matched[B_HAD], each.displaced[B_HAD]))
+    clean, rough = pin((each.clean, each.rough))
+    with_matched_b = b_matched * (clean * none + rough * some)
+    return each.common * (with_matched_b + b_displaced * rough * whole)

@@ -40,6 +40,9 @@ class ShoweredTopPairs(TopPairs):
     def variables(self, model: Model, masses: np.ndarray) -> Sequence[Variable]:
         return proposals.variables(model, masses)
 
+    def _prepare(self, model: Model, tables: Hypotheses, data: ShowerSlot) -> ShowerSlot:
+        return integrand.prepare(model, tables, data)
+
     def _weighted(
         self, model: Model, tables: Hypotheses, data: ShowerSlot, points: Array, volume: Array
     ) -> Array:

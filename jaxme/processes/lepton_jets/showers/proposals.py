@@ -13,7 +13,7 @@ from jaxme.processes.lepton_jets.parton_level import Hypotheses
 from jaxme.processes.lepton_jets.production import IS_B
 from jaxme.processes.lepton_jets.proposals import bell, mixed
 from jaxme.processes.lepton_jets.showers import kinematics, response
-from jaxme.processes.lepton_jets.showers.integrand import jet_response, lost_factor, variable_names
+from jaxme.processes.lepton_jets.showers.integrand import lost_factor, variable_names
 from jaxme.processes.lepton_jets.showers.slots import ShowerSlot
 from jaxme.processes.lepton_jets.slots import B_HAD, B_LEP, FIRST, SECOND
 from jaxme.processes.model import Model
@@ -32,7 +32,7 @@ def variables(model: Model, masses: np.ndarray) -> tuple[Variable, ...]:
 
 def _transfer(model: Model, slot: ShowerSlot, role: int, parton: Array) -> Array:
     """The jet's density at k = 1."""
-    jet = jet_response(model, slot, role)
+    jet = slot.responses[role]
     found = response.energy_densities(model, IS_B[role], jet, slot.jet_energy[role], parton, 1.0)
     return pin(found[0] + found[1])
 

@@ -48,6 +48,9 @@ class ShowerSlot(NamedTuple):
     far: Any  # (x, y) of all far radiation
     radiated: Any  # (x, y) of all radiation
     balance: Any  # (x, y) of the missing momentum + the lepton + all jets
+    # ``integrand.prepare`` adds these.
+    responses: Any = None  # a ``Response`` for each quark
+    corrections: Any = None  # r with no displaced jet and with one, each (masses, scales)
 
 
 @cache
