@@ -60,7 +60,10 @@ class Integrand(Protocol):
         """A slot's data as the functions below get it. This runs once, and not for each block."""
 
     def proposal(self, shared: Any, data: Any, centres: Array) -> Array:
-        """A slot's first guess of the integrand's projections, at (variables, cells) centres."""
+        """A slot's first guess of the integrand's projections, at (variables, cells) centres.
+
+        A row of zeros says that this slot does not depend on that variable.
+        """
 
     def __call__(
         self, shared: Any, settings: Mapping[str, Array], data: Any, points: Array, volume: Array
@@ -105,6 +108,7 @@ class Effort(NamedTuple):
     gain: float = 0.0
     levers: tuple[float, float] = (0.0, 0.0)
     log_rival: np.ndarray | None = None  # (events, second axis), in the result's units
+    rounds: tuple[tuple[int, float], ...] = ()  # with a gain, in place of the schedule's own
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,7 @@ class Proposal(NamedTuple):
     mass: Array  # (variables, CELLS): each cell's probability
     maps: Array  # (variables, BINS + 1): the same as quantiles of the unit interval
     mixing: Array  # (variables, variables): L, lower triangular with rows of unit length
+    idle: Array  # (variables,): those that nothing depends on. They would only learn noise.
 
 
 class Points(NamedTuple):
@@ -77,10 +78,10 @@ def normalised(mass: Array) -> Array:
     return mass / mass.sum(axis=-1, keepdims=True)
 
 
-def make_proposal(mass: Array, correlation: Array) -> Proposal:
+def make_proposal(mass: Array, correlation: Array, idle: Array) -> Proposal:
     """From positive cell contents. The floor keeps every cell within reach of float32."""
-    mass = pin(normalised(mass) + 1e-9)
-    return Proposal(mass, unit_map(mass, BINS), _cholesky(correlation))
+    mass = pin(normalised(jnp.where(idle[:, None], 1, mass)) + 1e-9)
+    return Proposal(mass, unit_map(mass, BINS), _cholesky(correlation), idle)
 
 
 def _cholesky(matrix: Array) -> Array:
@@ -145,5 +146,7 @@ def adapt(space: Space, old: Proposal, experience: Experience) -> Proposal:
     covariance = moments[1:, 1:] - moments[0, 1:, None] * moments[0, None, 1:] + 0.01 * identity
     spread = jnp.sqrt(jnp.diagonal(covariance))
     seen = identity + _CAUTION * (covariance / (spread[:, None] * spread[None]) - identity)
+    seen = jnp.where(old.idle[:, None] | old.idle[None], identity, seen)
     before = (old.mixing[:, None] * old.mixing[None]).sum(axis=-1)
-    return make_proposal(mass, before + size / (size + _HALF_TRUST_CORRELATION) * (seen - before))
+    correlation = before + size / (size + _HALF_TRUST_CORRELATION) * (seen - before)
+    return make_proposal(mass, correlation, old.idle)

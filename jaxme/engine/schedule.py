@@ -116,7 +116,8 @@ class Run:
 
     def explore(self) -> None:
         """The rest of steps 1 to 3."""
-        for size, doubt in _ROUNDS if self.problem.effort.gain else _THOROUGH_ROUNDS:
+        effort = self.problem.effort
+        for size, doubt in (effort.rounds or _ROUNDS) if effort.gain else _THOROUGH_ROUNDS:
             numbers = np.int32(size), np.array(doubt, self.problem.dtype)
             self._follow(self._ask(planning.pilot_plan, *numbers))
         self._follow(self._ask(planning.main_plan))

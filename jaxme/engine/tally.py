@@ -60,9 +60,10 @@ def first_proposals(lanes: int, guesses: Array, real: Array) -> tuple[Proposal, 
         return jnp.zeros((size, *shape), guesses.dtype)
 
     def propose(blank: Proposal) -> Proposal:
-        return make_proposal(blank.mass, jnp.eye(variables, dtype=guesses.dtype))
+        return make_proposal(blank.mass, jnp.eye(variables, dtype=guesses.dtype), blank.idle)
 
-    blank = Proposal(guesses, zeros(variables, BINS + 1), zeros(variables, variables))
+    idle = (guesses == 0).all(axis=2)
+    blank = Proposal(guesses, zeros(variables, BINS + 1), zeros(variables, variables), idle)
     nothing = Experience(zeros(variables, CELLS), zeros(1 + variables, 1 + variables), zeros())
     return replace_rows(propose, max(lanes, _LEAST_LANES), blank, real), nothing
 

@@ -109,6 +109,7 @@ class Process:
     # for speed. It is not part of the stable interface.
 
     _unit = 1.0
+    _rounds: tuple[tuple[int, float], ...] = ()
 
     def _reads(self, model: Model, parameter: str) -> bool:
         """Whether the process may depend on a parameter."""
@@ -209,7 +210,7 @@ def make_problem(
 ) -> Problem:
     """The engine's view of a process."""
     settings = model.config.integration
-    effort = Effort(settings.precision, settings.max_points)
+    effort = Effort(settings.precision, settings.max_points, rounds=process._rounds)
     if settings.by_influence:
         effort = effort._replace(gain=GAIN, levers=LEVERS, log_rival=request.log_rival)
 

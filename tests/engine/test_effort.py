@@ -132,7 +132,7 @@ def test_a_negative_term_is_reported_and_not_dropped():
 def test_proposals_learn_a_correlation():
     space = proposals.make_space(VARIABLES, "float32")
     guess = Ridge().proposal(None, None, space.centres)
-    proposal = jax.jit(proposals.make_proposal)(guess, jnp.eye(3))
+    proposal = jax.jit(proposals.make_proposal)(guess, jnp.eye(3), jnp.zeros(3, bool))
     rng, noise = np.random.default_rng(0), []
     draw, observe, adapt = map(jax.jit, (proposals.draw, proposals.observe, proposals.adapt))
     for _ in range(5):

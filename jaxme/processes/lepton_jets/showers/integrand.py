@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxme.detector.parameters import mixture
+from jaxme.detector.parameters import Mixture, mixture
 from jaxme.detector.recoil import mixture_density
 from jaxme.detector.showers.correction import correction
 from jaxme.detector.showers.masses import logistic_density
@@ -67,10 +67,15 @@ def prepare(model: Model, hypotheses: Hypotheses, slot: ShowerSlot) -> ShowerSlo
     return slot._replace(responses=responses, corrections=corrections)
 
 
-def _pair_prior(model: Model, slot: ShowerSlot, qx: Array, qy: Array) -> Array:
-    radiating = mixture(model.config.detector.showers.pair_pt, qx.dtype)
+def _pair_mixture(model: Model, slot: ShowerSlot, dtype: Any) -> Mixture:
+    """The distribution of q + far radiation."""
+    radiating = mixture(model.config.detector.showers.pair_pt, dtype)
     radiates = slot.near_count + slot.far_count > 0
-    prior = pin(response.either_mixture(radiates, radiating, model.detector.pair_pt))
+    return pin(response.either_mixture(radiates, radiating, model.detector.pair_pt))
+
+
+def _pair_prior(model: Model, slot: ShowerSlot, qx: Array, qy: Array) -> Array:
+    prior = _pair_mixture(model, slot, qx.dtype)
     return mixture_density(prior, (qx + slot.far[0]) ** 2 + (qy + slot.far[1]) ** 2)
 
 
@@ -112,17 +117,27 @@ def _expected_jets(slot: ShowerSlot, energies: dict[int, Array]) -> FourVector:
 
 
 def _aim(
-    model: Model, slot: ShowerSlot, lepton: FourVector, expected: FourVector
+    model: Model, slot: ShowerSlot, lepton: FourVector, rest: FourVector, expected: FourVector
 ) -> tuple[Any, Any]:
-    """The neutrino's likeliest pT and a width about it, to steer its angle."""
+    """The neutrino's likeliest pT and a width about it, to steer its angle.
+
+    It lies between what the missing momentum says and what leaves the pair with no pT of its own.
+    ``rest`` is the sum of the other five particles.
+    """
     settings = model.config.detector.showers.missing
     jets = _jets_pt(model, slot)
     leptons = pin(slot.balance - slot.radiated - jets)
     x, y = jets[0] - expected.x, jets[1] - expected.y
     # A large error means a displaced jet, which the missing momentum does not follow.
     share = settings.coupling / (1 + (x**2 + y**2) * (0.2 / settings.widths[1]) ** 2)
-    target = leptons[0] - lepton.x + share * x, leptons[1] - lepton.y + share * y
-    return pin(target), 0.8 * settings.widths[0]
+    measured = leptons[0] - lepton.x + share * x, leptons[1] - lepton.y + share * y
+    recoil = -rest.x - slot.far[0], -rest.y - slot.far[1]
+    # Two Gaussians of these widths would give the same mean.
+    prior = _pair_mixture(model, slot, x.dtype)
+    prior_variance = 1 / (prior.weights / prior.widths).sum() ** 2
+    pull = pin(settings.widths[0] ** 2 / (settings.widths[0] ** 2 + prior_variance))
+    target = tuple(a + pull * (b - a) for a, b in zip(measured, recoil, strict=True))
+    return pin(target), settings.widths[0]
 
 
 def _missing_factors(
@@ -172,7 +187,7 @@ def terms(
     s_top_lep, top_lep_slope = virtuality(x["top_lep"], leptonic)
     energies = {role: response.acting_energy(model, role, p.e) for role, p in quarks.items()}
     expected = _expected_jets(slot, energies)
-    aim = *_aim(model, slot, lepton, expected), x["angle"]
+    aim = *_aim(model, slot, lepton, rest, expected), x["angle"]
     neutrino = pin(on_ellipse(*geometry, lepton, quarks[B_LEP], s_w_lep, s_top_lep, *aim))
     qx, qy = pin((rest.x + neutrino.momentum.x, rest.y + neutrino.momentum.y))
 

@@ -18,13 +18,16 @@ from jaxme.processes.lepton_jets.showers.slots import ShowerSlot, all_slots
 from jaxme.processes.model import Model
 
 #: By influence, an assignment is certain to be integrated if it is expected to have this share.
-_CERTAIN_SHARE = 0.02
+_CERTAIN_SHARE = 0.025
 #: One hypothesis is cheap, and a reconstruction reads each assignment's own share from it.
 _CERTAIN_SHARE_AT_A_POINT = 0.002
 
 
 class ShoweredTopPairs(TopPairs):
     """The same matrix element, with the jets described by ``detector.showers``."""
+
+    # Displaced jets smooth the integrand, so that its pilots need less doubt and fewer blocks.
+    _rounds = ((1, 0.2), (2, 0), (6, 0), (18, 0), (54, 0))
 
     def assignments(self, model: Model, events: Events) -> Slots:
         """An event has up to 420. Those that are expected to add little take part by lot."""

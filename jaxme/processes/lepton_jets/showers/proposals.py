@@ -79,8 +79,9 @@ def _hadronic(model: Model, mt: Array, slot: ShowerSlot, x: dict[str, Array]) ->
     by_azimuth = _recoil(slot, kinematics.LOST_PT * turn[0], kinematics.LOST_PT * turn[1])
     lost_b = slot.lost[B_LEP] | slot.lost[B_HAD]
     angle = mixed(jnp.where(lost_b, by_azimuth, fate[2]), half)
-    found["lost"] = jnp.where(slot.lost[SECOND], by_t, half)
-    found["lost_angle"] = jnp.where(slot.lost.any(), angle, half)
+    # Where no quark is lost, a guess of zero tells the engine that these two are idle.
+    found["lost"] = jnp.where(slot.lost[SECOND], by_t, half * lost_b)
+    found["lost_angle"] = jnp.where(slot.lost.any(), angle, 0)
     return found
 
 
