@@ -9,6 +9,7 @@ import numpy as np
 from jaxme.engine import proposals, queue
 from jaxme.engine.integrate import integrate
 from jaxme.engine.problem import Effort, Problem, Setup, Slots, Variable
+from jaxme.engine.tally import first_proposals
 from jaxme.qmc.maps import make_map, unit_map
 
 FIRST, SECOND = np.array([0.9, 1.0, 1.2]), np.array([0.95, 1.1])
@@ -145,6 +146,22 @@ def test_proposals_learn_a_correlation():
     correlation = proposal.mixing @ proposal.mixing.T
     assert correlation[0, 1] < -0.7 and abs(correlation[0, 2]) < 0.1
     assert noise[-1] < 0.8 < 4 < noise[0]  # no product of histograms gets below 1.1
+
+
+def test_an_idle_variable_stays_uniform_and_apart():
+    space = proposals.make_space(VARIABLES, "float32")
+    guesses = Ridge().proposal(None, None, space.centres)[None] * np.float32([[1], [0], [1]])
+    first, _ = jax.jit(first_proposals, static_argnums=0)(1, guesses, np.ones(1, bool))
+    first = jax.tree.map(lambda array: array[0], first)
+    u = np.random.default_rng(0).uniform(1e-6, 1 - 1e-6, (3, 256)).astype("float32")
+    points = jax.jit(proposals.draw)(space, first, u)
+    # Weights that would teach every variable and every pair something
+    experience = jax.jit(proposals.observe)(points, 1 / (1 + points.values.sum(axis=0) ** 2))
+    learned = jax.jit(proposals.adapt)(space, first, experience)
+    np.testing.assert_allclose(learned.mass[1], 1 / proposals.CELLS, rtol=1e-4)
+    np.testing.assert_array_equal(learned.mixing[1], [0, 1, 0])
+    assert learned.mixing[2, 1] == 0 and abs(learned.mixing[2, 0]) > 0.01
+    assert np.abs(learned.mass[0] / first.mass[0] - 1).max() > 0.05
 
 
 def test_the_compiled_quantiles_are_numpys():

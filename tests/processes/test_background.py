@@ -216,8 +216,14 @@ def test_seeds_scatter_by_the_reported_error(model, events, density):
 
 def test_far_off_shell_events_have_a_density(model, events):
     heavy = replace(events[:8], lepton_pt=events.lepton_pt[:8] + 200)
-    log_density, error = background_density(model, make_views(heavy, model.config))
-    assert np.isfinite(log_density).all() and error.max() < 0.5
+    runs = []
+    for seed in range(2):
+        seeded = changed(model, integration={"seed": seed})
+        runs.append(background_density(seeded, make_views(heavy, seeded.config)))
+    (first, error), (second, other_error) = runs
+    assert np.isfinite([first, second]).all() and np.median([error, other_error]) < 0.15
+    # One point can carry half of such an event, which its error must then say.
+    assert (np.abs(first - second)[:, 10] < 4 * np.hypot(error, other_error)).all()
 
 
 def test_extra_jets_recoil_keeps_the_w_and_its_decay():

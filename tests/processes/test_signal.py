@@ -90,7 +90,10 @@ def test_a_wide_grid_agrees_with_the_default_one():
     )
     usual = density(showered()[:8], precision=0.01)
     difference = wide.log_density[:, 5:12, 1:4] - usual.log_density[:, ::4, ::10]
-    assert np.sqrt(np.mean(difference**2)) < 0.02
+    # Away from the peak each run is good to 1.4%, so an event's difference has an error of 2%.
+    error = 0.02
+    assert abs(difference.mean()) < 2.5 * error / np.sqrt(8)
+    assert np.mean(difference**2) / error**2 < 2.2  # chi-squared of 8, at 97.5%
 
 
 def test_an_event_does_not_depend_on_its_neighbours():
