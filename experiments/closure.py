@@ -4,6 +4,7 @@ By default on events from the model itself. Their weights are kept in the output
 run uses them again. --weights takes other stored weights of known truth instead.
 """
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ PLAN = [
     Case(167, 0.96, 1, {}, 100_000),
     Case(177, 1.04, 1, {}, 100_000),
     Case(172.5, 1, 0.3, {}, 30_000),
+    Case(175, 0.97, 1, {}, 30_000),
 ]
 QUICK = [Case(172, 1, 1, {}, 128, size=500)]
 
@@ -43,7 +45,7 @@ def generated_weights(case, seed, options):
             case.events, config, signal_fraction=case.fraction, seed=seed, **truth
         )
 
-    path = options.output / f"closure_{seed}_{case.events}.parquet"
+    path = options.output / f"closure_{Path(options.config).stem}_{seed}_{case.events}.parquet"
     return common.kept_weights(path, events_fn, config, parameters=list(case.parameters))
 
 

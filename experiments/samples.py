@@ -7,10 +7,6 @@ NAMES = {"tevatron": "p pbar at 1.96 TeV", "lhc": "p p at 13 TeV"}
 SAMPLES = {
     ("tevatron", "training"): (100_000, {"seed": 1}),
     ("lhc", "training"): (80_000, {"seed": 2}),
-    ("tevatron", "test"): (30_000, {"seed": 3, "mt": (162, 182)}),
-    ("lhc", "test"): (30_000, {"seed": 4, "mt": (162, 182)}),
-    ("lhc", "wjets_test"): (3_000, {"seed": 5, "process": "wjets"}),
-    ("tevatron", "wjets_test"): (3_000, {"seed": 6, "process": "wjets"}),
     ("tevatron", "wjets_training"): (2_000, {"seed": 7, "process": "wjets"}),
     ("lhc", "wjets_training"): (2_000, {"seed": 8, "process": "wjets"}),
     ("tevatron", "wjets_calibration"): (10_000, {"seed": 15, "process": "wjets"}),
@@ -22,7 +18,7 @@ SAMPLES = {
 MASSES = (165, 170, 172.5, 175, 180)
 for place, mass in enumerate(MASSES):
     SAMPLES["tevatron", f"calibration_{mass:g}"] = 25_000, {"seed": 10 + place, "mt": mass}
-    SAMPLES["lhc", f"calibration_{mass:g}"] = 27_500, {"seed": 20 + place, "mt": mass}
+    SAMPLES["lhc", f"calibration_{mass:g}"] = 25_000, {"seed": 20 + place, "mt": mass}
 
 
 def add_options(parser):

@@ -17,9 +17,12 @@ def influences(weights, mt, kjes):
     """Each event's -s / H in (m_t, k), and the covariance that the curvature alone would give."""
     signal, background = weights.log_probabilities()
     i, j = np.abs(weights.mt - mt).argmin(), np.abs(weights.kjes - kjes).argmin()
-    signal, background = signal[:, i - 1 : i + 2, j - 1 : j + 2], background[:, None, j - 1 : j + 2]
-    share = _fraction(signal[:, 1, 1], background[:, 0, 1])
-    log_l = np.logaddexp(signal + np.log(share), background + np.log(1 - share)).transpose(1, 2, 0)
+    log_l = signal[:, i - 1 : i + 2, j - 1 : j + 2]
+    if background is not None:
+        background = background[:, None, j - 1 : j + 2]
+        share = _fraction(log_l[:, 1, 1], background[:, 0, 1])
+        log_l = np.logaddexp(log_l + np.log(share), background + np.log(1 - share))
+    log_l = log_l.transpose(1, 2, 0)
     steps = np.array([np.diff(weights.mt)[0], np.diff(weights.kjes)[0]])
     score = np.array([log_l[2, 1] - log_l[0, 1], log_l[1, 2] - log_l[1, 0]]) / 2
     mixed = (log_l[2, 2] - log_l[2, 0] - log_l[0, 2] + log_l[0, 0]) / 4

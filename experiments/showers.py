@@ -85,15 +85,9 @@ def mass(preset, options):
     return found
 
 
-def w_jets(preset, options, count=None):
-    path = samples.path(pools.collider_of(preset), "wjets_test", options)
-    return jaxme.read_events(path, preset, max_events=count)[0]
-
-
 def mixture(preset, options):
-    path = options.output / "pools" / f"{preset}_wjets_test.parquet"
-    others = common.kept_weights(path, lambda: w_jets(preset, options), preset, jobs=options.jobs)
     tops = pools.weights(preset, pools.NOMINAL, 1.0, options)
+    others = pools.weights(preset, None, 1.0, options)
     count = min(len(others), len(tops) * 3 // 7)
     fit = jaxme.fit([tops[: count * 7 // 3], others[:count]])
     return {"events": fit.events_used, "fraction": [fit.signal_fraction, fit.signal_fraction_error]}
@@ -132,8 +126,8 @@ def speed(preset, options):
     collider = pools.collider_of(preset)
     chunks = {}
     for name in (collider, preset):
-        both = [pools.events(name, pools.NOMINAL, 1.0, options)[:448], w_jets(name, options, 192)]
-        events = concatenate(both)
+        tops, others = (pools.events(name, mt, 1.0, options) for mt in (pools.NOMINAL, None))
+        events = concatenate([tops[:448], others[:192]])
         chunks[name] = [events[start::5] for start in range(5)]
         jaxme.compute_weights(events[:64], name)
     seconds = dict.fromkeys(chunks, 0.0)
