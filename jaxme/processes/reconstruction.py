@@ -17,7 +17,10 @@ from jaxme.processes.weights import Arrays
 
 JET_COLUMNS = ("b_lep_jet", "b_had_jet", "light_jet_1", "light_jet_2")
 #: An assignment that lacks a jet gives no masses, so it must be this much likelier to be named.
-_LOST_ODDS = 3.0
+_LOST_ODDS = 10.0
+#: A showered model is a little too sure. In the Tevatron training sample, the odds that the named
+#: assignment is right are those of the posterior times this, to 3%.
+TRUE_OVER_POSTERIOR_ODDS = 0.86
 
 
 class Assumption(NamedTuple):
@@ -53,6 +56,11 @@ def _likeliest(slots: Slots, chances: np.ndarray, events: int) -> Arrays:
     return columns | {"assignment_probability": probability, "complete_probability": complete}
 
 
+def scale_odds(chance: np.ndarray, factor: float) -> np.ndarray:
+    """The chance p' with p' / (1 - p') = factor p / (1 - p)."""
+    return factor * chance / (factor * chance + 1 - chance)
+
+
 def _posterior(means: np.ndarray) -> Arrays:
     """From (events, moments)."""
     chi2, first, second = np.split(means[:, len(PATTERNS) :].T, [1, 1 + len(QUANTITIES)])
@@ -77,6 +85,10 @@ def reconstruct(theory: Theory, events: Events, given: Assumption) -> Arrays:
     totals = sum_rows(found.moments, slots.owner, len(events))
     whole = totals[:, : len(PATTERNS)].sum(axis=1, keepdims=True)
     chances = np.nan_to_num(found.moments[:, : len(PATTERNS)] / whole[slots.owner])
+    named = _likeliest(slots, chances, len(events))
+    if theory.config.detector.showers.enabled:
+        posterior = named["assignment_probability"]
+        named["assignment_probability"] = scale_odds(posterior, TRUE_OVER_POSTERIOR_ODDS)
 
     log_signal = found.log_density[:, 0, 0] - np.log(given.signal_sigma)[events.channel]
     status, odds_against = found.status, np.zeros(len(events))
@@ -88,7 +100,7 @@ def reconstruct(theory: Theory, events: Events, given: Assumption) -> Arrays:
         odds_against = prior * np.exp(log_rival - log_signal)
     return {
         "event": events.event,
-        **_likeliest(slots, chances, len(events)),
+        **named,
         "signal_probability": 1 / (1 + odds_against),
         "log_probability": log_signal,
         **_posterior(totals / whole),

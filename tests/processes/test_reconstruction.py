@@ -8,7 +8,12 @@ import jaxme
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT
 from jaxme.engine.problem import Slots
 from jaxme.processes.lepton_jets.posterior import PATTERNS
-from jaxme.processes.reconstruction import JET_COLUMNS, _likeliest
+from jaxme.processes.reconstruction import (
+    JET_COLUMNS,
+    TRUE_OVER_POSTERIOR_ODDS,
+    _likeliest,
+    scale_odds,
+)
 
 PRESET = "tevatron-v2"
 
@@ -18,15 +23,19 @@ def test_terms_that_name_the_same_jets_add_up():
     jets = np.array([[0, 1, 2, 3], [0, 1, 3, -1], [1, 0, 2, 3]])
     chances = np.zeros((3, len(PATTERNS)))
     chances[0, PATTERNS.tolist().index([False, False, True, False])] = 0.25
-    chances[1, 0], chances[2, 0] = 0.6, 0.15
+    chances[1, 0], chances[2, 0] = 0.7, 0.05
     found = _likeliest(Slots(None, np.ones(3, int), None, None, {"jets": jets}), chances, 2)
     assert [found[name].tolist() for name in JET_COLUMNS] == [[0, 1], [0, 2], [0, 4], [0, 0]]
-    np.testing.assert_allclose(found["assignment_probability"], [np.nan, 0.85])
-    np.testing.assert_allclose(found["complete_probability"], [0, 0.15])
+    np.testing.assert_allclose(found["assignment_probability"], [np.nan, 0.95])
+    np.testing.assert_allclose(found["complete_probability"], [0, 0.05])
 
-    chances[1, 0], chances[2, 0] = 0.5, 0.25
+    chances[1, 0], chances[2, 0] = 0.67, 0.08
     found = _likeliest(Slots(None, np.zeros(3, int), None, None, {"jets": jets}), chances, 1)
     assert [found[name][0] for name in JET_COLUMNS] == [2, 1, 3, 4]
+
+
+def test_odds_are_scaled():
+    np.testing.assert_allclose(scale_odds(np.array([0, 0.8, 1]), 0.5), [0, 2 / 3, 1])
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +49,8 @@ def test_probabilities_are_calibrated_on_the_models_own_events(generated):
     truth = true_jets(events)
     right = (found[list(JET_COLUMNS)] == truth).all(axis=1)
     complete = (truth > 0).all(axis=1)
-    pairs = (right, found.assignment_probability), (complete, found.complete_probability)
+    posterior = scale_odds(found.assignment_probability, 1 / TRUE_OVER_POSTERIOR_ODDS)
+    pairs = (right, posterior), (complete, found.complete_probability)
     for outcome, chance in pairs:
         for half in (chance < chance.median(), chance >= chance.median()):
             miss = (outcome - chance)[half]
