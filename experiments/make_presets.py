@@ -13,6 +13,7 @@ from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 
 import assignment_guess
+import centring
 import numpy as np
 import physics_common as common
 import pools
@@ -28,8 +29,10 @@ from jaxme.run.normalise import NOMINAL, cache_name, compute_ratios, compute_sig
 from jaxme.settings.parameters import SHIPPED
 
 DATA = Path(jaxme.__file__).parent / "data"
-STEPS = ("detectors", "guess", "normalisations", "calibrations", "demo")
+STEPS = ("detectors", "guess", "centring", "normalisations", "calibrations", "demo")
 GUESS_EVENTS = 18_000
+#: The LHC's model returns the mass as it is fitted.
+CENTRED = ("tevatron",)
 HEADER = """\
 # {collider}, with four to six jets. experiments/make_presets.py fits [detector] to Pythia 8.317
 # events in a generic detector, which is no experiment's.
@@ -56,11 +59,16 @@ def learned(collider, options, **switches):
     return jaxme.fit_detector(samples.path(collider, "training", options), config)
 
 
-def write_preset(collider, options):
+def write_preset(collider, config):
     path = DATA / f"{collider}-v2.toml"
-    jaxme.save_config(learned(collider, options), path)
+    jaxme.save_config(config, path)
     text = path.read_text("utf-8").removeprefix('base = "none"\n')
     path.write_text(HEADER.format(collider=samples.NAMES[collider]) + text, "utf-8")
+
+
+def centre_preset(collider, options):
+    training = samples.path(collider, "training", options)
+    write_preset(collider, centring.centred(jaxme.load_config(f"{collider}-v2"), training, options))
 
 
 def write_guess(options):
@@ -121,9 +129,12 @@ def main(argv=None):
     options = parser.parse_args(argv)
     if "detectors" in options.steps:
         for collider in options.colliders:
-            write_preset(collider, options)
+            write_preset(collider, learned(collider, options))
     if "guess" in options.steps:
         write_guess(options)
+    if "centring" in options.steps:
+        for collider in set(options.colliders) & set(CENTRED):
+            centre_preset(collider, options)
     if "normalisations" in options.steps:
         write_normalisations(options.colliders, options.all)
     if "calibrations" in options.steps:
