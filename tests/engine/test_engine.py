@@ -24,16 +24,19 @@ class Bump(jaxme.Process):
     def assignments(self, model, events):
         owner = np.repeat(np.arange(len(events)), 2)
         energy = np.minimum(events.jet_pt[:, :2], 130).ravel()
-        return jaxme.Slots(
-            energy, owner, (1e4 * energy).astype("uint32"), np.resize([1, 0.3], len(owner))
-        )
+        key = (1e4 * energy).astype("uint32")
+        return jaxme.Slots({"energy": energy}, owner, key, np.resize([1, 0.3], len(owner)))
+
+    def _prepare(self, model, tables, data):
+        """A variation must do this again."""
+        return data | {"width": model.value("width")}
 
     def variables(self, model, masses):
         return [jaxme.Variable("parton", -20, 160, bandwidth=8), jaxme.Variable("u", 0, 2, 0.2)]
 
     def integrand(self, model, data, points, mt, kjes):
-        parton = norm.pdf(points[0], 0.4 * mt, model.value("width"))
-        return parton * norm.pdf(data / kjes, points[0], 25) / kjes * points[1] / 2
+        parton = norm.pdf(points[0], 0.4 * mt, data["width"])
+        return parton * norm.pdf(data["energy"] / kjes, points[0], 25) / kjes * points[1] / 2
 
     def sigma_obs(self, model, mt, kjes):
         return mt / kjes * model.value("width") ** 0.5
