@@ -123,7 +123,7 @@ fitting = _group(
     click.option(
         "--calibration",
         metavar="PRESET_OR_FILE",
-        help="tevatron, tevatron-v2, or a file from 'jaxme calibrate'.",
+        help="tevatron, tevatron-v2, lhc-v2, or a file from 'jaxme calibrate'.",
     ),
     click.option("--fix-kjes", "fixed_kjes", type=float, metavar="K", help="Hold k_JES at K."),
     click.option(

@@ -20,7 +20,7 @@ from jaxme.processes.identity import Identity
 from jaxme.settings.parameters import GRID_NAMES
 
 FORMAT_VERSION = 2
-SHIPPED = ("tevatron", "tevatron-v2")
+SHIPPED = ("tevatron", "tevatron-v2", "lhc-v2")
 _SETTINGS = ("signal_fraction", "size", "experiments", "seed", "sandwich")
 
 

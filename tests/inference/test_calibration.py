@@ -6,8 +6,10 @@ from benchmarks.throughput import plain_fit
 from support import TOY_CORRELATION, TOY_WIDTHS, toy_weights
 
 import jaxme
+from jaxme.api.models import load_theory
 from jaxme.inference.draws import draw_experiments
 from jaxme.inference.response import means_covariance
+from jaxme.processes.identity import differences
 
 SMALL = {"size": 500, "experiments": 200}
 
@@ -146,3 +148,12 @@ def test_another_configuration_is_refused(calibration):
         jaxme.fit(other, calibration=calibration)
     with pytest.raises(jaxme.InputError, match="two or more values of k"):
         jaxme.calibrate({(165, 1): weights, (170, 1): weights, (175, 1): weights})
+
+
+@pytest.mark.parametrize(("preset", "error"), [("tevatron-v2", 0.097), ("lhc-v2", 0.103)])
+def test_a_second_preset_ships_its_calibration(preset, error):
+    """With the uncertainty in GeV, for both channels together, that the manual gives."""
+    calibration = jaxme.load_calibration(preset)
+    assert not differences(calibration, load_theory(preset))
+    precisions = [1 / response.covariance[0, 0] for response in calibration.channels.values()]
+    assert sum(precisions) ** -0.5 == pytest.approx(error, abs=0.001)
