@@ -1,6 +1,6 @@
 """Selected events as a record of NumPy arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -13,6 +13,8 @@ NO_ROLE, LIGHT, B_HAD, B_LEP = range(4)
 ROLE_NAMES = ("", "light", "b_had", "b_lep")
 #: The values of ``jet_flavour`` other than 0
 CHARM, BOTTOM = 4, 5
+#: A column whose name starts so holds a varied event weight.
+VARIED_WEIGHT = "weight_"
 #: What picks events from a record.
 Rows = int | slice | np.ndarray | Sequence[int] | Sequence[bool]
 
@@ -36,6 +38,7 @@ class Events:
     Jet arrays have shape (events, jets), in falling pT. An absent jet holds NaN, a false tag
     and ``NO_ROLE``. The fields from ``jet_role`` to ``pair_pt``, ``jet_source`` and ``jet_flavour``
     are simulation truth. They and the fields after them are None where a source has none.
+    ``varied_weights`` is a structured array of the columns weight_NAME.
 
     Index it like an array, to get the ``Events`` of some.
 
@@ -66,6 +69,7 @@ class Events:
     jet_source: np.ndarray | None = None
     jet_flavour: np.ndarray | None = None
     jet_tag_score: np.ndarray | None = None
+    varied_weights: np.ndarray | None = None
 
     def __repr__(self) -> str:
         truth = "" if self.jet_role is None else ", with truth"
@@ -98,10 +102,28 @@ def concatenate(parts: Sequence[Events]) -> Events:
     columns = {
         field.name: [getattr(part, field.name) for part in parts] for field in fields(Events)
     }
+    varied = [by_name(weights) for weights in columns.pop("varied_weights")]
+    common = [name for name in varied[0] if all(name in each for each in varied)]
     return Events(
         **{
             name: np.concatenate([widen(array) for array in arrays])
             for name, arrays in columns.items()
             if all(array is not None for array in arrays)
-        }
+        },
+        varied_weights=structured({n: np.concatenate([v[n] for v in varied]) for n in common}),
     )
+
+
+def structured(columns: Mapping[str, np.ndarray]) -> np.ndarray | None:
+    """Columns of numbers as one array with named fields, or None if there are none."""
+    if not columns:
+        return None
+    array = np.empty(len(next(iter(columns.values()))), [(name, float) for name in columns])
+    for name, values in columns.items():
+        array[name] = values
+    return array
+
+
+def by_name(array: np.ndarray | None) -> dict[str, np.ndarray]:
+    """The inverse of ``structured``."""
+    return {} if array is None else {name: array[name].copy() for name in array.dtype.names or ()}

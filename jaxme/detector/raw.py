@@ -1,6 +1,8 @@
 """Events before the selection: any number of leptons and jets, in any order."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -43,9 +45,15 @@ class RawEvents:
     jet_source: np.ndarray | None = None
     jet_flavour: np.ndarray | None = None
     jet_tag_score: np.ndarray | None = None
+    varied_weights: np.ndarray | None = None
+    #: Further columns that were asked for, as (events, values)
+    extras: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.weight)
+
+
+AnyEvents = TypeVar("AnyEvents", Events, RawEvents)
 
 
 def as_raw(events: Events) -> RawEvents:
@@ -75,6 +83,7 @@ def as_raw(events: Events) -> RawEvents:
         jet_source=events.jet_source,
         jet_flavour=events.jet_flavour,
         jet_tag_score=events.jet_tag_score,
+        varied_weights=events.varied_weights,
     )
 
 
@@ -107,6 +116,40 @@ def rescale_jets(raw: RawEvents, factor: float) -> RawEvents:
         met_pt=np.hypot(x, y),
         met_phi=np.arctan2(y, x),
     )
+
+
+def with_missing_less(events: AnyEvents, gained_pt: np.ndarray, phi: np.ndarray) -> AnyEvents:
+    """Take (events, objects) gains of pT out of the missing momentum. With none, no bit changes."""
+    gained = np.isfinite(gained_pt) & (gained_pt != 0)
+    x, y = (
+        events.met_pt * part(events.met_phi) - total(gained_pt * part(phi), gained)
+        for part in (np.cos, np.sin)
+    )
+    changed = gained.any(axis=1)
+    return replace(
+        events,
+        met_pt=np.where(changed, np.hypot(x, y), events.met_pt),
+        met_phi=np.where(changed, np.arctan2(y, x), events.met_phi),
+    )
+
+
+def with_jets_times(events: Events, factors: np.ndarray) -> Events:
+    """Selected events with a factor on each jet. The jets keep their places, and no cut is made."""
+    scaled = replace(events, jet_pt=events.jet_pt * factors, jet_mass=events.jet_mass * factors)
+    return with_missing_less(scaled, scaled.jet_pt - events.jet_pt, events.jet_phi)
+
+
+def take_rows(raw: RawEvents, rows: np.ndarray) -> RawEvents:
+    """Some of the events."""
+
+    def take(value: Any) -> Any:
+        if isinstance(value, Objects):
+            return Objects(*(array[rows] for array in vars(value).values()))
+        if isinstance(value, Mapping):
+            return {name: array[rows] for name, array in value.items()}
+        return None if value is None else value[rows]
+
+    return RawEvents(**{name: take(value) for name, value in vars(raw).items()})
 
 
 def total(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -29,6 +29,9 @@ class Outcome:
     ignored: np.ndarray  # how many faulty objects outside the cuts were passed over
     odd_masses: np.ndarray  # how many kept jets have no mass, or one too negative for rounding
     odd_tags: np.ndarray  # (events, input's slots): tags in use that are numbers, but not 0 or 1
+    #: The input without the jets that are the lepton or are faulty, before any rescaling
+    cleaned: RawEvents
+    jet_slots: np.ndarray  # for each jet of the selected events, its place in the input
 
 
 def cut_names(cuts: Selection) -> tuple[str, ...]:
@@ -77,8 +80,8 @@ def select(
     else:
         same = gaps < lepton_jet_radius
     same &= raw.jets.present
-    raw = replace(raw, jets=replace(raw.jets, present=raw.jets.present & ~same))
-    raw = rescale_jets(raw, scale_jets)
+    cleaned = replace(raw, jets=replace(raw.jets, present=raw.jets.present & ~same))
+    raw = rescale_jets(cleaned, scale_jets)
 
     kept = raw.jets.present & (raw.jets.pt > cuts.jet_pt) & (np.abs(raw.jets.eta) < cuts.jet_eta)
     lepton_gap = gaps.min(axis=1, where=kept, initial=np.inf)
@@ -111,6 +114,8 @@ def select(
         ignored=np.where(passed[-1], ignored, 0),
         odd_masses=np.where(passed[-1], odd_masses.sum(axis=1), 0),
         odd_tags=odd_tags,
+        cleaned=cleaned,
+        jet_slots=np.pad(order, ((0, 0), (0, 4)))[passed[-1], : events.jet_pt.shape[1]],
     )
 
 
@@ -235,4 +240,5 @@ def _events(raw: RawEvents, lepton: list[np.ndarray], rows: np.ndarray) -> Event
         jet_tag_score=truth(raw.jet_tag_score),
         run=None if raw.run is None else raw.run[rows],
         luminosity_block=None if raw.luminosity_block is None else raw.luminosity_block[rows],
+        varied_weights=None if raw.varied_weights is None else raw.varied_weights[rows],
     )

@@ -59,6 +59,12 @@ def batches(
         first = int(stop)
 
 
+def padded_rows(tree: Any, rows: np.ndarray, size: int, dtype: str) -> Any:
+    """These rows of every array, with the last one repeated up to ``size``."""
+    padded = rows[np.minimum(np.arange(size), len(rows) - 1)]
+    return jax.tree.map(lambda array: cast(np.asarray(array)[padded], dtype), tree)
+
+
 def _pack(slots: Slots, rows: np.ndarray, size: int, dtype: str) -> tuple[Batch, Origin]:
     events, starts, owner = np.unique(slots.owner[rows], return_index=True, return_inverse=True)
     factor = np.asarray(slots.factor, float)[rows]
@@ -67,7 +73,7 @@ def _pack(slots: Slots, rows: np.ndarray, size: int, dtype: str) -> tuple[Batch,
     relative = np.copysign(np.maximum(np.abs(factor) / unit[owner], 1e-35), factor)
     padded = np.minimum(np.arange(size), len(rows) - 1)
     batch = Batch(
-        data=jax.tree.map(lambda array: cast(np.asarray(array)[rows[padded]], dtype), slots.data),
+        data=padded_rows(slots.data, rows, size, dtype),
         key=np.asarray(slots.key, np.uint32)[rows[padded]],
         owner=owner[padded].astype(np.int32),
         factor=np.pad(relative, (0, size - len(rows))).astype(dtype),

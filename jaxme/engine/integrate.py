@@ -26,7 +26,7 @@ def _capacity(results: int) -> int:
 def integrate(problem: Problem, slots: Slots, events: int, keep_slots: bool = False) -> Integrals:
     """Integrate events. One whose interpolation is too coarse is redone on more nodes."""
     shape = len(problem.grid[0]), len(problem.grid[1])
-    varied = sum(len(next(iter(each.settings.values()))) - 1 for each in problem.variations)
+    varied = sum(each.size - 1 for each in problem.variations)
     # The interpolation holds about eight arrays of the grid's size at once.
     capacity = _capacity(shape[0] * shape[1] * (8 + varied))
     log_density = np.full((events, *shape), -np.inf)

@@ -59,9 +59,16 @@ def nominal_block(
 
 
 def varied_block(
-    integrand: Integrand, shared: Any, space: Space, settings: Any, task: Task, block: Array
+    integrand: Integrand,
+    shared: Any,
+    space: Space,
+    settings: dict[str, Any],
+    row: tuple[Task, dict[str, Any]],
+    block: Array,
 ) -> Array:
     """Sums per (variation, node, node). What a variation leaves alone is computed once."""
+    task, own_settings = row
+    settings = settings | own_settings
     points = block_points(space, task, block)
     values = jax.vmap(lambda each: integrand(shared, each, task.data, *points[:2]))(settings)
     return fold(fold(pin(values), BLOCK_POINTS // 8), REPLICAS).sum(axis=-1)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -71,7 +72,7 @@ class Integrand(Protocol):
         """Values times ``volume``, as (first axis, second axis, points).
 
         ``points`` has shape (variables, points), and ``volume`` is one over their density.
-        ``settings`` holds the scalars that a variation changes, and is empty otherwise.
+        ``settings`` holds what a variation changes, and is empty otherwise.
         """
 
 
@@ -93,10 +94,19 @@ class Setup(NamedTuple):
 
 
 class Variations(NamedTuple):
-    """Other settings to evaluate on the same points. Entry 0 of each array is the nominal one."""
+    """Other settings to evaluate on the same points. The first of them is the nominal one."""
 
-    settings: Mapping[str, np.ndarray]
+    settings: Mapping[str, np.ndarray]  # arrays of shape (settings,)
     thinning: int  # one in this many of the points is used
+    #: Those that differ from slot to slot, as pytrees of arrays (slots, settings, ...)
+    by_slot: Mapping[str, Any] | None = None
+
+    @property
+    def size(self) -> int:
+        """How many there are, with the nominal one."""
+        if self.by_slot:
+            return int(jax.tree.leaves(self.by_slot)[0].shape[1])
+        return len(next(iter(self.settings.values())))
 
 
 class Effort(NamedTuple):

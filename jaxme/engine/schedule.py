@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxme.engine import planning
 from jaxme.engine import tally as steps
-from jaxme.engine.batch import Batch, Origin
+from jaxme.engine.batch import Batch, Origin, padded_rows
 from jaxme.engine.compiled import cast, compiled, current_platform
 from jaxme.engine.interpolation import Axes, Interpolated, choose_axes, interpolate
 from jaxme.engine.kernel import BLOCK_POINTS
@@ -72,6 +72,7 @@ class Run:
     def __init__(self, problem: Problem, level: Level, batch: Batch, origin: Origin) -> None:
         self.problem = problem
         self.level = level
+        self.origin = origin
         self.lanes = batching_for(current_platform()).lanes
         effort = problem.effort
         size = len(batch.key)
@@ -147,7 +148,9 @@ class Run:
         """ln of each varied integral over the nominal one."""
         settings = {k: v.astype(self.problem.dtype) for k, v in variations.settings.items()}
         state = self.proposals, self.tally, self.noise
-        values = _vary(*self._constants(), state, settings, np.int32(variations.thinning))
+        by_slot = dict(variations.by_slot or {})
+        by_slot = padded_rows(by_slot, self.origin.rows, len(self.batch.key), self.problem.dtype)
+        values = _vary(*self._constants(), state, settings, by_slot, np.int32(variations.thinning))
         return np.asarray(compiled(log_ratios)(self.level.axes, self.batch, values))
 
     def moments(self) -> np.ndarray:

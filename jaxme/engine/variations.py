@@ -4,7 +4,6 @@ A ratio from common points is far better known than either integral, so a fracti
 will do. The integral itself stays the same, bit for bit, whatever is varied.
 """
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -35,7 +34,8 @@ def varied_integrals(
     space: Space,
     batch: Batch,
     state: tuple[Proposal, Tally, Noise],
-    settings: Mapping[str, Array],
+    settings: dict[str, Array],
+    by_slot: dict[str, Any],
     thinning: Array,
 ) -> Array:
     """Each slot's integral but for a constant, as (settings, slots, nodes, nodes)."""
@@ -46,10 +46,11 @@ def varied_integrals(
     chance = jnp.minimum(share / _CERTAIN_SHARE, 1)
     drawn = (mix(batch.key, _LOTTERY) >> 8).astype(dtype) < chance * 2.0**24
     blocks = jnp.where(drawn, jnp.maximum((tally.blocks + thinning // 2) // thinning, 1), 0)
-    count = len(next(iter(settings.values())))
+    rows = tasks(batch, proposals, tally), by_slot
+    count = jax.tree.leaves(by_slot)[0].shape[1] if by_slot else len(next(iter(settings.values())))
     sums = jnp.zeros((len(blocks), count, *tally.sums.shape[1:3]), dtype)
     block_fn = partial(varied_block, integrand, shared, space, settings)
-    sums = add_blocks(block_fn, lanes, tasks(batch, proposals, tally), 0 * blocks, blocks, sums)
+    sums = add_blocks(block_fn, lanes, rows, 0 * blocks, blocks, sums)
     weight = jnp.where(drawn, batch.factor / (chance * blocks.astype(dtype)), 0)
     return (sums * weight[:, None, None, None]).swapaxes(0, 1)
 

@@ -1,16 +1,12 @@
 """Configurations to and from TOML."""
 
-import difflib
-import math
 import re
 import tomllib
-import typing
 from collections.abc import Mapping
-from dataclasses import asdict, is_dataclass
+from dataclasses import asdict
 from importlib import resources
 from os import PathLike
 from pathlib import Path
-from types import UnionType
 from typing import Any
 
 import tomli_w
@@ -19,13 +15,13 @@ from jaxme.checks import require_type
 from jaxme.errors import InputError
 from jaxme.io.files import check_version, replacing
 from jaxme.io.pdf_search import beside
+from jaxme.io.records import convert, read_toml
 from jaxme.settings import Config
 
 FORMAT_VERSION = 1
 PRESETS = ("tevatron", "lhc", "tevatron-v2", "lhc-v2")
 _NO_BASE = "none"
 _INNER_LIST = re.compile(r"\[\n([-+\d.e,\s]+)\]")
-_KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
 
 
 def load_config(source: "str | PathLike[str] | Config" = "tevatron", **sections: Any) -> Config:
@@ -81,7 +77,7 @@ def config_from_dict(table: Mapping[str, Any]) -> Config:
     """The inverse of ``config_to_dict``."""
     check_version(table.get("format_version", FORMAT_VERSION), FORMAT_VERSION, "the configuration")
     sections = {k: v for k, v in _with_effort(table).items() if k != "format_version"}
-    return _convert(Config, sections, "")
+    return convert(Config, sections, "")
 
 
 def _with_effort(table: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -99,17 +95,12 @@ def _read(source: "str | PathLike[str]") -> dict[str, Any]:
         )
     path = Path(source)
     try:
-        raw = path.read_bytes()
-        table = tomllib.loads(
-            raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        )
+        table = read_toml(path)
     except OSError as error:
         raise InputError(
             f"configuration {str(source)!r} is neither a preset ({', '.join(PRESETS)}) nor a "
             f"readable file: {error.strerror}"
         ) from None
-    except ValueError as error:
-        raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from None
     if not table:
         raise InputError(f"{path} holds no setting; for the defaults, give the preset {PRESETS[0]}")
     if (base := table.pop("base", PRESETS[0])) not in (*PRESETS, _NO_BASE):
@@ -127,41 +118,3 @@ def _merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
         nested = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
         merged[key] = _merge(base[key], value) if nested else value
     return merged
-
-
-def _convert(kind: Any, value: Any, key: str) -> Any:
-    """Turn plain data into the annotated type, naming the key that does not fit."""
-    if is_dataclass(kind):
-        return _section(kind, value, key)
-    options = typing.get_args(kind)
-    if typing.get_origin(kind) is tuple:
-        if not isinstance(value, list | tuple):
-            raise InputError(f"{key} = {value!r} is not allowed: it must be a list")
-        return tuple(_convert(options[0], item, key) for item in value)
-    if isinstance(kind, UnionType):
-        for option in options[:-1]:
-            try:
-                return _convert(option, value, key)
-            except InputError:
-                continue
-        return _convert(options[-1], value, key)
-    value = value.item() if hasattr(value, "item") else value
-    if kind is float and type(value) in (int, float) and math.isfinite(value):
-        return float(value)
-    if kind is not float and type(value) is kind:
-        return value
-    raise InputError(f"{key} = {value!r} is not allowed: it must be {_KINDS[kind]}")
-
-
-def _section(kind: Any, table: Any, key: str) -> Any:
-    if not isinstance(table, Mapping):
-        raise InputError(f"{key} = {table!r} is not allowed: it must be a table of settings")
-    hints, prefix = typing.get_type_hints(kind), f"{key}." if key else ""
-    for name in table:
-        if name not in hints:
-            close = difflib.get_close_matches(name, hints, n=1)
-            hint = f"did you mean {close[0]}?" if close else f"known here: {', '.join(hints)}"
-            raise InputError(f"unknown key {prefix}{name}; {hint}")
-    return kind(
-        **{name: _convert(hints[name], item, prefix + name) for name, item in table.items()}
-    )

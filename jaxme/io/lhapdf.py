@@ -6,11 +6,13 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import chain, islice
 from pathlib import Path
+from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxme.errors import InputError
-from jaxme.io.pdf_search import find_member
+from jaxme.io.pdf_search import find_info, find_member
 from jaxme.io.text import plain_numbers, read_text
 from jaxme.physics.pdf import FLAVOURS, PdfGrid
 
@@ -19,6 +21,8 @@ MAX_BYTES = 2**26
 MAX_VALUES = 3_000_000
 _MAX_SUBGRIDS = 100
 _MAX_KNOTS = 10_000
+_RECIPES = ("replicas", "hessian", "symmhessian")
+_ONE_SIGMA = 68.268949
 _PROTON = "2212"
 _FLOORS = {"0": -np.inf, "1": 0.0, "2": 1e-10, "false": -np.inf, "true": 0.0}
 _SEPARATOR = re.compile(r"(?m)^[^\S\n]*+---[^\S\n]*+$")
@@ -34,6 +38,38 @@ def read_pdf(name: str) -> PdfGrid:
     text = read_text(path, MAX_BYTES)
     info = path.with_name(path.name.rsplit("_", 1)[0] + ".info")
     return _parse(path, text, read_text(info, MAX_BYTES) if info.is_file() else "")
+
+
+class ErrorSet(NamedTuple):
+    """What the .info file of a set says of its members."""
+
+    name: str
+    folder: Path
+    size: int  # its members, with the central one
+    recipe: str  # replicas, hessian or symmhessian
+    parameters: int  # such as alpha_s, each with a pair of members at the end
+    sigmas: float  # its confidence level, in standard deviations
+
+
+def read_error_set(name: str) -> ErrorSet:
+    """Only its .info file is read."""
+    path = find_info(name)
+    info = [read_text(path, MAX_BYTES)]
+    recipe, *parameters = _entry(info, "ErrorType").lower().split("+")
+    if recipe not in _RECIPES:
+        raise InputError(f"{path} has ErrorType: {recipe or 'none'}, not {', '.join(_RECIPES)}")
+    try:
+        count = int(_entry(info, "NumMembers"))
+        level = float(_entry(info, "ErrorConfLevel") or _ONE_SIGMA)
+    except ValueError:
+        raise InputError(f"{path}: NumMembers or ErrorConfLevel is not a number") from None
+    core = count - 1 - 2 * len(parameters)
+    if core < (1 if recipe == "symmhessian" else 2) or (recipe == "hessian" and core % 2):
+        raise InputError(f"{path}: {count} members cannot be an error set of the type {recipe}")
+    if not (0 < level < 100 or recipe == "replicas"):
+        raise InputError(f"{path}: ErrorConfLevel is {level:g}, and not between 0 and 100")
+    sigmas = NormalDist().inv_cdf(0.5 + level / 200) if 0 < level < 100 else 1.0
+    return ErrorSet(path.stem, path.parent, count, recipe, len(parameters), sigmas)
 
 
 @lru_cache(maxsize=1)

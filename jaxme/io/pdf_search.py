@@ -46,6 +46,18 @@ def find_member(name: str) -> Path:
     )
 
 
+def find_info(name: str) -> Path:
+    """The .info file of a set, by its folder or by its name on the search path."""
+    path = Path(name).expanduser()
+    for folder in (path, *(Path(each) / path for each in _search_path())):
+        if (info := folder / f"{folder.name}.info").is_file():
+            return info
+    raise InputError(
+        f"pdf = {name!r} was not found. Give the folder of an LHAPDF6 set with its .info file, or "
+        f"the name of a set in {' or '.join(_SEARCH_PATHS)}"
+    )
+
+
 def beside(name: str, folder: Path) -> str:
     """What a configuration in ``folder`` means by ``name``: a set there comes before any other."""
     local = folder.absolute() / name

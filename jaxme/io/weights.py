@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxme._version import __version__
-from jaxme.detector.events import CHANNELS
+from jaxme.detector.events import CHANNELS, VARIED_WEIGHT
 from jaxme.errors import InputError
 from jaxme.io.config import config_from_dict, config_to_dict
 from jaxme.io.files import check_version, replacing
@@ -180,6 +180,8 @@ def iter_weights(path: Path, header: Header) -> Iterator[Weights]:
     """The file's rows, a few thousand at a time. An empty file gives one empty batch."""
     shapes = required_shapes(header) | dict.fromkeys(_OPTIONAL, ())
     shapes["log_assignments"] = (12, *shapes["log_signal"])
+    with _opened(path) as file:
+        shapes |= {name: () for name in file.schema_arrow.names if name.startswith(VARIED_WEIGHT)}
     lengths = {name: math.prod(shape) for name, shape in shapes.items() if shape}
     with _opened(path, list(shapes), lengths) as file:
         names = [name for name in shapes if name in file.schema_arrow.names]

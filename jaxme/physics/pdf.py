@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 #: PDG codes along the flavour axis. The gluon sits at index 5, so a quark's index is code + 5
@@ -68,3 +69,17 @@ def xf(grid: PdfGrid, x: Any, q: Any) -> Array:
 
     x = jnp.asarray(x)
     return jax.vmap(at)(x.ravel()).reshape(*x.shape, len(FLAVOURS))
+
+
+@jax.jit
+def _xf_each(grid: PdfGrid, x: Array, q: Array, index: Array) -> Array:
+    def one(row: tuple[Array, Array, Array]) -> Array:
+        return xf(grid, row[0], row[1])[row[2]]
+
+    return jax.lax.map(one, (x, q, index), batch_size=min(len(x), 256))
+
+
+def xf_at_scales(grid: PdfGrid, x: np.ndarray, q: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """x f for many events, each with its own scale and its own place in ``FLAVOURS``."""
+    with jax.enable_x64(True):
+        return np.asarray(_xf_each(grid, x, q, index))

@@ -31,6 +31,8 @@ THINNING = 4
 LEVERS = (0.11, 0.19)
 # Sets the default effort; see engine.planning. It gives a noise of about a tenth.
 GAIN = 37.0
+# The settings of a remeasured slot. No parameter can have such a name.
+_SEEN, _FACTOR = "slot as seen", "its factor"
 
 
 class Request(NamedTuple):
@@ -41,6 +43,8 @@ class Request(NamedTuple):
     #: (events, scales): ln of what else could explain each event, in the units of its density
     log_rival: np.ndarray | None = None
     keep_slots: bool = False
+    #: In place of ``rows``: the events, and then the same with other jet energies
+    remeasured: Sequence[Events] = ()
 
 
 class Process:
@@ -131,6 +135,16 @@ class Process:
         values = self.integrand(model, data, points, mt[:, None, None], kjes[None, :, None])
         return jnp.broadcast_to(values * volume, (len(mt), len(kjes), len(volume)))
 
+    def _remeasured(self, model: Model, slots: Slots, events: Events) -> tuple[Any, np.ndarray]:
+        """The slots' data for these versions of their events, and their factors less any lot."""
+        raise NotImplementedError
+
+    def _weighted_as_seen(
+        self, model: Model, tables: Any, data: Any, seen: Any, points: Array, volume: Array
+    ) -> Array:
+        """``_weighted`` with the partons placed for ``data``, and W(x, y) taken at ``seen``."""
+        raise NotImplementedError
+
     def _proposal(self, model: Model, tables: Any, data: Any, centres: Array) -> Array:
         """One slot's proposal before adaptation, at the (variables, cells) centres."""
         return jnp.ones_like(centres)
@@ -146,6 +160,10 @@ class Process:
     def _integrate_slots(
         self, model: Model, slots: Slots, events: int, request: Request
     ) -> Integrals:
+        if request.remeasured:
+            other_jets = self._other_jets(model, slots, request.remeasured)
+            problem = make_problem(self, model, request, (other_jets,))
+            return integrate(problem, slots, events, request.keep_slots)
         rows = request.rows
         groups = self._groups(rows)
         variations = tuple(
@@ -157,6 +175,13 @@ class Process:
         assert found.log_variations is not None
         order = np.argsort([i for members, _ in groups for i in members])
         return found._replace(log_variations=found.log_variations[:, order])
+
+    def _other_jets(self, model: Model, slots: Slots, versions: Sequence[Events]) -> Variations:
+        """The first version is the nominal one."""
+        each = [self._remeasured(model, slots, events) for events in versions]
+        seen, factors = jax.tree.map(lambda *arrays: np.stack(arrays, axis=1), *each)
+        by_slot = {_SEEN: seen, _FACTOR: factors / factors[:, :1]}
+        return Variations({}, THINNING, by_slot)
 
     def _sigma_ratios(self, model: Model, rows: Rows) -> np.ndarray:
         """ln of sigma_obs at each of ``rows`` over the nominal one, (rows, channels, mt, kjes)."""
@@ -183,6 +208,10 @@ class _Integrand:
         self, shared: Any, settings: Mapping[str, Array], data: Any, points: Array, volume: Array
     ) -> Array:
         model, tables = shared
+        if _SEEN in settings:
+            seen = self.process._prepare(model, tables, settings[_SEEN])
+            values = self.process._weighted_as_seen(model, tables, data, seen, points, volume)
+            return values * settings[_FACTOR]
         if settings:
             model = model.at(settings)
             data = self.process._prepare(model, tables, data)

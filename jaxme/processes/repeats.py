@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxme.detector.events import Events
+from jaxme.detector.events import Events, by_name
 from jaxme.detector.repeats import (
     ID_NAMES,
     event_ids,
@@ -20,13 +20,14 @@ _PROBES = 6
 
 
 def labels_of(events: Events) -> Arrays:
-    """The optional columns of ``Weights`` that tell events apart."""
+    """The optional columns of ``Weights`` that tell events apart, and the varied weights."""
     labels = {
         "run": events.run,
         "luminosity_block": events.luminosity_block,
         "fingerprint": fingerprints(events),
     }
-    return {name: array for name, array in labels.items() if array is not None}
+    known = {name: array for name, array in labels.items() if array is not None}
+    return known | by_name(events.varied_weights)
 
 
 def repeat_warnings(batches: Iterable[Weights]) -> list[str]:

@@ -1,10 +1,13 @@
 """Events to the columns of their weights."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxme.detector.events import Events
 from jaxme.engine.result import NO_DENSITY, NOT_FINITE, OK, Integrals
 from jaxme.processes.interface import Process, Request
+from jaxme.processes.jet_response import derivatives, probes
 from jaxme.processes.lepton_jets.slots import log_assignments
 from jaxme.processes.theory import Theory
 from jaxme.processes.w_jets import process as w_jets
@@ -14,8 +17,9 @@ from jaxme.processes.weights import Arrays, Normalisation
 _RICH, _POOR = 0.9, 0.3
 
 
-def _request(theory: Theory, process: Process) -> Request:
-    return Request(theory.programs[theory.processes.index(process)], theory.rows_for(process)[0])
+def _request(theory: Theory, process: Process, remeasured: Sequence[Events]) -> Request:
+    program = theory.programs[theory.processes.index(process)]
+    return Request(program, theory.rows_for(process)[0], remeasured=remeasured)
 
 
 def _all_variations(theory: Theory, process: Process, found: Integrals) -> Integrals:
@@ -34,14 +38,24 @@ def integrals(
     events: Events,
     log_rival: np.ndarray | None = None,
     keep_slots: bool = False,
+    remeasured: Sequence[Events] = (),
 ) -> Integrals:
-    """One process's densities, with ``log_variations`` at every variation of the parameters."""
-    request = _request(theory, process)._replace(log_rival=log_rival, keep_slots=keep_slots)
-    return _all_variations(theory, process, process._integrate(theory.model, events, request))
+    """One process's densities, with ``log_variations`` at every variation of the parameters.
+
+    With ``remeasured``, which begins with the events themselves, they are at the others of those.
+    """
+    request = _request(theory, process, remeasured)
+    request = request._replace(log_rival=log_rival, keep_slots=keep_slots)
+    found = process._integrate(theory.model, events, request)
+    return found if remeasured else _all_variations(theory, process, found)
 
 
 def rivals(
-    theory: Theory, sigma: Normalisation, events: Events, keep_slots: bool = False
+    theory: Theory,
+    sigma: Normalisation,
+    events: Events,
+    keep_slots: bool = False,
+    remeasured: Sequence[Events] = (),
 ) -> list[Integrals]:
     """The signal's and the background's integrals, each only as precise as the other leaves useful.
 
@@ -51,42 +65,54 @@ def rivals(
     """
     signal, background = theory.processes[:2]
     assert sigma.background is not None
-    run = w_jets.start(theory.model, events, _request(theory, background).rows)
+    run = w_jets.start(theory.model, events, _request(theory, background, remeasured))
     signal_sigma = sigma.signal[events.channel]
     background_sigma = sigma.background[events.channel]
     odds = (1 - _RICH) / _RICH * signal_sigma.mean(axis=1) / background_sigma
     log_rival = np.nan_to_num(w_jets.first_guess(run, len(events)) + np.log(odds), nan=-np.inf)
-    first = integrals(theory, signal, events, log_rival, keep_slots)
+    first = integrals(theory, signal, events, log_rival, keep_slots, remeasured)
 
     probability = np.nan_to_num(np.exp(first.log_density) / signal_sigma).mean(axis=1)
     with np.errstate(divide="ignore"):
         log_rival = np.log(_POOR / (1 - _POOR) * probability * background_sigma)
     second = w_jets.finish(run, len(events), log_rival)
-    return [first, _all_variations(theory, background, second)]
+    return [first, second if remeasured else _all_variations(theory, background, second)]
 
 
 def all_integrals(
-    theory: Theory, sigma: Normalisation | None, events: Events, keep_slots: bool = False
+    theory: Theory,
+    sigma: Normalisation | None,
+    events: Events,
+    keep_slots: bool = False,
+    remeasured: Sequence[Events] = (),
 ) -> list[Integrals]:
     """For every process. Without ``sigma``, each is integrated as if it were alone."""
     config, found = theory.config, []
     if sigma is not None and config.background.enabled and config.integration.by_influence:
-        found = rivals(theory, sigma, events, keep_slots)
+        found = rivals(theory, sigma, events, keep_slots, remeasured)
     for process in theory.processes[len(found) :]:
-        found.append(integrals(theory, process, events, None, keep_slots and not found))
+        found.append(integrals(theory, process, events, None, keep_slots and not found, remeasured))
     return found
 
 
 def weigh(
-    theory: Theory, events: Events, assignments: bool = False, sigma: Normalisation | None = None
+    theory: Theory,
+    events: Events,
+    assignments: bool = False,
+    sigma: Normalisation | None = None,
+    jet_response: bool = False,
 ) -> Arrays:
-    """The columns of ``Weights`` for one batch. No row depends on the others."""
+    """The columns of ``Weights`` for one batch. No row depends on the others.
+
+    With ``jet_response`` each process also gets the column that the module of that name describes.
+    """
     columns = {
         "event": events.event,
         "weight": events.weight,
         "lepton_id": events.lepton_id.astype(np.int8),
     }
-    results = all_integrals(theory, sigma, events, assignments)
+    remeasured = probes(events, theory.config) if jet_response else ()
+    results = all_integrals(theory, sigma, events, assignments, remeasured)
     for process, found in zip(theory.processes, results, strict=True):
         assert found.log_variations is not None
         # A process that ignores the mass is stored without that axis.
@@ -95,6 +121,8 @@ def weigh(
         columns[f"{process.name}_error"] = found.error
         if theory.parameters:
             columns[f"{process.name}_variations"] = found.log_variations[:, :, masses]
+        if jet_response:
+            columns[f"{process.name}_jet_response"] = derivatives(found.log_variations)
         if process.name == "signal":
             columns["status"] = found.status
         if process.name == "signal" and assignments:

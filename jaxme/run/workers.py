@@ -48,6 +48,8 @@ class Job:
     sigma: Normalisation | None = None
     #: If given, the events are reconstructed and not weighed.
     assumption: Assumption | None = None
+    #: Whether to add how the densities change with each jet's energy
+    jet_response: bool = False
 
 
 class Finished(NamedTuple):
@@ -61,7 +63,7 @@ class Finished(NamedTuple):
 def _work(job: Job, number: int, events: Events) -> Finished:
     with on_device(job.device):
         if job.assumption is None:
-            columns = weigh(job.theory, events, job.assignments, job.sigma)
+            columns = weigh(job.theory, events, job.assignments, job.sigma, job.jet_response)
         else:
             columns = reconstruct(job.theory, events, job.assumption)
     return Finished(number, columns, jax.__version__)

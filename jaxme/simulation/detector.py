@@ -105,6 +105,7 @@ def observe(collision: Collision, rng: np.random.Generator) -> Row | None:
         "true_neutrino_pz": mirror * collision.neutrino.pt * math.sinh(collision.neutrino.eta),
     }
     row |= {f"weight_{name}": weight for name, weight in collision.weights.items()}
+    row |= collision.incoming or {}
     if collision.pair is not None:
         row |= {"pair_pt": collision.pair.pt, "true_pair_mass": collision.pair.mass}
     sources = _sources(jets, collision.quarks)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from jaxme.errors import InputError, import_extra
+from jaxme.io.events.further import INCOMING_COLUMNS
 from jaxme.simulation.request import Request
 
 JET_RADIUS = 0.5
@@ -78,6 +79,8 @@ class Collision(NamedTuple):
     jets: list[Momentum]  # anti-kT, from all visible particles but the lepton
     invisible: complex  # pT of all neutrinos
     weights: dict[str, float]
+    #: The incoming partons, by the columns that reweighting to other parton densities reads
+    incoming: dict[str, float] | None = None
 
 
 def _momentum(vector: Any, code: int = 0) -> Momentum:
@@ -115,6 +118,12 @@ def _weights(pythia: Any) -> dict[str, float]:
     info = pythia.infoPython()
     found = {info.getGroupName(i): info.getGroupWeight(i) for i in range(info.nWeightGroups())}
     return {name: found[name] for name in SHOWER_WEIGHTS}
+
+
+def _incoming(pythia: Any) -> dict[str, float]:
+    info = pythia.infoPython()
+    values = info.x1pdf(), info.x2pdf(), info.id1pdf(), info.id2pdf(), info.QFac()
+    return dict(zip(INCOMING_COLUMNS, values, strict=True))
 
 
 def _has_four_jets(finder: Any, event: Any) -> bool:
@@ -166,4 +175,5 @@ def _collision(request: Request, pythia: Any, finder: Any) -> Collision | None:
         jets=[_momentum(finder.p(i)) for i in range(finder.sizeJet())],
         invisible=sum((complex(each.px(), each.py()) for each in unseen), 0j),
         weights=_weights(pythia) if request.shower_weights else {},
+        incoming=_incoming(pythia),
     )

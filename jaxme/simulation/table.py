@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxme.errors import InputError
+from jaxme.io.events.further import INCOMING_COLUMNS
 from jaxme.simulation.detector import MOST_JETS, observe
 from jaxme.simulation.pythia import SHOWER_WEIGHTS, collisions
 from jaxme.simulation.request import BLOCK, Request
@@ -30,7 +31,7 @@ _PER_JET = {
 def schema(request: Request) -> pa.Schema:
     """The columns of a sample."""
     real = ["lepton_pt", "lepton_eta", "lepton_phi", "met_pt", "met_phi"]
-    real += ["lepton_parton_energy", "true_neutrino_pz"]
+    real += ["lepton_parton_energy", "true_neutrino_pz", *INCOMING_COLUMNS]
     if request.process == "ttbar":
         real += ["pair_pt", "true_pair_mass", "true_mt"]
     if request.shower_weights:

@@ -269,7 +269,7 @@ def test_lowers_for_accelerators(model, events):
     def kernel(stop):
         return tuple(
             rounds.background_integrals(
-                4, shared, jax.device_put((views, sums.total)), 0 * stop, stop, sums
+                4, shared, jax.device_put((views, sums.total, None)), 0 * stop, stop, sums
             )
         )
 

@@ -10,6 +10,8 @@ from jaxme.errors import InputError
 
 CHUNK_EVENTS = 8192
 LEPTON_JET_RADIUS = 0.4
+#: The name of the further column that holds (x1, x2, id1, id2, factorisation scale in GeV)
+INCOMING = "incoming partons"
 
 
 @dataclass(frozen=True)

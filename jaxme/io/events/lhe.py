@@ -5,13 +5,13 @@ pylhe parses each record, and ``lhe_blocks`` finds them.
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
 from jaxme.errors import InputError, import_extra
-from jaxme.io.events.chunk import CHUNK_EVENTS, Beams, Chunk
+from jaxme.io.events.chunk import CHUNK_EVENTS, INCOMING, Beams, Chunk
 from jaxme.io.events.lhe_blocks import Line, blocks
 from jaxme.io.events.records import MAX_LEPTON_MASS, Record, gather
 from jaxme.io.text import numbers, plain_numbers
@@ -34,9 +34,12 @@ _GROUPS = (
 _HEAVY_LEPTON = "an electron or muon has the mass of a jet. The PDG codes may be wrong"
 
 
-def lhe_chunks(path: Path) -> Iterator[Chunk]:
-    """The events of an LHE file, with its beams."""
-    reader = _Reader(path)
+def lhe_chunks(path: Path, extras: Sequence[str] = ()) -> Iterator[Chunk]:
+    """The events of an LHE file, with its beams.
+
+    Each of ``extras`` is the id of a <wgt>, "weights" for the list in <weights>, or ``INCOMING``.
+    """
+    reader = _Reader(path, extras)
     records = reader.records()
     while part := list(islice(records, CHUNK_EVENTS)):
         hints = [
@@ -71,15 +74,16 @@ def _one_line_each(lines: list[Line]) -> list[Line]:
 
 
 class _Reader:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, extras: Sequence[str]) -> None:
         self.path = path
+        self.extras = extras
         self.pylhe = import_extra("pylhe", "lhe", f"Reading the LHE file {path}")
         self.beams: Beams | None = None
         self.ignored: Counter[int] = Counter()
         self.doubts: dict[str, None] = {}
 
     def records(self) -> Iterator[Record]:
-        for tag, start, lines, grouped in blocks(self.path):
+        for tag, start, lines, grouped, weights in blocks(self.path):
             if not lines:
                 raise InputError(f"{self.path}, line {start}: the <{tag}> block is empty")
             if tag == "init":
@@ -89,7 +93,31 @@ class _Reader:
                 raise InputError(f"{self.path}, line {start}: an event comes before any <init>")
             if grouped:
                 self.doubts[_GROUPS] = None
-            yield self.event(_one_line_each(lines))
+            record = self.event(_one_line_each(lines))
+            for name in self.extras:
+                if name != INCOMING:
+                    record.extras[name] = self.weights(name, weights, start)
+            yield record
+
+    def weights(self, name: str, texts: dict[str, str], line: int) -> list[float]:
+        where = f"{self.path}, line {line}"
+        if name not in texts:
+            known = ", ".join(texts)[:200] or "none"
+            raise InputError(f"{where}: the event has no weight {name!r}. Its weights: {known}")
+        try:
+            return [float(word) for word in plain_numbers(texts[name]).split()]
+        except ValueError:
+            raise InputError(f"{where}: the weight {name!r} is not a number") from None
+
+    def incoming(self, particles: list[Any], scale: float, where: str) -> list[float]:
+        """The order of ``INCOMING``, with the proton first."""
+        assert self.beams is not None
+        pair = sorted((each for each in particles if each.status == -1), key=lambda p: -p.pz)
+        if len(pair) != 2:
+            raise InputError(f"{where}: {len(pair)} incoming particles in place of two")
+        beams = [(p.e / energy, p.id) for p, energy in zip(pair, self.beams.energies, strict=True)]
+        first, second = beams[::-1] if self.beams.ids == (-2212, 2212) else beams
+        return [first[0], second[0], first[1], second[1], scale]
 
     def set_beams(self, lines: list[Line]) -> None:
         start = lines[0][0]
@@ -127,7 +155,10 @@ class _Reader:
                 f"{len(lines) - 1} lines follow. The file is corrupt."
             )
         record, missing = Record(weight=info.weight), 0j
-        for particle in (self.parse("LHEParticle", row) for row in rows):
+        particles = [self.parse("LHEParticle", row) for row in rows]
+        if INCOMING in self.extras:
+            record.extras[INCOMING] = self.incoming(particles, info.scale, where)
+        for particle in particles:
             if particle.status == 1 and abs(particle.id) in (12, 14, 16):
                 missing += complex(particle.px, particle.py)
             elif particle.status == 1:

@@ -19,6 +19,7 @@ _NAME = r"[A-Za-z_][\w:.-]*+"
 _ATTRIBUTES = r"""(?:[^<>"']++|"[^"<]*+"|'[^'<]*+')*+"""
 _MARKUP = re.compile(rf"<!--|<!\[CDATA\[|<(/?{_NAME})({_ATTRIBUTES})>")
 _UNFINISHED_TAG = re.compile(rf"</?{_NAME}[^<]*+\Z")
+_ID = re.compile(r"""\bid\s*=\s*(["'])(.*?)\1""", re.DOTALL)
 _ENDINGS = {"<!--": "-->", "<![CDATA[": "]]>"}
 _STRUCTURE = ("init", "event", "eventgroup", "leshouchesevents")
 
@@ -32,16 +33,18 @@ class Block(NamedTuple):
     start: int
     lines: list[Line]
     grouped: bool  # inside an <eventgroup>
+    #: The text of each <wgt> by its id, and of a <weights> list under that name
+    weights: dict[str, str]
 
 
-def _tokens(path: Path) -> Iterator[tuple[int, str, str]]:
-    """(line, tag, text): a tag's name in lower case or else "", and the line's text before it."""
+def _tokens(path: Path) -> Iterator[tuple[int, str, str, str]]:
+    """(line, tag, attributes, text): the tag in lower case or "", and the line's text before it."""
     ending = ""  # what closes the comment or CDATA section that is open
     carried = ""  # the start of a tag that goes on in the next line
     opened = 0
     for number, line in numbered_lines(path):
         if not (ending or carried or "<" in line):
-            yield number, "", line
+            yield number, "", "", line
             continue
         rest, text = carried + line, ""
         while True:
@@ -59,13 +62,19 @@ def _tokens(path: Path) -> Iterator[tuple[int, str, str]]:
             if match[0] in _ENDINGS:
                 ending, opened = _ENDINGS[match[0]], number
             elif not match[2].endswith("/"):
-                yield number, match[1].lower(), text
+                yield number, match[1].lower(), match[2], text
                 text = ""
         unfinished = _UNFINISHED_TAG.search(rest)
         carried = unfinished[0] if unfinished and len(rest) < _MAX_TAG_CHARACTERS else ""
-        yield number, "", text + rest.removesuffix(carried)
+        yield number, "", "", text + rest.removesuffix(carried)
     if ending:
         raise InputError(f"{path} is truncated: line {opened} opens what no {ending} closes")
+
+
+def _weight_name(tag: str, attributes: str) -> str:
+    if tag == "wgt" and (found := _ID.search(attributes)):
+        return found[2].strip()
+    return tag if tag == "weights" else ""
 
 
 def blocks(path: Path) -> Iterator[Block]:
@@ -73,9 +82,13 @@ def blocks(path: Path) -> Iterator[Block]:
     block: Block | None = None
     collecting = in_header = grouped = closed = False
     number = characters = 0
-    for number, tag, text in _tokens(path):
-        if block and collecting and (data := text.partition("#")[0].strip()):
-            block.lines.append((number, data))
+    weight = ""  # the name of the one that is being read
+    for number, tag, attributes, text in _tokens(path):
+        if block and (collecting or weight) and (data := text.partition("#")[0].strip()):
+            if collecting:
+                block.lines.append((number, data))
+            else:
+                block.weights[weight] = f"{block.weights.get(weight, '')} {data}"
             characters += len(data) + 1
             if characters > MAX_BLOCK_CHARACTERS:
                 raise InputError(
@@ -85,6 +98,7 @@ def blocks(path: Path) -> Iterator[Block]:
         if not tag:
             continue
         collecting = False
+        weight = _weight_name(tag, attributes)
         if in_header or (tag == "header" and not block):
             in_header = tag != "/header"
         elif block and tag == "/" + block.tag:
@@ -93,7 +107,7 @@ def blocks(path: Path) -> Iterator[Block]:
         elif tag in ("/event", "/init") or (block and tag.lstrip("/") in _STRUCTURE):
             raise InputError(f"{path}, line {number}: unexpected <{tag}>; it is corrupt")
         elif tag in ("event", "init"):
-            block = Block(tag, number, [], grouped)
+            block = Block(tag, number, [], grouped, {})
             collecting, closed, characters = True, False, 0
         elif tag.lstrip("/") == "eventgroup":
             grouped = tag == "eventgroup"

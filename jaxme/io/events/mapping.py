@@ -1,7 +1,7 @@
 """From named columns to raw events: collections, lepton codes, tags and units."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from jaxme.detector.raw import Objects, RawEvents
 from jaxme.errors import InputError
 from jaxme.io.events import cells, taggers
 from jaxme.io.events.chunk import LEPTON_JET_RADIUS, Chunk
+from jaxme.io.events.further import FurtherColumns
 from jaxme.io.events.layouts import LAYOUTS
 from jaxme.io.events.plan import Plan, lepton_groups, make_plan, momentum_of
 from jaxme.io.events.tables import Batch, Table, plain_name
@@ -18,9 +19,10 @@ from jaxme.io.events.units import check_units, convert_units
 from jaxme.settings.input import Input
 
 
-def table_chunks(table: Table, settings: Input) -> Iterator[Chunk]:
-    """The events of any source with named columns."""
+def table_chunks(table: Table, settings: Input, extras: Sequence[str] = ()) -> Iterator[Chunk]:
+    """The events of any source with named columns. ``extras`` are further columns to read."""
     plan = make_plan(table, settings)
+    further = FurtherColumns(table, plan, extras)
     layout, settings = LAYOUTS[plan.layout], plan.settings
     unit = layout.energy_unit if settings.energy_unit == "auto" else settings.energy_unit
     # Someone else's jet lists usually include the lepton.
@@ -29,10 +31,11 @@ def table_chunks(table: Table, settings: Input) -> Iterator[Chunk]:
     radius = LEPTON_JET_RADIUS if foreign else layout.lepton_jet_radius
     taken = _taken(table, plan)
     real_data = False
-    for index, batch in enumerate(table.batches_fn(plan.wanted)):
+    for index, batch in enumerate(table.batches_fn(further.wanted)):
         reader = _BatchReader(table, batch, plan)
         with np.errstate(all="ignore"):
             raw = convert_units(reader.events(), unit, settings.angle_unit)
+        raw = further.added_to(raw, batch, reader.notes)
         if index == 0:
             check_units(table.source, raw, unit, settings)
             real_data = plain_name(reader.name("weight")) != "weight" and not raw.weight.any()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxme.detector.events import VARIED_WEIGHT
 from jaxme.errors import InputError
 from jaxme.io.events import cells
 from jaxme.io.events.layouts import (
@@ -68,6 +69,7 @@ def make_plan(table: Table, settings: Input) -> Plan:
 def _as_written(names: Sequence[str]) -> bool:
     """Whether the columns are those that ``write_events`` gives, and no others."""
     kinds = {re.sub(r"^jet\d+_", "jet_", name) for name in names}
+    kinds = {kind for kind in kinds if not kind.startswith(VARIED_WEIGHT)}
     return {"event", "weight", "jet4_btag"} <= set(names) and kinds <= set(LAYOUTS["table"].columns)
 
 

@@ -1,6 +1,6 @@
 """Read, rescale and select."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from jaxme.checks import require_number, require_whole
 from jaxme.detector.audit import NO_TAGS, audit
 from jaxme.detector.cutflow import CutFlow
-from jaxme.detector.events import Events, concatenate
+from jaxme.detector.events import Events, by_name, concatenate
 from jaxme.detector.selection import Outcome, cut_names, select
 from jaxme.errors import InputError
 from jaxme.io.events.chunk import Chunk
@@ -39,13 +39,21 @@ def read_events(
             source, config, scale_jets=scale_jets, max_events=max_events, to_integrate=to_integrate
         )
     )
-    events = concatenate([events for events, _ in parts])
     flow = parts[-1][1]
-    if events.run is None and any(part.run is not None for part, _ in parts):
+    return joined([events for events, _ in parts], flow, config), flow
+
+
+def joined(parts: Sequence[Events], flow: CutFlow, config: Config) -> Events:
+    """The selected events of all chunks. What is odd about the whole sample is noted."""
+    events = concatenate(parts)
+    if events.run is None and any(part.run is not None for part in parts):
         flow.note("only some sources have run numbers, so none were kept")
+    varied = {name for part in parts for name in by_name(part.varied_weights)}
+    if lost := sorted(varied - set(by_name(events.varied_weights))):
+        flow.note(f"only some sources have {', '.join(lost)}, which were therefore not kept")
     for text in audit(events, config):
         flow.note(text)
-    return events, flow
+    return events
 
 
 def iter_events(
@@ -60,13 +68,27 @@ def iter_events(
 
     The one cut flow grows as reading goes on.
     """
+    for outcome, _, flow in iter_outcomes(source, config, scale_jets, max_events, to_integrate):
+        if len(outcome.events):
+            yield outcome.events, flow
+
+
+def iter_outcomes(
+    source: Any,
+    config: Config,
+    scale_jets: float,
+    max_events: int | None,
+    to_integrate: bool,
+    extras: Sequence[str] = (),
+) -> Iterator[tuple[Outcome, float | None, CutFlow]]:
+    """Each chunk's selection, the ``lepton_jet_radius`` that it used, and the cut flow so far."""
     scale_jets = require_number("scale_jets", scale_jets, 0.1, 10)
     if max_events is not None:
         max_events = require_whole("max_events", max_events, 1)
     flow = CutFlow(dict.fromkeys(cut_names(config.selection), 0))
     hints: dict[str, None] = {}
     any_tag = False
-    for name, chunk in _all_chunks(source, config, flow):
+    for name, chunk in _all_chunks(source, config, flow, extras):
         hints |= dict.fromkeys(chunk.hints)
         any_tag |= bool((chunk.raw.jets.present & (chunk.raw.jet_btag == 1)).any())
         if chunk.experiment and config.collider.beams != "pp":
@@ -78,8 +100,7 @@ def iter_events(
             raise InputError(mismatch + hopeless)
         if mismatch:
             flow.note(f"{name} has other beams than the configuration (input.check_beams = false)")
-        if len(outcome.events):
-            yield outcome.events, flow
+        yield outcome, _radius(chunk, config), flow
         if flow.selected == max_events:
             return
     if not flow.selected:
@@ -99,7 +120,9 @@ def _other_collider(name: str, experiment: str, flow: CutFlow, refuse: bool) -> 
     flow.note(f"the input has {problem}")
 
 
-def _all_chunks(source: Any, config: Config, flow: CutFlow) -> Iterator[tuple[str, Chunk]]:
+def _all_chunks(
+    source: Any, config: Config, flow: CutFlow, extras: Sequence[str]
+) -> Iterator[tuple[str, Chunk]]:
     seen: set[EventFile] = set()
     for item in expand(source):
         name = "the events in memory"
@@ -111,17 +134,22 @@ def _all_chunks(source: Any, config: Config, flow: CutFlow) -> Iterator[tuple[st
                 continue
             seen.add(resolved)
         before = flow.read
-        for chunk in chunks(item, config.input):
+        for chunk in chunks(item, config.input, extras):
             yield name, chunk
         if flow.read == before:
             flow.note(f"{name}: there are no events")
+
+
+def _radius(chunk: Chunk, config: Config) -> float | None:
+    radius = config.input.lepton_jet_radius
+    return chunk.lepton_jet_radius if isinstance(radius, str) else radius
 
 
 def _select(
     name: str, chunk: Chunk, config: Config, scale: float, flow: CutFlow, max_events: int | None
 ) -> Outcome:
     """Select one chunk, and enter in the cut flow the events up to the last one wanted."""
-    raw, radius = chunk.raw, config.input.lepton_jet_radius
+    raw = chunk.raw
     if not chunk.has_ids:
         raw = replace(raw, event=flow.read + np.arange(len(raw), dtype=np.int64))
     if chunk.beams and chunk.beams.ids == (-2212, 2212):
@@ -132,7 +160,7 @@ def _select(
         config.selection,
         config.collider.energy,
         scale_jets=scale,
-        lepton_jet_radius=chunk.lepton_jet_radius if isinstance(radius, str) else radius,
+        lepton_jet_radius=_radius(chunk, config),
     )
     if chunk.tag_error_fn and outcome.odd_tags.any():
         raise chunk.tag_error_fn(*np.argwhere(outcome.odd_tags)[0])

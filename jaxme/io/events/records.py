@@ -23,6 +23,7 @@ class Record:
     met: tuple[float, float] = (0.0, 0.0)
     leptons: list[tuple[float, ...]] = field(default_factory=list)
     jets: list[tuple[float, ...]] = field(default_factory=list)
+    extras: dict[str, list[float]] = field(default_factory=dict)
 
     def check_size(self, where: str) -> None:
         if max(len(self.jets), len(self.leptons)) > MAX_OBJECTS:
@@ -38,6 +39,10 @@ def gather(records: Sequence[Record]) -> RawEvents:
         values = np.moveaxis(values, -1, 0)
         return Objects(present, *values[:3]), values[3:]
 
+    def extra(name: str) -> np.ndarray:
+        lists = [record.extras[name] for record in records]
+        return pad(np.array([len(values) for values in lists]), np.concatenate(lists))[1]
+
     leptons, (codes,) = collect([record.leptons for record in records], 4)
     jets, (masses, tags) = collect([record.jets for record in records], 5)
     return RawEvents(
@@ -50,4 +55,5 @@ def gather(records: Sequence[Record]) -> RawEvents:
         jets=jets,
         jet_mass=masses,
         jet_btag=tags,
+        extras={name: extra(name) for name in records[0].extras} if records else {},
     )

@@ -70,25 +70,27 @@ def _matches(name: str) -> list[str]:
     return [name] if os.path.exists(name) else sorted(glob.glob(name, recursive=True))
 
 
-def chunks(source: Any, settings: Input) -> Iterator[Chunk]:
-    """The events of one file or object in memory."""
+def chunks(source: Any, settings: Input, extras: Sequence[str] = ()) -> Iterator[Chunk]:
+    """The events of one file or object in memory. ``extras`` are further columns to read."""
     if isinstance(source, Events):
         return iter([Chunk(as_raw(source))] if len(source) else [])
     if not isinstance(source, EventFile):
-        return table_chunks(memory_table(source), settings)
+        return table_chunks(memory_table(source), settings, extras)
     path, kind = source.path, _format(source.path)
     if source.tree and kind != "root":
         raise InputError(f"{path} is not a ROOT file, so it has no tree {source.tree!r}")
     match kind:
         case "lhe":
-            return lhe_chunks(path)
+            return lhe_chunks(path, extras)
+        case "lhco" if extras:
+            raise InputError(f"{path} is an LHCO file, which has no {extras[0]}")
         case "lhco":
             return lhco_chunks(path, settings)
         case "root":
-            return table_chunks(root_table(path, source.tree or settings.tree), settings)
+            return table_chunks(root_table(path, source.tree or settings.tree), settings, extras)
         case "parquet":
-            return table_chunks(parquet_table(path), settings)
-    return table_chunks(csv_table(path, known_names(settings)), settings)
+            return table_chunks(parquet_table(path), settings, extras)
+    return table_chunks(csv_table(path, known_names(settings)), settings, extras)
 
 
 def _format(path: Path) -> str:

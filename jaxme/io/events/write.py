@@ -10,7 +10,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from jaxme.checks import require_type
-from jaxme.detector.events import ROLE_NAMES, Events
+from jaxme.detector.events import ROLE_NAMES, Events, by_name
 from jaxme.errors import InputError
 from jaxme.io.events.spreadsheet import protect_table
 from jaxme.io.files import as_path, replacing
@@ -89,6 +89,7 @@ def event_table(events: Events) -> pa.Table:
         for name in _PER_EVENT
         if (values := getattr(events, name)) is not None
     }
+    columns |= {name: pa.array(values) for name, values in by_name(events.varied_weights).items()}
     for slot in range(events.jet_pt.shape[1]):
         absent = np.isnan(events.jet_pt[:, slot])
         for part in _PER_JET:

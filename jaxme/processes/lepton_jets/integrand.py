@@ -95,16 +95,12 @@ def _neutrino(
     lepton: FourVector,
     b: FourVector,
     rest: FourVector,
-) -> tuple[Neutrino, Any, Any, Any]:
-    """The neutrino, the pair's pT (x, y) and its prior, given the sum ``rest`` of all else."""
+) -> tuple[Neutrino, Any, Any]:
+    """The neutrino and the pair's pT (x, y), given the sum ``rest`` of all else."""
     if not model.config.detector.pair_pt.enabled:
         qx, qy = -slot.extra[0], -slot.extra[1]
-        return (
-            on_line(lepton, b, (qx - rest.x, qy - rest.y), poles[0][:2], poles[1][:2], x["angle"]),
-            qx,
-            qy,
-            1.0,
-        )
+        target = qx - rest.x, qy - rest.y
+        return on_line(lepton, b, target, poles[0][:2], poles[1][:2], x["angle"]), qx, qy
     s_w, w_slope = virtuality(x["w_lep"], poles[0])
     s_top, top_slope = virtuality(x["top_lep"], poles[1])
     aim_x, aim_y, tolerance = _pair_target(model, slot)
@@ -113,10 +109,14 @@ def _neutrino(
         on_ellipse(slot.gaps[0], slot.plane, lepton, b, s_w, s_top, target, tolerance, x["angle"])
     )
     qx, qy = pin((rest.x + neutrino.momentum.x, rest.y + neutrino.momentum.y))
-    prior = mixture_density(
-        model.detector.pair_pt, (qx + slot.extra[0]) ** 2 + (qy + slot.extra[1]) ** 2
-    )
-    return neutrino._replace(jacobian=neutrino.jacobian * (w_slope * top_slope)), qx, qy, prior
+    return neutrino._replace(jacobian=neutrino.jacobian * (w_slope * top_slope)), qx, qy
+
+
+def _pair_prior(model: Model, slot: Slot, qx: Array, qy: Array) -> Any:
+    if not model.config.detector.pair_pt.enabled:
+        return 1.0
+    square = (qx + slot.extra[0]) ** 2 + (qy + slot.extra[1]) ** 2
+    return mixture_density(model.detector.pair_pt, square)
 
 
 def integrand(
@@ -132,9 +132,18 @@ def integrand(
 
 
 def values_and_partons(
-    model: Model, hypotheses: Hypotheses, slot: Slot, points: Array, volume: Array
+    model: Model,
+    hypotheses: Hypotheses,
+    slot: Slot,
+    points: Array,
+    volume: Array,
+    seen: Slot | None = None,
 ) -> tuple[Array, Partons]:
-    """``integrand``, and the partons at its points."""
+    """``integrand``, and the partons at its points.
+
+    ``slot`` places the partons. They are compared with ``seen``, which is the same by default.
+    """
+    seen = slot if seen is None else seen
     kjes = hypotheses.kjes[:, None]
     x = dict(zip(active_variables(model), points, strict=True))
     w_pole, leptonic, hadronic = poles_of(model, hypotheses, slot.charge)
@@ -149,7 +158,7 @@ def values_and_partons(
     b_lep = along(slot.jet_energy[B_LEP] * jnp.exp(x["b_lep"]), slot.jet_direction[B_LEP])
     volume *= lepton_weight * b_lep.e**2 / 2
     rest = add(lepton, b_lep, quarks.first, quarks.second, quarks.b)
-    neutrino, qx, qy, prior = _neutrino(model, slot, x, (w_pole, leptonic), lepton, b_lep, rest)
+    neutrino, qx, qy = _neutrino(model, slot, x, (w_pole, leptonic), lepton, b_lep, rest)
 
     partons = Partons(lepton, neutrino.momentum, b_lep, quarks.b, quarks.first, quarks.second)
     s = Virtualities(neutrino.s_w, neutrino.s_top, s_w, s_top)
@@ -157,12 +166,13 @@ def values_and_partons(
     mu = parton_weight(model, hypotheses, mass_index, partons, s, slot.charge)
     # Far off shell the Jacobians' own product would overflow float32, so mu meets them one by one.
     mu = mu * (quarks.jacobian * (w_slope * top_slope)) * neutrino.jacobian
-    mu *= prior * met_factor(model, hypotheses, slot, qx, qy) * pin(volume)
+    recoil = _pair_prior(model, seen, qx, qy) * met_factor(model, hypotheses, seen, qx, qy)
+    mu *= recoil * pin(volume)
     mu = jnp.where((quarks.jacobian > 0) & (neutrino.jacobian > 0), mu, 0)
 
-    shared = jet_factor(model, slot, B_LEP, b_lep.e, kjes)
+    shared = jet_factor(model, seen, B_LEP, b_lep.e, kjes)
     for jet, quark in ((FIRST, quarks.first), (SECOND, quarks.second)):
-        shared *= jet_factor(model, slot, jet, quark.e, kjes)
+        shared *= jet_factor(model, seen, jet, quark.e, kjes)
     mu, shared = pin((mu, shared))
-    b_had = jet_factor(model, slot, B_HAD, quarks.b.e[:, None], kjes[None])
+    b_had = jet_factor(model, seen, B_HAD, quarks.b.e[:, None], kjes[None])
     return mu[:, None] * b_had * shared[None], partons

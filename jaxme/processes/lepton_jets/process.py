@@ -24,7 +24,7 @@ from jaxme.processes.interface import (
 )
 from jaxme.processes.lepton_jets import proposals
 from jaxme.processes.lepton_jets.generator import generate_signal
-from jaxme.processes.lepton_jets.integrand import integrand
+from jaxme.processes.lepton_jets.integrand import integrand, values_and_partons
 from jaxme.processes.lepton_jets.normalisation import signal_normalisation
 from jaxme.processes.lepton_jets.paper.methods import paper_density
 from jaxme.processes.lepton_jets.parton_level import TO_PICOBARN, Hypotheses, tabulate
@@ -82,6 +82,15 @@ class TopPairs(Process):
         self, model: Model, tables: Hypotheses, data: Any, points: Array, volume: Array
     ) -> Array:
         return integrand(model, tables, data, points, volume)
+
+    def _remeasured(self, model: Model, slots: Slots, events: Events) -> tuple[Any, np.ndarray]:
+        again = self.assignments(model, events)
+        return again.data, again.factor
+
+    def _weighted_as_seen(
+        self, model: Model, tables: Hypotheses, data: Any, seen: Any, points: Array, volume: Array
+    ) -> Array:
+        return values_and_partons(model, tables, data, points, volume, seen)[0]
 
     def _proposal(self, model: Model, tables: Hypotheses, data: Any, centres: Array) -> Array:
         return proposals.first_proposal(model, tables, data, centres)

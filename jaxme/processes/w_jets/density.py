@@ -1,6 +1,6 @@
 """P_bkg before normalisation: how many rounds each view gets, and what they add up to."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -47,11 +47,16 @@ class BackgroundRun:
     """Views that have had their first round, and can be given more.
 
     A density is dsigma/(dE dOmega)^5 in pb/GeV^5, for the view's lepton flavour and charge and its
-    pattern of tags, with the jets unordered. Entry 0 of the settings is the nominal one.
+    pattern of tags, with the jets unordered. It is varied either by ``settings``, or by views that
+    are ``remeasured`` with other jet energies. The first of either is the nominal one.
     """
 
     def __init__(
-        self, model: Model, views: Views, settings: Mapping[str, np.ndarray] | None = None
+        self,
+        model: Model,
+        views: Views,
+        settings: Mapping[str, np.ndarray] | None = None,
+        remeasured: Sequence[Views] = (),
     ) -> None:
         self.model = model
         self.views = views
@@ -60,30 +65,42 @@ class BackgroundRun:
         scales = model.config.grid.kjes_values
         self.axis = choose_axis(scales, _RATIO_SPACING)
         size = len(views.key)
-        varied = (len(next(iter(settings.values()))), len(self.axis.nodes)) if settings else (0,)
+        count = len(next(iter(settings.values()))) if settings else len(remeasured)
+        varied = (count, len(self.axis.nodes)) if count else (0,)
         shapes = (len(scales),), varied, (len(scales),), ()
         self.sums = Sums(*(np.zeros((size, *shape), dtype) for shape in shapes))
         self.rounds = np.zeros(size, np.int32)
-        self.unit = to_picobarn(model) / (PROPOSALS * np.prod(views.jet_energy, axis=1))
         with jax.enable_x64(dtype == "float64"):
             kernel_model = jax.device_put(model.for_kernel(dtype))
             arrays = np.array(scales), dict(settings or {}), self.axis.nodes
             arrays = jax.tree.map(lambda array: array.astype(dtype), arrays)
             self.shared = Shared(kernel_model, tabulate_beams(kernel_model), *arrays)
-            for rows, _, batch in self._batches():
-                factors = np.asarray(compiled(met_factor)(kernel_model, batch))
-                self.unit[rows] *= factors[: len(rows)]
+            self.unit = self._unit_of(views)
+            logs = np.array([np.log(self._unit_of(each)) + each.log_weight for each in remeasured])
+        self.other_energies = None
+        self.log_outside = np.zeros((size, 1))  # of each variation's factor outside the integral
+        if remeasured:
+            energies = np.stack([each.jet_energy for each in remeasured], axis=1)
+            self.other_energies = energies.astype(dtype)
+            self.log_outside = (logs[1:] - logs[0]).T
         self.first = np.zeros_like(self.sums.total)
         self._extend(np.ones(size, np.int32))
         self.first = self.sums.total.copy()
 
-    def _batches(self) -> list[tuple[np.ndarray, np.ndarray, Views]]:
+    def _unit_of(self, views: Views) -> np.ndarray:
+        """What turns a round's total into a density."""
+        unit = to_picobarn(self.model) / (PROPOSALS * np.prod(views.jet_energy, axis=1))
+        for rows, _, batch in self._batches(views):
+            unit[rows] *= np.asarray(compiled(met_factor)(self.shared.model, batch))[: len(rows)]
+        return unit
+
+    def _batches(self, views: Views) -> list[tuple[np.ndarray, np.ndarray, Views]]:
         """Rows, the same padded to the one size that is compiled, and their views."""
         size, count = batching_for(current_platform()).events, len(self.rounds)
         found = []
         for start in range(0, count, size):
             padded = np.minimum(np.arange(start, start + size), count - 1)
-            batch = Views._make(cast(np.asarray(field)[padded], self.dtype) for field in self.views)
+            batch = Views._make(cast(np.asarray(field)[padded], self.dtype) for field in views)
             found.append((padded[: count - start], padded, batch))
         return found
 
@@ -93,11 +110,13 @@ class BackgroundRun:
         lanes = max(batching_for(current_platform()).lanes // 4, 1)
         kernel = compiled(background_integrals, "lanes")
         with jax.enable_x64(self.dtype == "float64"):
-            for rows, padded, batch in self._batches():
+            for rows, padded, batch in self._batches(self.views):
                 start = self.rounds[padded]
                 stop = np.where(np.arange(len(padded)) < len(rows), rounds[padded], start)
                 before = Sums._make(array[padded] for array in self.sums)
-                after = kernel(lanes, self.shared, (batch, self.first[padded]), start, stop, before)
+                others = None if self.other_energies is None else self.other_energies[padded]
+                given = batch, self.first[padded], others
+                after = kernel(lanes, self.shared, given, start, stop, before)
                 for whole, part in zip(self.sums, after, strict=True):
                     whole[rows] = np.asarray(part)[: len(rows)]
         self.rounds = rounds
@@ -158,9 +177,10 @@ class BackgroundRun:
             error = np.fmin(np.sqrt(variance) * self._unit_over_total(), 1)
             error = np.where(total > 0, error, np.inf)
             log_density = np.log(total * self.unit[:, None] / rounds)
-        if not self.shared.settings:
+        if varied.ndim == 2:
             varied = np.ones((len(total), 1, len(self.axis.nodes)))
-        return Densities(log_density, error, _log_ratios(self.axis, varied))
+        log_ratios = _log_ratios(self.axis, varied) + self.log_outside[..., None]
+        return Densities(log_density, error, log_ratios)
 
 
 def _log_ratios(axis: Axis, totals: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ class WJets(Process):
 
     def _integrate(self, model: Model, events: Events, request: Request) -> Integrals:
         """By resampling, which spends the costly matrix elements better than the engine can."""
-        return finish(start(model, events, request.rows), len(events), request.log_rival)
+        return finish(start(model, events, request), len(events), request.log_rival)
 
     def _sigma_ratios(self, model: Model, rows: Rows) -> np.ndarray:
         scales = np.array(model.config.grid.kjes_values)
@@ -71,9 +71,11 @@ def _views(model: Model, events: Events) -> Views:
     return views_fn(events, model.config)
 
 
-def start(model: Model, events: Events, rows: Rows) -> BackgroundRun:
+def start(model: Model, events: Events, request: Request) -> BackgroundRun:
     """Give every event its first round."""
-    return BackgroundRun(model, _views(model, events), settings_of(model, [{}, *rows]))
+    settings = settings_of(model, [{}, *request.rows])
+    remeasured = [_views(model, each) for each in request.remeasured]
+    return BackgroundRun(model, _views(model, events), settings, remeasured)
 
 
 def first_guess(run: BackgroundRun, events: int) -> np.ndarray:

@@ -73,14 +73,14 @@ def _terms(shared: Shared, view: Views, number: Array) -> tuple[Callable[..., Ar
     value, flavours = pin(exact(model, beams, partons, tag_weights(model, view), _SIZES, u))
     mu = pin(jnp.where(weight > 0, weight * volume * value, 0))[None]
 
-    def terms_fn(response: Model, scales: Array) -> Array:
-        return pin(mu * jet_transfers(response, view, partons, flavours, scales))
+    def terms_fn(response: Model, scales: Array, seen: Views = view) -> Array:
+        return pin(mu * jet_transfers(response, seen, partons, flavours, scales))
 
     return terms_fn, jnp.where(weight > 0, 1 / (weight * np.repeat(_SIZES, _SIZES)), 0)
 
 
-def _round(shared: Shared, row: tuple[Views, Array], number: Array) -> Sums:
-    view, first = row
+def _round(shared: Shared, row: tuple[Views, Array, Array | None], number: Array) -> Sums:
+    view, first, other_energies = row
     kjes = shared.kjes
     terms_fn, heft = _terms(shared, view, number)
     terms = terms_fn(shared.model, kjes)
@@ -101,16 +101,29 @@ def _round(shared: Shared, row: tuple[Views, Array], number: Array) -> Sums:
     def varied_total(changes: Mapping[str, Array]) -> Array:
         return terms_fn(shared.model.at(changes), shared.varied_kjes).sum(axis=1)
 
-    varied = jax.vmap(varied_total)(shared.settings) if shared.settings else total[:0]
+    def remeasured_total(energies: Array) -> Array:
+        seen = view._replace(jet_energy=energies)
+        return terms_fn(shared.model, shared.varied_kjes, seen).sum(axis=1)
+
+    if other_energies is not None:
+        varied = jax.vmap(remeasured_total)(other_energies)
+    else:
+        varied = jax.vmap(varied_total)(shared.settings) if shared.settings else total[:0]
     return Sums(total, varied, variance, slope_variance)
 
 
 def background_integrals(
-    lanes: int, shared: Shared, rows: tuple[Views, Array], start: Array, stop: Array, sums: Sums
+    lanes: int,
+    shared: Shared,
+    rows: tuple[Views, Array, Array | None],
+    start: Array,
+    stop: Array,
+    sums: Sums,
 ) -> Sums:
     """Add each view's rounds from ``start`` to ``stop``.
 
-    ``rows`` holds the views and their first rounds' totals, or zeros before those.
+    ``rows`` holds the views; their first rounds' totals, or zeros before those; and in place of
+    varied settings any other jet energies, as (views, 1 + variations, 4).
     """
     added: Sums = add_blocks(partial(_round, shared), lanes, rows, start, stop, sums)
     return added

@@ -161,9 +161,18 @@ def _missing_factors(
 
 
 def terms(
-    model: Model, hypotheses: Hypotheses, slot: ShowerSlot, points: Array, volume: Array
+    model: Model,
+    hypotheses: Hypotheses,
+    slot: ShowerSlot,
+    points: Array,
+    volume: Array,
+    seen: ShowerSlot | None = None,
 ) -> Terms:
-    """A prepared slot's factors at (variables, points). ``volume`` is 1 / their density."""
+    """A prepared slot's factors at (variables, points). ``volume`` is 1 / their density.
+
+    ``slot`` places the partons. They are compared with ``seen``, which is the same by default.
+    """
+    seen = slot if seen is None else seen
     showers = model.config.detector.showers
     x = dict(zip(variable_names(model), points, strict=True))
     w_pole, leptonic, hadronic = poles_of(model, hypotheses, slot.charge)
@@ -200,24 +209,26 @@ def terms(
     mu = mu * (neutrino.jacobian * (w_lep_slope * top_lep_slope))
     volume = jnp.where(gap > kinematics.LEAST_GAP, volume * lepton_weight * b_volume, 0)
     if showers.masses:
-        volume *= math.prod(_mass_factor(model, slot, r, quarks[r]) for r in _SHARED)
-        mu *= _mass_factor(model, slot, B_HAD, top.b)
-    mu *= _pair_prior(model, slot, qx, qy) * pin(volume)
+        volume *= math.prod(_mass_factor(model, seen, r, quarks[r]) for r in _SHARED)
+        mu *= _mass_factor(model, seen, B_HAD, top.b)
+    mu *= _pair_prior(model, seen, qx, qy) * pin(volume)
     mu = pin(jnp.where((top.jacobian > 0) & (neutrino.jacobian > 0), mu, 0))
 
     kjes = hypotheses.kjes[:, None]
     matched, displaced = {}, {}
     for role, energy in energies.items():
         parton = energy[:, None] if role == B_HAD else energy
-        measured = slot.jet_energy[role]
-        jet = slot.responses[role]
+        measured = seen.jet_energy[role]
+        jet = seen.responses[role]
         found = response.energy_densities(model, IS_B[role], jet, measured, parton, kjes)
         matched[role] = jnp.where(slot.lost[role], 1, found[0])
         displaced[role] = jnp.where(slot.lost[role], 0, found[1])
     leptons = pin(add(lepton, neutrino.momentum))
-    clean, rough = _missing_factors(model, slot, leptons, expected, kjes)
-    clean = clean * slot.corrections[0][..., None]
-    rough = rough * slot.corrections[1][..., None]
+    if seen is not slot:
+        expected = _expected_jets(seen, energies)
+    clean, rough = _missing_factors(model, seen, leptons, expected, kjes)
+    clean = clean * seen.corrections[0][..., None]
+    rough = rough * seen.corrections[1][..., None]
     lost = FourVector(*(part[:, None] for part in lost_momentum(slot, quarks)))
     common = mu[:, None] * (lost_factor(model, slot, lost, kjes) if showers.lost else 1)
     return Terms(partons, common, clean, rough, matched, displaced)

@@ -14,7 +14,7 @@ from jaxme.processes.lepton_jets.parton_level import Hypotheses
 from jaxme.processes.lepton_jets.process import TopPairs
 from jaxme.processes.lepton_jets.showers import integrand, proposals
 from jaxme.processes.lepton_jets.showers.odds import rough_densities
-from jaxme.processes.lepton_jets.showers.slots import ShowerSlot, all_slots
+from jaxme.processes.lepton_jets.showers.slots import ShowerSlot, all_slots, slot_data
 from jaxme.processes.model import Model
 
 #: By influence, an assignment is certain to be integrated if it is expected to have this share.
@@ -50,6 +50,22 @@ class ShoweredTopPairs(TopPairs):
         self, model: Model, tables: Hypotheses, data: ShowerSlot, points: Array, volume: Array
     ) -> Array:
         return integrand.total(integrand.terms(model, tables, data, points, volume))
+
+    def _remeasured(
+        self, model: Model, slots: Slots, events: Events
+    ) -> tuple[ShowerSlot, np.ndarray]:
+        return slot_data(model, events, slots.owner, slots.labels["jets"])
+
+    def _weighted_as_seen(
+        self,
+        model: Model,
+        tables: Hypotheses,
+        data: ShowerSlot,
+        seen: ShowerSlot,
+        points: Array,
+        volume: Array,
+    ) -> Array:
+        return integrand.total(integrand.terms(model, tables, data, points, volume, seen))
 
     def _proposal(
         self, model: Model, tables: Hypotheses, data: ShowerSlot, centres: Array
