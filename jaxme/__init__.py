@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 from jaxme._version import __version__
 
 if TYPE_CHECKING:
+    from jaxme.analysis.result import AnalysisResult
+    from jaxme.api.analysing import analyse
     from jaxme.api.calibrating import calibrate, pseudo_experiments
     from jaxme.api.events import detector_parameters, fit_detector, generate, read_events
     from jaxme.api.fitting import fit, likelihood, measure
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "__version__",
+    "AnalysisResult",
     "Calibration",
     "Config",
     "Events",
@@ -44,6 +47,7 @@ __all__ = [
     "Slots",
     "Variable",
     "Weights",
+    "analyse",
     "calibrate",
     "compute_weights",
     "detector_parameters",
@@ -67,6 +71,8 @@ __all__ = [
     "write_weights",
 ]
 _HOMES = {
+    "analysis.result": ("AnalysisResult",),
+    "api.analysing": ("analyse",),
     "api.calibrating": ("calibrate", "pseudo_experiments"),
     "api.events": ("detector_parameters", "fit_detector", "generate", "read_events"),
     "api.fitting": ("fit", "likelihood", "measure"),

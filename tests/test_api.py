@@ -111,6 +111,7 @@ def arguments_of(name):
         p: toy_weights(500, *p, background=False)[0] for p in [(167, 1), (177, 1), (172, 1.04)]
     }
     return {
+        "analyse": {"file": "analysis.toml", "output": "result"},
         "calibrate": {"signal": points, **FEW},
         "fit": {"weights": weights},
         "generate": {"events": 1},

@@ -8,6 +8,7 @@ import sys
 import click
 
 from jaxme._version import __version__
+from jaxme.cli.analysing import analyse, init
 from jaxme.cli.measuring import demo, fit, measure, weights
 from jaxme.cli.preparing import calibrate, fit_detector, generate, select
 from jaxme.cli.progress import show_stage
@@ -19,6 +20,8 @@ from jaxme.run.environment import configure_process
 
 _COMMANDS = (
     demo,
+    init,
+    analyse,
     measure,
     select,
     weights,

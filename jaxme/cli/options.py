@@ -84,10 +84,7 @@ _varying = _group(
     ),
     click.option("--method", type=click.Choice(METHODS), help="The signal integral's algorithm."),
 )
-running = _group(
-    click.option(
-        "--dtype", type=click.Choice(["float32", "float64"]), help="The kernels' precision."
-    ),
+workers = _group(
     click.option(
         "--jobs",
         type=click.IntRange(1, 1024),
@@ -98,6 +95,12 @@ running = _group(
     click.option(
         "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
     ),
+)
+running = _group(
+    click.option(
+        "--dtype", type=click.Choice(["float32", "float64"]), help="The kernels' precision."
+    ),
+    workers,
 )
 integrating = _group(effort, _varying, running)
 constraining = _group(

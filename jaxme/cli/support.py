@@ -129,6 +129,7 @@ def workers(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
                 bars.append(showing.enter_context(bar))
             if done == total:
                 showing.close()
+                bars.clear()
 
         yield {
             "jobs": jobs,

@@ -115,8 +115,9 @@ def calibrate(
     fluctuate: bool,
     seed: int,
     progress_fn: Callable[[int, int], object] | None,
+    by_channel: Mapping[str, tuple[float, int]] | None = None,
 ) -> Calibration:
-    """See ``jaxme.calibrate``."""
+    """See ``jaxme.calibrate``. ``by_channel`` gives each its own signal fraction and size."""
     free = free_parameters(constraints)
     points = {_truth(key, free): weights for key, weights in signal.items()}
     if len(points) < len(signal):
@@ -124,16 +125,17 @@ def calibrate(
     first = _check_points(points, background, free)
     seed = require_whole("seed", seed, 0)
     fraction = shares_of(signal_fraction, bool(background))[0]
-    options = {"size": size, "experiments": experiments, "fluctuate": fluctuate}
+    options = {"experiments": experiments, "fluctuate": fluctuate}
     leptons = first.config.selection.leptons
     pivot = (*PIVOT, *(each.nominal for each in free))
     warnings = list(_pool_warnings(points, background, free))
     channels: dict[str, Response] = {}
     for channel in leptons:
         ensembles = {}
-        for truth, run in channel_ensembles(
-            points, background, constraints, channel, seed, signal_fraction=fraction, **options
-        ):
+        share, count = by_channel[channel] if by_channel else (fraction, size)
+        own = options | {"signal_fraction": share, "size": count}
+        others = {} if by_channel and share == 1 else background
+        for truth, run in channel_ensembles(points, others, constraints, channel, seed, **own):
             ensembles[truth] = run
             warnings += (f"{channel} channel at (m_t, k) = {truth}: {t}" for t in _mishaps(run))
             if progress_fn:

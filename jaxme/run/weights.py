@@ -55,7 +55,10 @@ def make_workers(jobs: int, client: Any, progress_fn: ProgressFn | None) -> Work
     return Workers(require_whole("jobs", jobs, 1, MAX_JOBS), client, progress_fn)
 
 
-def _run(job: Job, events: Events, todo: list[int], workers: Workers) -> Generator[Finished]:
+def finished_chunks(
+    job: Job, events: Events, todo: list[int], workers: Workers
+) -> Generator[Finished]:
+    """The chunks with these numbers, as they finish."""
     report = workers.progress_fn or (lambda done, total: None)
     done = len(events) - sum(min(job.chunk, len(events) - number * job.chunk) for number in todo)
     report(done, len(events))
@@ -69,7 +72,7 @@ def _run(job: Job, events: Events, todo: list[int], workers: Workers) -> Generat
 
 def run_all(job: Job, events: Events, workers: Workers) -> list[Finished]:
     """Every chunk, in order."""
-    chunks = _run(job, events, list(range(chunk_count(events, job.chunk))), workers)
+    chunks = finished_chunks(job, events, list(range(chunk_count(events, job.chunk))), workers)
     return sorted(chunks, key=lambda chunk: chunk.number)
 
 
@@ -150,7 +153,7 @@ def weights_to_file(
             _log.info(
                 "resuming: %d of %d chunks are already done", len(numbers) - len(todo), len(numbers)
             )
-        with closing(_run(job, events, todo, workers)) as chunks:
+        with closing(finished_chunks(job, events, todo, workers)) as chunks:
             for chunk in chunks:
                 store.save(chunk)
         header = _with_versions(header, [store.jax_version(number) for number in numbers])

@@ -81,6 +81,7 @@ LAYERS = [
     "io",
     "simulation",
     "run",
+    "analysis",
     "report",
     "api",
     "cli",

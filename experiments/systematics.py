@@ -1,0 +1,237 @@
+"""Checks of `jaxme analyse` on an analysis file, such as that of `jaxme init --showered`.
+
+agreement  quick jet variations against new integrals of the same varied events
+cost       the CPU time of thirty jet variations, over that of the nominal samples' integrals
+halves     the shift between two random halves of the nominal sample, in units of its error
+coverage   pseudo-experiments that also draw the nuisances, in quadrature and profiled
+"""
+
+import tempfile
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import physics_common as common
+
+from jaxme.analysis import budget, objects, quick, reweighting
+from jaxme.analysis.cache import Integrals
+from jaxme.analysis.composition import mixed
+from jaxme.analysis.expectation import channel_gains, expect, joined
+from jaxme.analysis.plan import CALIBRATION, SIGNAL, SIGNAL_FRACTION, Change, Systematic
+from jaxme.analysis.pools import GROUPS
+from jaxme.analysis.profile import one_sigma
+from jaxme.analysis.result import in_quadrature
+from jaxme.analysis.subsets import slopes_of
+from jaxme.analysis.variations import Stores, is_quick, stepped_portion
+from jaxme.api.analysing import run_analysis
+from jaxme.run.weights import Workers
+
+PARTS = ("agreement", "cost", "halves", "coverage")
+COMPARED = {
+    "b jets +1%": Change(scale=0.01, flavour="b"),
+    "all jets +1%": Change(scale=0.01),
+    "jets below 40 GeV +3%": Change(scale=0.03, pt=(0, 40)),
+    "resolution +10%": Change(resolution=0.1),
+}
+
+
+def nominal_mixture(findings):
+    """With the calibration's gains."""
+    varier = findings.varier
+    mixture = mixed(varier.nominal, findings.composition.yields)
+    return mixture, channel_gains(varier.patch, mixture, slopes_of(findings.calibration))
+
+
+def quick_and_whole(findings, systematic):
+    """The shift of m_t up by both methods, and their difference, each with its error."""
+    varier, gains = findings.varier, nominal_mixture(findings)[1]
+    moves = []
+    for each in (systematic, replace(systematic, quick=False)):
+        varier.stores.plain.borrow(varier.stores.response)
+        pair = next(varier.pairs(each, findings.composition.yields))
+        before, after = (expect(varier.patch, mixture, gains) for mixture in pair)
+        moves.append(
+            np.append(after.value[0] - before.value[0], (after.noise - before.noise)[:, 0])
+        )
+    moves.append(moves[0] - moves[1])
+    names = "quick", "integrated", "difference"
+    return {name: [m[0], np.linalg.norm(m[1:])] for name, m in zip(names, moves, strict=True)}
+
+
+def agreement(findings, options):
+    found = {}
+    for name, change in COMPARED.items():
+        found[name] = quick_and_whole(findings, Systematic(name, jets=(change,)))
+        print(name, found[name], flush=True)
+    return found
+
+
+def thirty():
+    """Twenty-seven scales of 1 to 2%, by flavour, pT and eta, and three resolutions."""
+    momenta = (0, 35), (35, 70), (70, 1000)
+    regions = (0, 0.8), (0.8, 1.6), (1.6, 2.5)
+    bins = product(("", "b", "not b"), momenta, regions)
+    changes = [
+        Change(scale=0.01 * (1 + (pt[0] == 0)), flavour=f, pt=pt, eta=eta) for f, pt, eta in bins
+    ]
+    changes += [Change(resolution=0.1, eta=eta) for eta in regions]
+    return tuple(Systematic(str(i), jets=(change,)) for i, change in enumerate(changes))
+
+
+def cost(findings, options):
+    """From an empty cache, in this process, with the kernels compiled."""
+    varier = findings.varier
+    samples = [pool.nominal.events for pool in varier.samples.nominal.values()]
+    for store in varier.stores[:2]:
+        with tempfile.TemporaryDirectory() as cache:
+            Integrals(Path(cache), store.job, store.header, Workers()).weights(samples[0][:64])
+    with tempfile.TemporaryDirectory() as cache:
+        stores = Stores(
+            *(Integrals(Path(cache), s.job, s.header, Workers()) for s in varier.stores)
+        )
+        nominal = common.cpu_time(partial(stores.whole.fill, samples, "the nominal run"))[1]
+        varier = replace(varier, plan=replace(varier.plan, systematics=thirty()), stores=stores)
+        integrals = common.cpu_time(varier.integrate)[1]
+        shifts_fn = partial(varier.shifts, yields=findings.composition.yields)
+        gains = nominal_mixture(findings)[1]
+        shifts = common.cpu_time(lambda: [shifts_fn(each, gains=gains) for each in thirty()])[1]
+    return {
+        "events": stores.whole.integrated,
+        "with_migrants": stores.response.integrated,
+        "seconds": {"nominal": nominal, "response": integrals, "shifts": shifts},
+        "ratio": (integrals + shifts) / nominal,
+    }
+
+
+def halves(findings, splits):
+    """One half stands in for the nominal sample, and the other for a variation's."""
+    mixture, gains = nominal_mixture(findings)
+    signal, rng = mixture[SIGNAL], np.random.default_rng(1)
+    pulls = []
+    for _ in range(splits):
+        first = rng.random(len(signal.weight)) < 0.5
+        both = []
+        for rows in (first, ~first):
+            half = signal.take(rows).times(signal.weight.sum() / signal.weight[rows].sum())
+            # Each half is numbered from zero, as a file of its own would be.
+            half = half._replace(group=np.arange(rows.sum()) % GROUPS)
+            both.append(expect(findings.varier.patch, mixture | {SIGNAL: half}, gains))
+        error = np.linalg.norm((both[0].noise - both[1].noise)[:, 0])
+        pulls.append((both[0].value[0] - both[1].value[0]) / error)
+    pulls = np.abs(pulls)
+    within = {f"within_{n}": np.mean(pulls < n) for n in (1, 2)}
+    return {"splits": splits, "width": np.sqrt(np.mean(pulls**2)), **within}
+
+
+def jet_steps(varier, name, nuisances):
+    """A sample's events with all the quick jet scales at these values of their nuisances."""
+    changes = tuple(
+        replace(change, scale=change.scale * nuisances[each.name])
+        for each in varier.plan.systematics
+        if acts_on_events(each, varier) and each.jets and each.varies(name)
+        for change in each.jets
+    )
+    pool = varier.samples.nominal[name]
+    if not changes:
+        return None
+    given = Systematic("all", jets=changes), objects.Direction(), varier.config, 0
+    return quick.steps(pool, varier.config, lambda raw: objects.jet_exponents(raw, *given))
+
+
+def acts_on_events(systematic, varier):
+    """The others have no continuous form, and add their shift times the nuisance."""
+    scale = is_quick(systematic, varier.config) and len(systematic.signs) == 2
+    return scale or len(systematic.weights) == 2
+
+
+def drawn_sample(varier, name, nuisances, count, rng):
+    """About ``count`` events, with the jets and the weights varied."""
+    selected, portion = varier.samples.nominal[name].nominal, varier.nominal[name]
+    total = portion.weight.sum()
+    if steps := jet_steps(varier, name, nuisances):
+        selected = steps.varied
+        portion = stepped_portion(varier.patch, steps, varier.stores.response)
+    weight = portion.weight
+    for each in varier.plan.systematics:
+        if len(each.weights) == 2 and each.varies(name):
+            value = nuisances[each.name]
+            side = (
+                reweighting.column_weights(each, np.sign(value), selected) / selected.events.weight
+            )
+            weight = weight * np.maximum(1 + abs(value) * (side[portion.row] - 1), 0)
+    numbers = rng.poisson(weight * count / total)
+    return portion._replace(weight=numbers.astype(float)).take(numbers > 0)
+
+
+def coverage(findings, experiments):
+    """The pool is the truth, so the calibration's error is in neither the pulls nor the total."""
+    varier, controls, fit = findings.varier, findings.controls, findings.result.fit
+    rng = np.random.default_rng(2)
+    systematics = [each for each in varier.plan.systematics if not each.pdf]
+    draws = [{each.name: rng.normal() for each in systematics} for _ in range(experiments)]
+    steps = (jet_steps(varier, name, values) for values in draws for name in varier.nominal)
+    varier.stores.response.fill((each.references for each in steps if each), "the migrants")
+
+    mixture, gains = nominal_mixture(findings)
+    zero = dict.fromkeys(draws[0], 0.0)
+    for name in mixture:  # The truth must come from the same integrals as the experiments.
+        if each := jet_steps(varier, name, zero):
+            own = {name: stepped_portion(varier.patch, each, varier.stores.response)}
+            mixture |= mixed(own, findings.composition.yields)
+    truth = expect(varier.patch, mixture, gains).value
+    moves = []
+    for values in draws:
+        yields = findings.composition.yields.items()
+        data = joined([drawn_sample(varier, name, values, count, rng) for name, count in yields])
+        move = expect(varier.patch, {"data": data}, gains).value - truth
+        for each in systematics:
+            if not acts_on_events(each, varier):
+                move += values[each.name] * one_sigma(findings.shifts.by_name[each.name]).value
+        moves.append(move)
+
+    # The errors are those that data of this size are expected to have.
+    errors = np.sqrt(np.diag(controls.data_covariance))
+    fit = replace(fit, mt_error=errors[0], kjes_error=errors[1])
+    shifts = findings.shifts._replace(systematics=[replace(s, profile=True) for s in systematics])
+    found = {"experiments": experiments}
+    for name, budget_fn in (
+        ("in_quadrature", budget.plain_budget),
+        ("profiled", budget.profiled_budget),
+    ):
+        own = budget_fn(fit, shifts, controls)
+        drawn = [entry for entry in own.entries if entry.name not in (CALIBRATION, SIGNAL_FRACTION)]
+        total = np.hypot(own.fit.mt_error, in_quadrature(drawn))
+        pulls = np.array(moves) @ own.estimator[0] / total
+        found[name] = {
+            "statistical": own.fit.mt_error,
+            "systematic": in_quadrature(drawn),
+            "total": total,
+            "covered": np.mean(np.abs(pulls) < 1),
+            "pull_mean": pulls.mean(),
+            "pull_width": pulls.std(),
+        }
+    return found
+
+
+def main(argv=None):
+    parser = common.parser(__doc__, quick=False)
+    parser.add_argument("file", type=Path)
+    parser.add_argument("folder", type=Path, help="of its results, whose cache is used")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--jobs", type=int, default=1)
+    options = parser.parse_args(argv)
+    findings = run_analysis(options.file, options.folder, False, None, Workers(options.jobs))
+    studies = {
+        "agreement": partial(agreement, findings, options),
+        "cost": partial(cost, findings, options),
+        "halves": partial(halves, findings, 1000),
+        "coverage": partial(coverage, findings, 2000),
+    }
+    for part in options.parts:
+        common.record(options.output, f"systematics_{part}", studies[part]())
+
+
+if __name__ == "__main__":
+    common.run(main)

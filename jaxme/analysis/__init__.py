@@ -1,0 +1,1 @@
+"""A whole measurement from one file: variations, blinding, and the steps between."""

@@ -1,0 +1,229 @@
+"""From an analysis file to its ``Plan``."""
+
+import glob
+import os
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from jaxme.analysis.mistakes import Mistakes
+from jaxme.analysis.plan import (
+    CALIBRATION,
+    SIGNAL,
+    SIGNAL_FRACTION,
+    Background,
+    Change,
+    Plan,
+    Signal,
+    Systematic,
+    check_name,
+)
+from jaxme.checks import require_whole
+from jaxme.errors import InputError
+from jaxme.io.config import PRESETS, load_config
+from jaxme.io.events.sources import expand
+from jaxme.io.files import check_version
+from jaxme.io.records import convert, read_toml
+from jaxme.settings import Config
+
+FORMAT_VERSION = 1
+#: Keys that take one value or a list of them
+_LISTS = ("data", "training", "files", "down_files", "weights", "samples", "jets", "leptons", "met")
+_SECTIONS = ("signal", "background", "systematics")
+Entry = TypeVar("Entry", Signal, Background, Systematic)
+
+
+@dataclass(frozen=True)
+class _Top:
+    """The keys outside any section."""
+
+    format_version: int = FORMAT_VERSION
+    title: str = "Top-quark mass"
+    config: str = PRESETS[0]
+    data: tuple[str, ...] = ()
+    training: tuple[str, ...] = ()
+    blind: str = ""
+    experiments: int = 300
+    seed: int = 0
+    # The sections are read apart. They stand here to be suggested for a misspelt name.
+    signal: None = None
+    background: None = None
+    systematics: None = None
+
+
+def read_plan(path: Path, mistakes: Mistakes) -> Plan:
+    """The plan without the parts that have ``mistakes``."""
+    try:
+        table = read_toml(path)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    check_version(table.get("format_version", FORMAT_VERSION), FORMAT_VERSION, str(path))
+    folder = path.absolute().parent
+    top = _top(table, mistakes)
+    config = None
+    with mistakes.at("config"):
+        config = load_config(top.config if top.config in PRESETS else _path(folder, top.config))
+    plan = Plan(
+        path=path,
+        table={key: value for key, value in table.items() if key != "blind"},
+        config=config or Config(),
+        data=_files(folder, top.data, mistakes, "data"),
+        training=_files(folder, top.training, mistakes, "training"),
+        signals=_entries(Signal, "signal", table, folder, mistakes),
+        backgrounds=_entries(Background, "background", table, folder, mistakes),
+        systematics=_entries(Systematic, "systematics", table, folder, mistakes),
+        title=top.title,
+        blind=top.blind,
+        experiments=top.experiments,
+        seed=top.seed,
+    )
+    _check_together(plan, table, mistakes)
+    if config is None:
+        mistakes.report()  # No event can be read without it.
+    _check_grid(plan, mistakes)
+    return plan
+
+
+def _listed(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {k: [v] if k in _LISTS and not isinstance(v, list) else v for k, v in table.items()}
+
+
+def _top(table: Mapping[str, Any], mistakes: Mistakes) -> _Top:
+    top = _Top()
+    for key, value in _listed(table).items():
+        if key not in _SECTIONS:
+            with mistakes.at(""):
+                top = replace(top, **{key: getattr(convert(_Top, {key: value}, ""), key)})
+    with mistakes.at(""):
+        check_name("title", top.title)
+    with mistakes.at(""):
+        require_whole("experiments", top.experiments, 20, 20_000)
+    with mistakes.at(""):
+        require_whole("seed", top.seed, 0, 2**31)
+    if not table.get("data"):
+        mistakes.add("", "data is missing: give a path, a glob or a list of them")
+    if table.get("blind") == "":
+        mistakes.add("", "blind is empty: give a phrase, or leave the key out")
+    return top
+
+
+def _path(folder: Path, name: str) -> str:
+    return str(folder / os.path.expanduser(name))
+
+
+def _files(folder: Path, names: tuple[str, ...], mistakes: Mistakes, where: str) -> tuple[str, ...]:
+    """Every file that the names match, or none if one of them matches nothing."""
+    found: list[str] = []
+    for name in names:
+        # The folder's own name is no pattern.
+        plain = _path(folder, name)
+        pattern = plain if os.path.exists(plain) else _path(Path(glob.escape(str(folder))), name)
+        try:
+            found += map(str, expand(pattern))
+        except InputError as error:
+            mistakes.add(where, str(error).replace(pattern, plain))
+            return ()
+    return tuple(found)
+
+
+def label(section: str, name: object) -> str:
+    """How a message names an entry."""
+    return f"[[{section}]] {name!r}"
+
+
+def _background_names(table: Mapping[str, Any]) -> list[Any]:
+    entries = table.get("background", [])
+    entries = entries if isinstance(entries, list) else []
+    default = "background" if len(entries) == 1 else "background {}"
+    return [
+        each.get("name", default.format(number)) if isinstance(each, dict) else None
+        for number, each in enumerate(entries, 1)
+    ]
+
+
+def _entries(
+    kind: type[Entry], section: str, table: Mapping[str, Any], folder: Path, mistakes: Mistakes
+) -> tuple[Entry, ...]:
+    entries = table.get(section, [])
+    if not isinstance(entries, list) or not all(isinstance(each, dict) for each in entries):
+        mistakes.add("", f"each entry of {section} must be a table, headed [[{section}]]")
+        return ()
+    found = []
+    for number, entry in enumerate(entries, 1):
+        if kind is Background:
+            entry = {"name": _background_names(table)[number - 1], **entry}
+        where = label(section, entry.get("name", number))
+        with mistakes.at(where):
+            record = convert(kind, _listed(entry), "")
+            keys = [each.name for each in fields(kind) if each.name.endswith("files")]
+            files = {key: _files(folder, getattr(record, key), mistakes, where) for key in keys}
+            if all(files[key] or not getattr(record, key) for key in keys):
+                found.append(_with_paths(replace(record, **files), folder))
+    return tuple(found)
+
+
+def _with_paths(record: Any, folder: Path) -> Any:
+    """With the correctionlib files and parton densities that lie beside the analysis file."""
+    if not isinstance(record, Systematic):
+        return record
+
+    def placed(changes: tuple[Change, ...]) -> tuple[Change, ...]:
+        return tuple(replace(c, file=_path(folder, c.file)) if c.file else c for c in changes)
+
+    local = _path(folder, record.pdf)
+    return replace(
+        record,
+        jets=placed(record.jets),
+        leptons=placed(record.leptons),
+        met=placed(record.met),
+        pdf=local if record.pdf and os.path.isdir(local) else record.pdf,
+    )
+
+
+def _repeats(values: list[Any]) -> list[Any]:
+    return [value for value, count in Counter(values).items() if count > 1]
+
+
+def _check_together(plan: Plan, table: Mapping[str, Any], mistakes: Mistakes) -> None:
+    written = table.get("signal", [])
+    if isinstance(written, list) and len(written) < 2:
+        mistakes.add("", "a calibration needs [[signal]] at two or more masses")
+    for mt in _repeats(plan.masses):
+        mistakes.add("[[signal]]", f"mt = {mt:g} stands twice; list both files in one entry")
+    for name in _repeats([each.name for each in plan.backgrounds]):
+        mistakes.add(label("background", name), "two backgrounds have this name")
+    names = [CALIBRATION, SIGNAL_FRACTION, *(each.name for each in plan.systematics)]
+    for name in _repeats(names):
+        mistakes.add(label("systematics", name), "the budget has this name already")
+    unknown = [each.name for each in plan.backgrounds if each.events is None]
+    if len(unknown) > 1:
+        mistakes.add(
+            "[[background]]",
+            f"the data can give one yield, but {', '.join(map(repr, unknown))} all lack events",
+        )
+    elif unknown and not plan.config.background.enabled:
+        mistakes.add(
+            label("background", unknown[0]),
+            "events is missing, and without background.enabled the data cannot give it",
+        )
+    samples = [SIGNAL, *_background_names(table)]
+    for each in plan.systematics:
+        where = label("systematics", each.name)
+        for name in each.samples:
+            if name not in samples:
+                known = ", ".join(map(repr, samples))
+                mistakes.add(where, f"samples has {name!r}, which is none of {known}")
+        if not each.samples and not any(map(each.varies, samples)):
+            mistakes.add(where, "there is no background whose normalisation could change")
+
+
+def _check_grid(plan: Plan, mistakes: Mistakes) -> None:
+    masses, scales = plan.config.grid.mt_values, plan.config.grid.kjes_values
+    if min(len(masses), len(scales)) < 4 or not scales[0] < 1 < scales[-1]:
+        mistakes.add("config", "grid.mt and grid.kjes need 4 values each, and k = 1 inside")
+    for mt in plan.masses:
+        if not masses[0] < mt < masses[-1]:
+            span = f"{masses[0]:g} to {masses[-1]:g}"
+            mistakes.add("[[signal]]", f"mt = {mt:g} is not inside the config's grid.mt, {span}")

@@ -1,0 +1,199 @@
+"""The steps of an analysis, from its checked samples to its result."""
+
+import hashlib
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxme._version import __version__
+from jaxme.analysis import blinding, budget, profile
+from jaxme.analysis.cache import Integrals
+from jaxme.analysis.calibrating import (
+    Ingredients,
+    calibration_of,
+    calibration_points,
+    expected_errors,
+)
+from jaxme.analysis.composition import Composition, compose, mixed, with_fraction_moved
+from jaxme.analysis.expectation import channel_gains, expect
+from jaxme.analysis.patch import job_on, patch_near
+from jaxme.analysis.plan import SIGNAL, SIGNAL_FRACTION, Plan
+from jaxme.analysis.result import AnalysisResult
+from jaxme.analysis.samples import Samples
+from jaxme.analysis.subsets import Simulated, masses_by_subset, slopes_of
+from jaxme.analysis.variations import Stores, Varier, difference, portion_of
+from jaxme.inference.calibration import Calibration
+from jaxme.inference.constraints import Constraints
+from jaxme.inference.fit import fit_batches
+from jaxme.inference.result import Result
+from jaxme.io.events.sources import expand
+from jaxme.processes.repeats import repeat_warnings
+from jaxme.processes.weights import Weights
+from jaxme.progress import stage
+from jaxme.run.weights import Workers, prepare_job
+from jaxme.run.workers import Job
+
+#: A goodness of fit with a smaller p-value draws a warning.
+_POOR_FIT = 1e-3
+
+
+@dataclass(frozen=True)
+class Findings:
+    """A result, with what its report and the studies of the method also need."""
+
+    result: AnalysisResult
+    varier: Varier
+    composition: Composition
+    calibration: Calibration
+    shifts: budget.Shifts
+    controls: profile.Controls
+    expected_errors: np.ndarray  # of m_t in pseudo-experiments, on the scale of the result's
+
+
+def _fit(weights: Weights, calibration: Calibration | None = None) -> Result:
+    return fit_batches(lambda: [weights], Constraints({}, {}, ()), calibration)
+
+
+def measure(
+    plan: Plan, samples: Samples, job: Job, workers: Workers, cache: Path, blind: bool
+) -> Findings:
+    """``job`` has the configuration with any learned detector."""
+    config = job.theory.config
+    job, header = prepare_job(job, {}, workers)
+    whole = Integrals(cache, job, header, workers)
+    points = calibration_points(plan, samples, config)
+    needed = [pool.nominal.events for pool in samples.pools()]
+    needed += [each.events for point in points.values() for each in point.values()]
+    whole.fill(needed, "the data, the calibration and other samples")
+
+    centre = _fit(whole.weights(samples.nominal[SIGNAL].nominal.events))
+    patch = patch_near(centre.mt, centre.kjes, config.grid)
+    job, header = job_on(patch, job, header)
+    response = Integrals(cache, replace(job, jet_response=True), header, workers)
+    stores = Stores(whole, response, Integrals(cache, job, header, workers))
+    varier = Varier(plan, config, samples, patch, stores)
+    varier.integrate()
+
+    events = samples.data.nominal.events
+    data = whole.weights(events)
+    uncalibrated = _fit(data)
+    composition = compose(plan, patch, varier.nominal, events.weight.sum(), uncalibrated)
+    ingredients = Ingredients(plan, points, composition.yields, events, whole)
+    calibration = calibration_of(ingredients, cache)
+    fit = _fit(data, calibration)
+
+    mixture = mixed(varier.nominal, composition.yields)
+    gains = channel_gains(patch, mixture, slopes_of(calibration))
+    shifts = _shifts(varier, composition, gains)
+    controls = _controls(varier, ingredients, gains, fit)
+    simulated = Simulated(patch, samples.nominal, mixture, calibration)
+    subsets = masses_by_subset(simulated, events, data, partial(_fit, calibration=calibration))
+    if blind:
+        offset = blinding.offset(plan.blind)
+        fit = blinding.blinded(fit, offset)
+        subsets = [row | {"mt": row["mt"] and row["mt"] + offset} for row in subsets]
+
+    plain = budget.plain_budget(fit, shifts, controls)
+    profiled = any(each.profile for each in plan.systematics)
+    final = budget.profiled_budget(fit, shifts, controls) if profiled else plain
+    errors = expected_errors(ingredients, cache) * final.fit.mt_error / uncalibrated.mt_error
+    everything = list(budget.nuisances(shifts, everything=True).values())
+    details = {
+        "title": plan.title,
+        "unprofiled": plain.summary() if profiled else None,
+        "mt_expected_error": float(np.median(errors)),
+        "goodness_of_fit": profile.goodness(controls, profile.covariance(controls, everything)),
+        "subsets": subsets,
+        "yields": {name: float(count) for name, count in composition.yields.items()},
+        "events_integrated": sum(store.integrated for store in stores),
+        "cut_flows": [{"sample": pool.name, **pool.flow.as_dict()} for pool in samples.pools()],
+        "provenance": _provenance(plan, samples),
+    }
+    result = AnalysisResult(final.fit, tuple(final.entries), blind, (), details)
+    warnings = [*fit.warnings, *repeat_warnings([data]), *composition.warnings]
+    warnings += [*_own_warnings(result, shifts), *varier.warnings(), *samples.warnings]
+    warnings += [f"{pool.name}: {text}" for pool in samples.pools() for text in pool.flow.warnings]
+    result = replace(result, warnings=tuple(dict.fromkeys(warnings)))
+    return Findings(result, varier, composition, calibration, shifts, controls, errors)
+
+
+def _shifts(
+    varier: Varier, composition: Composition, gains: dict[int, np.ndarray]
+) -> budget.Shifts:
+    systematics = varier.plan.systematics
+    logging.getLogger("jaxme").info("evaluating %d variation(s)", len(systematics))
+    found = {}
+    with stage("variations", len(systematics)) as advance_fn:
+        for each in systematics:
+            found[each.name] = varier.shifts(each, composition.yields, gains)
+            advance_fn(1)
+    if varier.plan.backgrounds:
+        moved = [with_fraction_moved(composition, sign) for sign in (1, -1)]
+        nominal, *varied = (
+            expect(varier.patch, mixed(varier.nominal, yields), gains)
+            for yields in (composition.yields, *moved)
+        )
+        found[SIGNAL_FRACTION] = [difference(each, nominal) for each in varied]
+    return budget.Shifts(systematics, found)
+
+
+def _controls(
+    varier: Varier, given: Ingredients, gains: dict[int, np.ndarray], fit: Result
+) -> profile.Controls:
+    patch, store = varier.patch, varier.stores.whole
+    points = {}
+    for truth, samples in given.points.items():
+        portions = {name: portion_of(patch, each, store) for name, each in samples.items()}
+        points[truth] = expect(patch, mixed(portions, given.yields), gains, fitted=False)
+    nominal = expect(patch, mixed(varier.nominal, given.yields), gains)
+    data = portion_of(patch, varier.samples.data.nominal, store)
+    total = data.weight.sum()
+    means = data.weight @ data.controls / total
+    at = np.array([fit.mt, fit.kjes])
+    return profile.compare(points, nominal, at, means, data.weight @ data.weight / total)
+
+
+def _own_warnings(result: AnalysisResult, shifts: budget.Shifts) -> Iterator[str]:
+    for name, own in shifts.by_name.items():
+        if not all(shift.within_patch for shift in own):
+            yield f"{name}: it moves a channel's fit so far that its shift is only an estimate"
+    for entry in result.systematics:
+        error = max(entry.up_error, entry.down_error or 0)
+        if not entry.significant and error > 0.3 * result.mt_systematic_error:
+            yield (
+                f"{entry.name}: the shift is not significant, and its error of {error:.2f} GeV "
+                "matters beside the systematic total. Simulate more events"
+            )
+    goodness = result.details["goodness_of_fit"]
+    if goodness["p_value"] < _POOR_FIT:
+        yield (
+            f"the simulation does not describe the data: chi2 = {goodness['chi2']:.1f} for "
+            f"{goodness['degrees_of_freedom']} control quantities, with the variations allowed for"
+        )
+    unprofiled = result.details["unprofiled"]
+    if unprofiled and result.mt_total_error > 1.01 * unprofiled["mt_total_error"]:
+        yield (
+            "profiling raises the total error, since variations that are not profiled move the "
+            "control quantities too. Profile those as well, or none"
+        )
+
+
+def _provenance(plan: Plan, samples: Samples) -> dict[str, Any]:
+    """What is needed to repeat the analysis, with paths relative to its file."""
+    names = [*plan.training, *(file for pool in samples.pools() for file in pool.files)]
+    paths = [each.path for name in names for each in expand(name)]
+    paths += [Path(c.file) for each in plan.systematics for c in each.changes if c.file]
+    folder = plan.path.absolute().parent
+    files = {}
+    for path in dict.fromkeys(paths):
+        with path.open("rb") as file:
+            name = path.relative_to(folder) if path.is_relative_to(folder) else path
+            files[str(name)] = hashlib.file_digest(file, "sha256").hexdigest()
+    versions = {"jaxme": __version__, "jax": jax.__version__, "numpy": np.__version__}
+    return {"file": plan.path.name, "analysis": plan.table, "sha256": files, "versions": versions}

@@ -1,0 +1,105 @@
+"""Plain quantities of each event, for comparing data with simulation. None assumes a top mass."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxme.detector.events import Events
+from jaxme.processes.lepton_jets.slots import ASSIGNMENTS
+
+W_MASS = 80.4
+#: In GeV: how well two jets give the W's mass, and the two tops' masses agree
+_W_WIDTH, _TOP_WIDTH = 12.0, 30.0
+#: What a tagged jet adds to chi^2 if it is taken for a light quark's
+_TAG_PENALTY = 6.0
+
+
+class Masses(NamedTuple):
+    """In GeV."""
+
+    w: np.ndarray  # of the two light jets
+    top: np.ndarray  # of those and their b jet
+    lepton_b: np.ndarray  # of the lepton and the other b jet
+
+
+def _vector(pt: np.ndarray, eta: np.ndarray, phi: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    energy = np.hypot(pt * np.cosh(eta), mass)
+    return np.array([energy, pt * np.cos(phi), pt * np.sin(phi), pt * np.sinh(eta)])
+
+
+def _mass(vector: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(vector[0] ** 2 - (vector[1:] ** 2).sum(axis=0), 0))
+
+
+def _neutrinos(events: Events, lepton: np.ndarray) -> list[np.ndarray]:
+    """The two that give the W its mass, or twice the one that comes nearest."""
+    x, y = events.met_pt * np.cos(events.met_phi), events.met_pt * np.sin(events.met_phi)
+    a = W_MASS**2 / 2 + lepton[1] * x + lepton[2] * y
+    root = np.sqrt(np.maximum(a**2 - (events.lepton_pt * events.met_pt) ** 2, 0))
+    both = ((a * lepton[3] + sign * lepton[0] * root) / events.lepton_pt**2 for sign in (1, -1))
+    return [np.array([np.hypot(events.met_pt, z), x, y, z]) for z in both]
+
+
+def reconstructed_masses(events: Events) -> Masses:
+    """In the assignment of the four leading jets that has the least
+
+    chi^2 = ((m_jj - M_W) / 12)^2 + ((m_jjb - m_lvb) / 30)^2 + 6 (tags on the two light jets).
+    """
+    lepton = _vector(events.lepton_pt, events.lepton_eta, events.lepton_phi, 0 * events.lepton_pt)
+    neutrinos = _neutrinos(events, lepton)
+    parts = events.jet_pt, events.jet_eta, events.jet_phi, np.nan_to_num(events.jet_mass)
+    jets = [_vector(*(part[:, jet] for part in parts)) for jet in range(4)]
+    least = np.full(len(events), np.inf)
+    best = np.zeros((len(Masses._fields), len(events)))
+    for b_lep, b_had, first, second in ASSIGNMENTS:
+        w = jets[first] + jets[second]
+        found = Masses(_mass(w), _mass(w + jets[b_had]), _mass(lepton + jets[b_lep]))
+        gaps = [np.abs(found.top - _mass(lepton + jets[b_lep] + each)) for each in neutrinos]
+        chi2 = ((found.w - W_MASS) / _W_WIDTH) ** 2 + (np.minimum(*gaps) / _TOP_WIDTH) ** 2
+        chi2 += _TAG_PENALTY * events.jet_btag[:, [first, second]].sum(axis=1)
+        best = np.where(chi2 < least, found, best)
+        least = np.minimum(chi2, least)
+    return Masses(*best)
+
+
+def jet_count(events: Events) -> np.ndarray:
+    return np.isfinite(events.jet_pt).sum(axis=1)
+
+
+def tag_count(events: Events) -> np.ndarray:
+    return events.jet_btag.sum(axis=1)
+
+
+def _mean_over(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    return np.where(chosen, values, 0).sum(axis=1) / np.maximum(chosen.sum(axis=1), 1)
+
+
+def control_quantities(
+    events: Events, signal_probability: np.ndarray, scale_score: np.ndarray
+) -> np.ndarray:
+    """(events, quantities): those whose means constrain nuisances and judge the fit.
+
+    ``scale_score`` is d ln L / dk. Everything is bounded or a logarithm, so no one event rules.
+    """
+    masses = reconstructed_masses(events)
+    present = np.isfinite(events.jet_pt)
+    log_pt = np.log(events.jet_pt / 50)
+    abs_eta = _mean_over(np.abs(events.jet_eta), present)
+    score = np.tanh(scale_score / 15)
+    quantities = [
+        np.tanh((masses.w - W_MASS) / 25),
+        np.exp(-0.5 * ((masses.w - W_MASS) / _W_WIDTH) ** 2),
+        np.tanh((masses.top - 170) / 50),
+        np.tanh((masses.lepton_b - 100) / 60),
+        _mean_over(log_pt, events.jet_btag),
+        _mean_over(log_pt, present & ~events.jet_btag),
+        np.log(events.lepton_pt / 50),
+        np.log((events.met_pt + 10) / 60),
+        abs_eta,
+        jet_count(events) - 4,
+        tag_count(events),
+        signal_probability,
+        score * (abs_eta - 0.9),
+        score * _mean_over(log_pt, present),
+    ]
+    return np.column_stack(quantities)

@@ -1,0 +1,212 @@
+"""What an analysis file says, as records that check their own values. docs/analysis.md has it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from jaxme.checks import require
+from jaxme.errors import InputError
+from jaxme.inference.response import PIVOT
+from jaxme.settings import Config
+
+SIGNAL = "signal"
+#: The two entries of the budget that every analysis gets, and their category
+CALIBRATION, SIGNAL_FRACTION, METHOD = "Calibration", "Signal fraction", "Method"
+JET_FLAVOURS = ("b", "not b", "c", "light", "tagged", "untagged")
+_LONGEST_NAME = 200
+_AMOUNTS = ("scale", "resolution", "smear")
+
+
+def check_name(key: str, name: str) -> None:
+    fine = bool(name.strip()) and name.isprintable() and len(name) <= _LONGEST_NAME
+    require(fine, key, name, f"one line of text, of at most {_LONGEST_NAME} characters")
+
+
+def _require_files(files: tuple[str, ...]) -> None:
+    if not files:
+        raise InputError("files is missing: give a path, a glob or a list of them")
+
+
+@dataclass(frozen=True)
+class Signal:
+    """Simulated top pairs of one mass."""
+
+    files: tuple[str, ...] = ()
+    mt: float | None = None
+
+    def __post_init__(self) -> None:
+        _require_files(self.files)
+        if self.mt is None:
+            raise InputError("mt is missing: give the sample's true top mass in GeV")
+
+
+@dataclass(frozen=True)
+class Background:
+    """``events`` is how many the selected data are expected to hold."""
+
+    name: str
+    files: tuple[str, ...] = ()
+    events: float | None = None
+
+    def __post_init__(self) -> None:
+        check_name("name", self.name)
+        require(self.name != SIGNAL, "name", self.name, "another, since that is the top pairs'")
+        _require_files(self.files)
+        require(self.events is None or self.events > 0, "events", self.events, "above 0")
+
+
+@dataclass(frozen=True)
+class Change:
+    """One change to the jets, the leptons or the missing momentum that lie in its ranges.
+
+    With a ``correction``, the amount is multiplied by that one's value less ``subtract``.
+    """
+
+    scale: float | None = None
+    resolution: float | None = None
+    smear: float | None = None
+    flavour: str = ""
+    pt: tuple[float, ...] = ()
+    eta: tuple[float, ...] = ()
+    file: str = ""
+    correction: str = ""
+    inputs: dict[str, str | int | float] = field(default_factory=dict)
+    subtract: float = 0.0
+
+    def __post_init__(self) -> None:
+        if sum(getattr(self, name) is not None for name in _AMOUNTS) != 1:
+            raise InputError("a change needs exactly one of scale, resolution and smear")
+        if not self.correction and self.scale is not None:
+            require(abs(self.scale) < 0.5, "scale", self.scale, "a fraction, such as 0.01 for 1%")
+        if self.scale is None:
+            require(self.amount >= 0, self.kind, self.amount, "at least 0: nothing is sharpened")
+        for key in ("pt", "eta"):
+            ends = getattr(self, key)
+            fine = not ends or (len(ends) == 2 and 0 <= ends[0] < ends[1])
+            unit = "in GeV" if key == "pt" else "of |eta|"
+            require(fine, key, list(ends), f"[low, high] {unit}, with 0 <= low < high")
+        if bool(self.file) != bool(self.correction):
+            raise InputError("file and correction go together: a correctionlib file and its entry")
+        if (self.inputs or self.subtract) and not self.correction:
+            raise InputError("inputs and subtract need a correction")
+
+    @property
+    def kind(self) -> str:
+        return next(name for name in _AMOUNTS if getattr(self, name) is not None)
+
+    @property
+    def amount(self) -> float:
+        return float(getattr(self, self.kind))
+
+
+@dataclass(frozen=True)
+class Systematic:
+    """One variation: of objects, of event weights, of a whole sample, or of a yield."""
+
+    name: str = ""
+    category: str = ""
+    samples: tuple[str, ...] = ()
+    profile: bool = False
+    jets: tuple[Change, ...] = ()
+    leptons: tuple[Change, ...] = ()
+    met: tuple[Change, ...] = ()
+    quick: bool = True
+    weights: tuple[str, ...] = ()
+    factors: bool | None = None
+    pdf: str = ""
+    members: str = ""
+    files: tuple[str, ...] = ()
+    down_files: tuple[str, ...] = ()
+    normalisation: float | None = None
+
+    def __post_init__(self) -> None:
+        check_name("name", self.name)
+        if self.category:
+            check_name("category", self.category)
+        if len(self._kinds()) != 1:
+            raise InputError(
+                "give exactly one of: jets, leptons or met; weights; pdf; files; normalisation"
+            )
+        for key, kind in (("members", "pdf"), ("down_files", "files")):
+            if getattr(self, key) and self.kind != kind:
+                raise InputError(f"{key} needs {kind}")
+        if self.factors is not None and not (self.weights or self.members):
+            raise InputError("factors needs weights or members")
+        require(len(self.weights) <= 2, "weights", list(self.weights), "[up] or [up, down]")
+        if self.pdf and self.profile:
+            raise InputError("a set of parton densities is no single parameter to profile")
+        if self.files and len(self.samples) > 1:
+            raise InputError("files replaces one sample, so samples must name only that one")
+        if self.normalisation is not None:
+            fine = 0 <= self.normalisation <= 1
+            require(fine, "normalisation", self.normalisation, "a fraction between 0 and 1")
+        self._check_changes()
+
+    def _check_changes(self) -> None:
+        for key, flavours in (("jets", JET_FLAVOURS), ("leptons", ("electron", "muon"))):
+            for change in getattr(self, key):
+                known = change.flavour in ("", *flavours)
+                require(known, f"{key}.flavour", change.flavour, f"from {', '.join(flavours)}")
+                if change.smear is not None and not change.correction:
+                    require(change.smear < 1, f"{key}.smear", change.smear, "a fraction below 1")
+        for change in self.met:
+            if change.flavour or change.eta or change.resolution is not None:
+                raise InputError("met takes scale, or smear in GeV, and no flavour or eta")
+
+    def _kinds(self) -> list[str]:
+        given = {
+            "objects": self.changes,
+            "weights": self.weights,
+            "pdf": self.pdf,
+            "files": self.files,
+            "normalisation": self.normalisation is not None,
+        }
+        return [kind for kind, value in given.items() if value]
+
+    @property
+    def kind(self) -> str:
+        return self._kinds()[0]
+
+    @property
+    def changes(self) -> tuple[Change, ...]:
+        return (*self.jets, *self.leptons, *self.met)
+
+    @property
+    def signs(self) -> tuple[int, ...]:
+        """+1 for up and -1 for down. A smearing has no down."""
+        scales = bool(self.changes) and all(change.kind == "scale" for change in self.changes)
+        two = scales or len(self.weights) == 2 or self.down_files or self.normalisation is not None
+        return (1, -1) if two else (1,)
+
+    def varies(self, sample: str) -> bool:
+        """By default: objects in every sample, a yield in the backgrounds, the rest in signal."""
+        if self.samples:
+            return sample in self.samples
+        if self.kind == "normalisation":
+            return sample != SIGNAL
+        return self.kind == "objects" or sample == SIGNAL
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A whole file, with its paths made absolute."""
+
+    path: Path
+    table: dict[str, object]  # as it was written, but for the blinding phrase
+    config: Config
+    data: tuple[str, ...]
+    training: tuple[str, ...]
+    signals: tuple[Signal, ...]
+    backgrounds: tuple[Background, ...]
+    systematics: tuple[Systematic, ...]
+    title: str
+    blind: str
+    experiments: int
+    seed: int
+
+    @property
+    def masses(self) -> list[float]:
+        return [signal.mt for signal in self.signals if signal.mt is not None]
+
+    @property
+    def nominal_mass(self) -> float:
+        return min(self.masses, key=lambda mt: (abs(mt - PIVOT[0]), mt))

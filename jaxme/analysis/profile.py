@@ -1,0 +1,119 @@
+"""Nuisance parameters, constrained by the data's control quantities.
+
+The data give z = (m_t, k, r): the calibrated fit, and the control quantities' means less what the
+simulation expects at that fit. A nuisance nu with a unit Gaussian prior moves z by b nu, where b is
+its variation's shift. The likelihood is Gaussian,
+
+    -2 ln L = (z - (m_t, k, 0) - sum of b nu)^T V^-1 (the same) + sum of nu^2,
+
+with V the statistical covariance of the data and of the simulation. With C = V + sum of b b^T, the
+maximum is at
+
+    (m_t, k) = the calibrated fit - C_{theta r} C_rr^-1 r,       nu = b_r^T C_rr^-1 r,
+
+and nu has the variance 1 - b_r^T C_rr^-1 b_r. The result is linear in z, so every variation's
+effect on it follows from its shift, and their squares add up to the profile likelihood's error.
+
+A variation that is not profiled moves r too. It counts as noise there, with b_r b_r^T in C_rr, so
+that the fit does not mistake it for a nuisance. The data never constrain its effect on m_t.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxme.analysis.expectation import Expected
+from jaxme.analysis.variations import Shift
+
+
+class Controls(NamedTuple):
+    """The data against the simulation."""
+
+    to_z: np.ndarray  # from a change of ``Expected.value`` to one of z
+    residuals: np.ndarray  # r
+    data_covariance: np.ndarray  # of z
+    simulation_covariance: np.ndarray
+
+
+def compare(
+    points: Mapping[tuple[float, float], Expected],
+    nominal: Expected,
+    fit: np.ndarray,
+    means: np.ndarray,
+    data_weight: float,
+) -> Controls:
+    """``points`` are by their true (m_t, k), and ``means`` are the data's.
+
+    What is expected at ``fit`` comes from a plane through the points, by weighted least squares.
+    ``data_weight`` is the data's sum of squared weights over their sum.
+    """
+    design = np.column_stack([np.ones(len(points)), np.array(list(points)) - fit])
+    precision = np.array([1 / np.linalg.norm(each.noise[:, 0]) for each in points.values()])
+    solver = np.linalg.pinv(precision[:, None] * design) * precision
+    plane = solver @ np.array([each.value[2:] for each in points.values()])
+    noise = np.tensordot(solver[0], [each.noise for each in points.values()], 1)
+    to_z = np.eye(len(nominal.value))
+    to_z[2:, :2] = -plane[1:].T
+    # A quantity that is the same in every event says nothing.
+    informative = np.append([True, True], np.diag(nominal.covariance)[2:] > 1e-18)
+    to_z = to_z[informative]
+    return Controls(
+        to_z=to_z,
+        residuals=(means - plane[0])[informative[2:]],
+        data_covariance=data_weight * to_z @ nominal.covariance @ to_z.T,
+        simulation_covariance=to_z @ noise.T @ noise @ to_z.T,
+    )
+
+
+def one_sigma(shifts: Sequence[Shift]) -> Shift:
+    """b: half of up less down, or the one side that there is."""
+    if len(shifts) == 1:
+        return shifts[0]
+    up, down = shifts
+    return Shift((up.value - down.value) / 2, (up.noise - down.noise) / 2)
+
+
+def covariance(
+    controls: Controls, nuisances: Sequence[Shift], unprofiled: Sequence[Shift] = ()
+) -> np.ndarray:
+    """C. Each b's own statistical error is added, so that its noise constrains nothing."""
+    total = controls.data_covariance + controls.simulation_covariance
+    for each in nuisances:
+        moves = np.vstack([each.value, each.noise]) @ controls.to_z.T
+        total += moves.T @ moves
+    for each in unprofiled:
+        moves = (controls.to_z @ each.value)[2:]
+        total[2:, 2:] += np.outer(moves, moves)
+    return total
+
+
+def _solve(total: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """C_rr^-1 times ``right``."""
+    size = np.sqrt(np.diag(total)[2:])
+    inverse = np.linalg.pinv(total[2:, 2:] / np.outer(size, size), 1e-9, hermitian=True)
+    return inverse / np.outer(size, size) @ right
+
+
+def estimator(total: np.ndarray | None, size: int) -> np.ndarray:
+    """(2, z): the result as a function of z. Without C it is the calibrated fit itself."""
+    rows = np.eye(2, size)
+    if total is not None:
+        rows[:, 2:] = -_solve(total, total[2:, :2]).T
+    return rows
+
+
+def pull(controls: Controls, total: np.ndarray, nuisance: Shift) -> tuple[float, float]:
+    """The fitted nu and its error."""
+    b = (controls.to_z @ nuisance.value)[2:]
+    weights = _solve(total, b)
+    return float(weights @ controls.residuals), float(np.sqrt(max(1 - weights @ b, 0)))
+
+
+def goodness(controls: Controls, total: np.ndarray) -> dict[str, float]:
+    """chi^2 = r^T C_rr^-1 r."""
+    from scipy.special import chdtrc  # slow to import
+
+    chi2 = float(controls.residuals @ _solve(total, controls.residuals))
+    freedom = round(np.trace(_solve(total, total[2:, 2:])))
+    return {"chi2": chi2, "degrees_of_freedom": freedom, "p_value": float(chdtrc(freedom, chi2))}

@@ -1,0 +1,139 @@
+"""The outcome of a whole analysis."""
+
+from collections.abc import Iterable
+from copy import deepcopy
+from dataclasses import asdict, dataclass
+from math import hypot
+from typing import Any
+
+from jaxme.inference.result import Result
+
+FORMAT_VERSION = 1
+#: A shift of fewer than this many of its statistical errors is flagged.
+SIGNIFICANT = 2.0
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One line of the budget: the signed shifts of m_t in GeV, and their statistical errors."""
+
+    name: str
+    category: str
+    up: float
+    down: float | None
+    up_error: float
+    down_error: float | None
+    #: If it is profiled: the nuisance's fitted value and error, and its covariance with m_t
+    pull: float | None = None
+    pull_error: float | None = None
+    impact: float | None = None
+
+    @property
+    def size(self) -> float:
+        """Half of up less down if they have opposite signs, and otherwise the larger."""
+        if self.down is not None and self.up * self.down < 0:
+            return abs(self.up - self.down) / 2
+        return max(abs(self.up), abs(self.down or 0))
+
+    @property
+    def significant(self) -> bool:
+        sides = (self.up, self.up_error), (self.down or 0, self.down_error or 0)
+        return any(abs(shift) > SIGNIFICANT * error for shift, error in sides)
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"size": self.size, "significant": self.significant}
+
+
+def in_quadrature(entries: Iterable[Entry]) -> float:
+    return hypot(*(entry.size for entry in entries))
+
+
+@dataclass(frozen=True, repr=False)
+class AnalysisResult:
+    """What ``analyse`` found. If it is blinded, every mass of the data has the hidden offset.
+
+    Attributes:
+        fit: The calibrated ``Result``, with any profiling.
+        systematics: Each with ``name``, ``category``, ``up``, ``down``, ``up_error``,
+            ``down_error``, ``size`` and ``significant``; and ``pull``, ``pull_error`` and
+            ``impact``, which are None unless it is profiled.
+        details: The other keys of result.json, which docs/analysis.md lists.
+
+    ``print`` shows the result and its budget.
+
+    >>> result = jaxme.AnalysisResult(jaxme.fit("weights.parquet"), (), False, (), {})
+    >>> result.mt_total_error == result.mt_error
+    True
+    """
+
+    fit: Result
+    systematics: tuple[Entry, ...]
+    blinded: bool
+    warnings: tuple[str, ...]
+    details: dict[str, Any]
+
+    @property
+    def mt(self) -> float:
+        return self.fit.mt
+
+    @property
+    def mt_error(self) -> float:
+        """Statistical, with the jet energy scale free."""
+        return self.fit.mt_error
+
+    @property
+    def mt_systematic_error(self) -> float:
+        """The entries' sizes in quadrature, with the calibration's."""
+        return in_quadrature(self.systematics)
+
+    @property
+    def mt_total_error(self) -> float:
+        return hypot(self.mt_error, self.mt_systematic_error)
+
+    @property
+    def categories(self) -> dict[str, float]:
+        """The systematic error by category, in the order that they first appear."""
+        names = dict.fromkeys(entry.category for entry in self.systematics)
+        return {n: in_quadrature(e for e in self.systematics if e.category == n) for n in names}
+
+    def as_dict(self) -> dict[str, Any]:
+        """What result.json holds."""
+        return {
+            "format_version": FORMAT_VERSION,
+            **self.fit.as_dict(),
+            "mt_systematic_error": self.mt_systematic_error,
+            "mt_total_error": self.mt_total_error,
+            "blinded": self.blinded,
+            "systematics": [entry.as_dict() for entry in self.systematics],
+            "categories": self.categories,
+            "warnings": list(self.warnings),
+            **deepcopy(self.details),
+        }
+
+    def _headline(self) -> str:
+        errors = f"+- {self.mt_error:.2f} (stat) +- {self.mt_systematic_error:.2f} (syst)"
+        return f"{self.mt:.2f} {errors} GeV" + ", BLINDED" * self.blinded
+
+    def __repr__(self) -> str:
+        return f"<AnalysisResult: mt = {self._headline()}, {len(self.warnings)} warning(s)>"
+
+    def __str__(self) -> str:
+        width = max((len(entry.name) for entry in self.systematics), default=0)
+        lines = [f"{'':<{width}} {'up [GeV]':>17} {'down [GeV]':>17} {'size':>7}"]
+        for each in self.systematics:
+            up = f"{each.up:+.3f} +- {each.up_error:.3f}"
+            down = "" if each.down is None else f"{each.down:+.3f} +- {each.down_error:.3f}"
+            note = "" if each.significant else "  not significant"
+            if each.pull is not None:
+                note += f"  pull {each.pull:+.2f} +- {each.pull_error:.2f}"
+            lines.append(f"{each.name:<{width}} {up:>17} {down:>17} {each.size:>7.3f}{note}")
+        return "\n".join(
+            [
+                *lines,
+                "",
+                f"m_t    {self._headline()}",
+                f"total  {self.mt_total_error:.2f} GeV",
+                f"k_JES  {self.fit.kjes:.4f} +- {self.fit.kjes_error:.4f} (stat)",
+                f"events {self.fit.events_used}",
+            ]
+        )

@@ -1,0 +1,87 @@
+"""The mass by channel, and by the number of jets and of tags."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxme.analysis.expectation import Expected, Mixture, channel_gains, expect
+from jaxme.analysis.observables import jet_count, tag_count
+from jaxme.analysis.patch import Patch
+from jaxme.analysis.pools import Pool
+from jaxme.detector.events import CHANNELS, Events
+from jaxme.errors import InputError
+from jaxme.inference.calibration import Calibration
+from jaxme.inference.result import Result
+from jaxme.processes.weights import Weights
+
+#: A subset with fewer data events is listed without a mass.
+LEAST_EVENTS = 30
+
+
+class Simulated(NamedTuple):
+    """The nominal expectation."""
+
+    patch: Patch
+    pools: Mapping[str, Pool]
+    mixture: Mixture
+    calibration: Calibration
+
+
+def slopes_of(calibration: Calibration) -> dict[int, np.ndarray]:
+    return {CHANNELS.index(name): each.slopes for name, each in calibration.channels.items()}
+
+
+def _subsets(data: Events) -> Iterator[tuple[str, Callable[[Events], np.ndarray]]]:
+    kinds: list[tuple[Callable[[Events], np.ndarray], Mapping[int, str]]] = [
+        (lambda events: events.channel, {0: "electrons", 1: "muons"}),
+        (lambda events: jet_count(events).clip(max=6), {4: "4 jets", 5: "5 jets", 6: "6+ jets"}),
+        (lambda events: tag_count(events).clip(max=2), {0: "no tag", 1: "1 tag", 2: "2+ tags"}),
+    ]
+    for value_fn, names in kinds:
+        if len(values := np.unique(value_fn(data)).tolist()) > 1:
+            for value in values:
+                yield names[value], lambda events, fn=value_fn, v=value: fn(events) == v  # type: ignore[misc]
+
+
+def _calibrated(simulated: Simulated, mixture: Mixture) -> tuple[float, Expected]:
+    """The calibrated m_t that a mixture gives, less the calibration's pivot."""
+    gains = channel_gains(simulated.patch, mixture, slopes_of(simulated.calibration))
+    expected = expect(simulated.patch, mixture, gains)
+    responses = {c: simulated.calibration.channels[CHANNELS[c]] for c in gains}
+    at_pivot = sum(gains[c] @ (each.pivot + each.offset) for c, each in responses.items())
+    return float((expected.value[:2] - at_pivot)[0]), expected
+
+
+def masses_by_subset(
+    simulated: Simulated, data: Events, weights: Weights, fit_fn: Callable[[Weights], Result]
+) -> list[dict[str, Any]]:
+    """Each subset's calibrated fit, less the offset from the whole that it has in the simulation.
+
+    sigma_obs and the calibration are those of all jet and tag counts together, so a part of the
+    events is biased by itself. A channel has its own of both, and needs no offset.
+    """
+    whole, whole_expected = _calibrated(simulated, simulated.mixture)
+    found = []
+    for name, chosen_fn in _subsets(data):
+        chosen = chosen_fn(data)
+        row: dict[str, Any] = {"name": name, "events": int(chosen.sum()), "mt": None}
+        found.append(row)
+        if chosen.sum() < LEAST_EVENTS:
+            continue
+        offset, error = 0.0, 0.0
+        try:
+            if name not in ("electrons", "muons"):
+                part = {
+                    sample: each.take(chosen_fn(simulated.pools[sample].nominal.events)[each.row])
+                    for sample, each in simulated.mixture.items()
+                }
+                mass, expected = _calibrated(simulated, part)
+                offset = mass - whole
+                error = float(np.linalg.norm((expected.noise - whole_expected.noise)[:, 0]))
+            fit = fit_fn(weights[chosen])
+        except (InputError, np.linalg.LinAlgError):
+            continue  # too few simulated events; the report says that there is no mass
+        row |= {"mt": fit.mt - offset, "mt_error": fit.mt_error, "at_edge": fit.at_edge}
+        row["mt_calibration_error"] = float(np.hypot(fit.mt_calibration_error or 0, error))
+    return found

@@ -1,0 +1,198 @@
+"""From each variation to the shifts of everything that is expected of the data."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxme.analysis import objects, quick, reweighting
+from jaxme.analysis.cache import Integrals
+from jaxme.analysis.composition import mixed
+from jaxme.analysis.expectation import Expected, Mixture, Portion, expect, joined, make_portion
+from jaxme.analysis.patch import Patch, log_probabilities
+from jaxme.analysis.plan import Plan, Systematic
+from jaxme.analysis.pools import Pool, Selected, changed
+from jaxme.analysis.samples import Samples
+from jaxme.detector.events import Events
+from jaxme.detector.raw import RawEvents
+from jaxme.processes import jet_response
+from jaxme.settings import Config
+
+#: The r.m.s. of the steps x, over the jets that move, up to which the response has been checked
+_LARGEST_SHIFT, _LARGEST_SMEARING = 0.05, 0.12
+Made = TypeVar("Made")
+
+
+class Shift(NamedTuple):
+    """A difference between two ``Expected``."""
+
+    value: np.ndarray
+    noise: np.ndarray
+    within_patch: bool = True
+
+
+def difference(after: Expected, before: Expected) -> Shift:
+    return Shift(after.value - before.value, after.noise - before.noise, after.within_patch)
+
+
+class Stores(NamedTuple):
+    """The three kinds of integral."""
+
+    whole: Integrals  # on the configuration's grid
+    response: Integrals  # on the patch, with the response to each jet
+    plain: Integrals  # on the patch
+
+
+def portion_of(patch: Patch, selected: Selected, store: Integrals) -> Portion:
+    return make_portion(patch, selected, *log_probabilities(patch, store.weights(selected.events)))
+
+
+def stepped_portion(patch: Patch, steps: quick.Steps, store: Integrals) -> Portion:
+    """The references' densities, moved by their response to each jet."""
+    weights = store.weights(steps.references)
+    signal, background = log_probabilities(patch, weights)
+    signal += jet_response.log_change(weights.further["signal_jet_response"], *steps.exponents)
+    if weights.log_background is not None:
+        response = weights.further["background_jet_response"]
+        background += jet_response.log_change(response, *steps.exponents)
+    return make_portion(patch, steps.varied, signal, background)
+
+
+def is_quick(systematic: Systematic, config: Config) -> bool:
+    only_jets = bool(systematic.jets) and not systematic.leptons and not systematic.met
+    return only_jets and systematic.quick and jet_response.is_possible(config)
+
+
+@dataclass(frozen=True)
+class Varier:
+    """Makes varied samples. ``config`` has the detector as it was learned."""
+
+    plan: Plan
+    config: Config
+    samples: Samples
+    patch: Patch
+    stores: Stores
+
+    def _bound(
+        self, fn: Callable[..., Made], systematic: Systematic, sign: int
+    ) -> list[Callable[[RawEvents], Made]]:
+        """``fn`` of raw events, for each version whose mean is the variation."""
+        bound = partial(fn, systematic=systematic, config=self.config, seed=self.plan.seed)
+        return [partial(bound, direction=each) for each in objects.directions(systematic, sign)]
+
+    def steps(self, systematic: Systematic, sign: int, pool: Pool) -> list[quick.Steps]:
+        exponent_fns = self._bound(objects.jet_exponents, systematic, sign)
+        return [quick.steps(pool, self.config, fn) for fn in exponent_fns]
+
+    def _changed(self, systematic: Systematic, sign: int, pool: Pool) -> list[Selected]:
+        change_fns = self._bound(objects.varied, systematic, sign)
+        return [changed(pool, self.config, fn) for fn in change_fns]
+
+    def _uses(self, quickly: bool) -> Iterator[tuple[Systematic, int, Pool]]:
+        for each in self.plan.systematics:
+            if each.changes and is_quick(each, self.config) == quickly:
+                pools = [pool for name, pool in self.samples.nominal.items() if each.varies(name)]
+                yield from ((each, sign, pool) for sign in each.signs for pool in pools)
+
+    def integrate(self) -> None:
+        """All that the changes of objects need, in one run of each kind."""
+
+        def references() -> Iterator[Events]:
+            for use in self._uses(quickly=True):
+                yield use[2].nominal.events
+                yield from (each.references for each in self.steps(*use))
+
+        def varied() -> Iterator[Events]:
+            for use in self._uses(quickly=False):
+                yield use[2].nominal.events
+                yield from (each.events for each in self._changed(*use))
+
+        self.stores.response.fill(references(), "their response to each jet")
+        self.stores.plain.borrow(self.stores.response)
+        self.stores.plain.fill(varied(), "the variations that need new integrals")
+
+    @cached_property
+    def nominal(self) -> dict[str, Portion]:
+        """The samples with their own weights."""
+        pools = self.samples.nominal.items()
+        return {name: portion_of(self.patch, p.nominal, self.stores.whole) for name, p in pools}
+
+    def with_objects(self, systematic: Systematic, sign: int, name: str) -> tuple[Portion, Portion]:
+        """One sample before and after, from integrals of one kind."""
+        pool = self.samples.nominal[name]
+        if is_quick(systematic, self.config):
+            store = self.stores.response
+            after = [
+                stepped_portion(self.patch, s, store) for s in self.steps(systematic, sign, pool)
+            ]
+        else:
+            store = self.stores.plain
+            after = [
+                portion_of(self.patch, s, store) for s in self._changed(systematic, sign, pool)
+            ]
+        return portion_of(self.patch, pool.nominal, store), joined(after).times(1 / len(after))
+
+    def pairs(
+        self, systematic: Systematic, yields: Mapping[str, float]
+    ) -> Iterator[tuple[Mixture, Mixture]]:
+        """The mixture before and after: up and then any down, or for each member of a set."""
+        mixture = mixed(self.nominal, yields)
+        names = [name for name in mixture if systematic.varies(name)]
+        selected = {name: self.samples.nominal[name].nominal for name in names}
+
+        def reweighted(name: str, weights: np.ndarray) -> Portion:
+            own = self.nominal[name]
+            return own._replace(weight=weights[own.row]).times(yields[name] / own.weight.sum())
+
+        if systematic.pdf:
+            members = [
+                reweighting.member_weights(systematic, selected[n], self.config) for n in names
+            ]
+            for weights in zip(*members, strict=True):
+                yield (
+                    mixture,
+                    mixture | {n: reweighted(n, w) for n, w in zip(names, weights, strict=True)},
+                )
+            return
+        for sign in systematic.signs:
+            before, after = dict(mixture), dict(mixture)
+            for name in names:
+                if systematic.weights:
+                    varied = reweighting.column_weights(systematic, sign, selected[name])
+                    after[name] = reweighted(name, varied)
+                elif systematic.normalisation is not None:
+                    after[name] = mixture[name].times(1 + sign * systematic.normalisation)
+                elif systematic.files:
+                    other = self.samples.others[systematic.name, sign].nominal
+                    after |= mixed({name: portion_of(self.patch, other, self.stores.whole)}, yields)
+                else:
+                    pair = self.with_objects(systematic, sign, name)
+                    factor = yields[name] / pair[0].weight.sum()
+                    before[name], after[name] = (portion.times(factor) for portion in pair)
+            yield before, after
+
+    def shifts(
+        self, systematic: Systematic, yields: Mapping[str, float], gains: Mapping[int, np.ndarray]
+    ) -> list[Shift]:
+        """In the order of ``pairs``."""
+        found = []
+        baseline = None
+        for before, after in self.pairs(systematic, yields):
+            baseline = baseline or expect(self.patch, before, gains)
+            found.append(difference(expect(self.patch, after, gains), baseline))
+        return found
+
+    def warnings(self) -> Iterator[str]:
+        """Where a quick variation is larger than the response has been checked for."""
+        for systematic, sign, pool in self._uses(quickly=True):
+            x = self.steps(systematic, sign, pool)[0].exponents
+            moved = (x.shifted != 0) | (x.smeared != 0)
+            shifted, smeared = (np.sqrt((part**2).sum() / max(moved.sum(), 1)) for part in x)
+            if shifted > _LARGEST_SHIFT * 1.05 or smeared > _LARGEST_SMEARING:
+                yield (
+                    f"{systematic.name}: it is too large for the response to each jet, which holds "
+                    f"for shifts up to {_LARGEST_SHIFT:.0%} and smearing up to "
+                    f"{_LARGEST_SMEARING:.0%}. Set quick = false"
+                )

@@ -1,0 +1,109 @@
+"""A whole measurement from one analysis file."""
+
+import json
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxme.analysis import cache
+from jaxme.analysis.file import read_plan
+from jaxme.analysis.measurement import Findings, measure
+from jaxme.analysis.mistakes import Mistakes
+from jaxme.analysis.plan import Plan
+from jaxme.analysis.result import AnalysisResult
+from jaxme.analysis.samples import Samples, read_samples
+from jaxme.api.events import learn_detector
+from jaxme.api.models import load_theory, make_model
+from jaxme.checks import require_flag
+from jaxme.errors import InputError
+from jaxme.io.config import config_from_dict, config_to_dict
+from jaxme.io.files import as_path
+from jaxme.report import outputs
+from jaxme.run.devices import on_device, with_float64
+from jaxme.run.lock import claim
+from jaxme.run.weights import ProgressFn, Workers, make_workers
+from jaxme.run.workers import Job
+from jaxme.settings import Config
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def _learned(plan: Plan, samples: Samples, folder: Path) -> Config:
+    """The configuration, with the detector of any training sample. Its warnings join the others."""
+    if samples.training is None:
+        return plan.config
+    events, flow = samples.training
+    arrays = [array for array in vars(events).values() if array is not None]
+    name = cache.digest(
+        cache.theory_digest(load_theory(plan.config)),
+        config_to_dict(plan.config),
+        *(array for array in arrays if array is not events.varied_weights),
+    )
+
+    def learn() -> dict[str, object]:
+        config, warnings = learn_detector(events, plan.config)
+        return json.loads(json.dumps({"config": config_to_dict(config), "warnings": warnings}))  # type: ignore[no-any-return]
+
+    found = cache.kept(folder / f"detector-{name}.json", learn, cache.save_json, cache.load_json)
+    samples.warnings.extend(f"training: {text}" for text in (*flow.warnings, *found["warnings"]))
+    return config_from_dict(found["config"])
+
+
+def run_analysis(
+    path: Path, folder: Path, unblind: bool, device: str | None, workers: Workers
+) -> Findings:
+    """Check everything, measure, and write the folder."""
+    mistakes = Mistakes(path)
+    plan = read_plan(path, mistakes)
+    with mistakes.at("config"):
+        make_model(plan.config)
+    with mistakes.at(""):
+        outputs.check(folder, plan)
+    with on_device(with_float64(workers.own_device(device))):
+        samples = read_samples(plan, mistakes)
+        try:
+            folder.mkdir(exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+        with claim(folder / outputs.RESULT, overwrite=True):
+            job = Job(load_theory(_learned(plan, samples, folder / "cache")), device=device)
+            blind = bool(plan.blind) and not unblind
+            findings = measure(plan, samples, job, workers, folder / "cache", blind)
+            outputs.write(folder, findings)
+    return findings
+
+
+def analyse(
+    file: str | PathLike[str],
+    output: str | PathLike[str],
+    *,
+    unblind: bool = False,
+    jobs: int = 1,
+    client: "Client | None" = None,
+    device: str | None = None,
+    progress_fn: ProgressFn | None = None,
+) -> AnalysisResult:
+    """Calibrate, evaluate every variation, fit the data, and write a report.
+
+    It needs the extra ``analysis``. Whatever an earlier run into the same folder computed is used
+    again, even if that run was killed.
+
+    Args:
+        file: The analysis file, which docs/analysis.md describes. ``jaxme init`` writes one.
+        output: The folder for report.html, result.json and the rest.
+        unblind: Show the data's true mass, although the file has ``blind``.
+        jobs, client, device: As for ``compute_weights``.
+        progress_fn: Called with the events done and their total, in each of up to three runs.
+
+    >>> jaxme.analyse("analysis.toml", "result")
+    Traceback (most recent call last):
+    jaxme.errors.InputError: cannot read analysis.toml: No such file or directory
+    """
+    path = as_path("file", file)
+    if not isinstance(output, str | PathLike):
+        raise InputError(f"output must name a folder, and is {repr(output)[:60]}")
+    workers = make_workers(jobs, client, progress_fn)
+    return run_analysis(
+        path, Path(output), require_flag("unblind", unblind), device, workers
+    ).result

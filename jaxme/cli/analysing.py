@@ -1,0 +1,51 @@
+"""The commands for a whole analysis."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxme.cli import options as opt
+from jaxme.cli import support
+
+_FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+@click.command()
+@click.argument("file", type=opt.FILE)
+@click.option("-o", "--output", type=_FOLDER, required=True, help="The folder of the results.")
+@click.option("--unblind", is_flag=True, help="Show the data's true mass.")
+@opt.workers
+@opt.as_json
+def analyse(file: Path, output: Path, unblind: bool, **options: Any) -> None:
+    """Run a whole measurement from an analysis file: calibration, systematics and a report."""
+    support.start_workers_early(options)
+    from jaxme.api import analysing
+
+    with support.workers(options) as workers:
+        result = analysing.analyse(file, output, unblind=unblind, **workers)
+    support.report(options, f"{result}\nwrote {output / 'report.html'}", result.as_dict())
+
+
+@click.command()
+@click.argument("folder", type=_FOLDER)
+@click.option(
+    "--showered",
+    is_flag=True,
+    help="Simulate an example of the Tevatron's size with Pythia, which takes minutes.",
+)
+@click.option("--jobs", type=click.IntRange(1, 1024), metavar="N", help="Processes for Pythia.")
+@opt.as_json
+def init(folder: Path, showered: bool, **options: Any) -> None:
+    """Write a commented analysis file, and samples on which it runs."""
+    from jaxme.analysis import example
+
+    example.check_folder(folder)
+    if showered:
+        path = example.write_showered(folder, options["jobs"] or support.default_cores())
+    else:
+        from jaxme.api.models import load_theory
+
+        path = example.write_quick(folder, load_theory)
+    text = f"wrote {path}. Run it with:\n  jaxme analyse {path} -o {folder / 'result'}"
+    support.report(options, text, {"output": str(path), "warnings": []})

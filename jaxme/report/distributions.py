@@ -1,0 +1,129 @@
+"""The data against the simulation, each quantity with a panel of their ratio."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import hist
+import mplhep
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from jaxme.analysis.measurement import Findings
+from jaxme.analysis.observables import jet_count, reconstructed_masses, tag_count
+from jaxme.analysis.plan import SIGNAL
+from jaxme.detector.events import Events
+from jaxme.report.summary import SIZE, shortened
+
+_COLOURS = ("#ffa90e", "#94a4a2", "#bd1f01", "#832db6", "#a96b59", "#b9ac70")
+_SIGNAL_COLOUR = "#3f90da"
+#: The quantity that would betray a blinded mass
+TOP_MASS = "Reconstructed top mass"
+
+
+class Quantity(NamedTuple):
+    name: str
+    label: str
+    bins: tuple[int, float, float]
+    values_fn: Callable[[Events], np.ndarray]
+
+
+def quantities(findings: Findings) -> Iterator[Quantity]:
+    """Those that may be shown."""
+    config = findings.varier.config
+    cuts = config.selection
+
+    def log_ratio(events: Events) -> np.ndarray:
+        weights = findings.varier.stores.whole.weights(events)
+        return np.nan_to_num(weights.log_ratio(findings.varier.plan.nominal_mass))
+
+    def above(cut: float, span: float) -> tuple[int, float, float]:
+        return 20, cut, cut + span
+
+    pt = r"$p_\mathrm{T}$ [GeV]"
+    yield Quantity(
+        "Reconstructed W mass", "$m_{jj}$ [GeV]", (24, 20, 164), lambda e: reconstructed_masses(e).w
+    )
+    if not findings.result.blinded:
+        yield Quantity(
+            TOP_MASS, "$m_{jjb}$ [GeV]", (25, 80, 330), lambda e: reconstructed_masses(e).top
+        )
+    if config.background.enabled:
+        label = r"$\ln\,(P_\mathrm{sig}\,/\,P_\mathrm{bkg})$"
+        yield Quantity("Discriminant", label, (24, -9, 15), log_ratio)
+    yield Quantity(
+        "Lepton momentum", f"lepton {pt}", above(cuts.lepton_pt, 160), lambda e: e.lepton_pt
+    )
+    reach = max(cuts.electron_eta, cuts.muon_eta)
+    yield Quantity(
+        "Lepton direction", r"lepton $\eta$", (20, -reach, reach), lambda e: e.lepton_eta
+    )
+    yield Quantity("Missing momentum", f"missing {pt}", above(cuts.met, 180), lambda e: e.met_pt)
+    leading = above(max(cuts.leading_jet_pt, cuts.jet_pt), 200)
+    yield Quantity("Leading jet", f"leading jet {pt}", leading, lambda e: e.jet_pt[:, 0])
+    yield Quantity(
+        "Fourth jet", f"fourth jet {pt}", above(cuts.jet_pt, 60), lambda e: e.jet_pt[:, 3]
+    )
+    if (most := min(cuts.max_jets, 8)) > 4:
+        yield Quantity("Jets", "jets", (most - 3, 3.5, most + 0.5), jet_count)
+    yield Quantity("Tags", "tagged jets", (4, -0.5, 3.5), tag_count)
+
+
+def filled(quantity: Quantity, events: Events, factor: float = 1.0) -> hist.Hist:
+    """What lies outside the axis counts in its outer bins."""
+    count, low, high = quantity.bins
+    margin = (high - low) / count / 2
+    values = np.clip(quantity.values_fn(events), low + margin, high - margin)
+    found = hist.Hist(
+        hist.axis.Regular(count, low, high, flow=False), storage=hist.storage.Weight()
+    )
+    return found.fill(values, weight=events.weight * factor)
+
+
+def simulated(findings: Findings, quantity: Quantity) -> dict[str, hist.Hist]:
+    """Each sample at its yield, with the signal last."""
+    pools = findings.varier.samples.nominal
+    found = {}
+    for name in sorted(pools, key=lambda name: name == SIGNAL):
+        events = pools[name].nominal.events
+        found[name] = filled(
+            quantity, events, findings.composition.yields[name] / events.weight.sum()
+        )
+    return found
+
+
+def _ratio(panel: Axes, data: hist.Hist, stack: Mapping[str, hist.Hist]) -> None:
+    total = sum(stack.values())
+    assert isinstance(total, hist.Hist)
+    expected = np.where(total.values() > 0, total.values(), np.nan)
+    band, errors = (np.sqrt(np.asarray(each.variances())) / expected for each in (total, data))
+    axis = data.axes[0]
+    panel.bar(axis.centers, 2 * band, axis.widths, 1 - band, color="0.85", linewidth=0)
+    panel.axhline(1, color="0.4", linewidth=0.8)
+    panel.errorbar(axis.centers, data.values() / expected, errors, fmt="ko", markersize=3)
+    panel.set(ylim=(0.4, 1.6), ylabel="data / sim.", xlim=axis.edges[[0, -1]])
+
+
+def comparison(findings: Findings, quantity: Quantity) -> Figure:
+    """The band is the simulation's statistical error."""
+    data = filled(quantity, findings.varier.samples.data.nominal.events)
+    stack = simulated(findings, quantity)
+    figure = Figure(figsize=SIZE, layout="constrained")
+    main, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    colours = [_COLOURS[i % len(_COLOURS)] for i in range(len(stack) - 1)] + [_SIGNAL_COLOUR]
+    style = {"histtype": "fill", "stack": True, "flow": "none", "yerr": False}
+    mplhep.histplot(list(stack.values()), color=colours, ax=main, **style)
+    errors = np.sqrt(np.asarray(data.variances()))
+    points = main.errorbar(data.axes[0].centers, data.values(), errors, fmt="ko", markersize=3)
+    handles = [points, *(Patch(color=colour) for colour in reversed(colours))]
+    names = ["top pairs" if name == SIGNAL else shortened(name, 24) for name in reversed(stack)]
+    legend = main.legend(handles, ["data", *names], frameon=False, fontsize="small", loc="best")
+    for each in legend.get_texts():
+        each.set_parse_math(False)
+    main.set(ylabel="events", xlabel="", ylim=(0, 1.2 * main.get_ylim()[1]))
+    _ratio(below, data, stack)
+    below.set_xlabel(quantity.label)
+    if data.axes[0].widths[0] == 1 and len(data.axes[0]) < 6:
+        below.set_xticks(data.axes[0].centers)
+    return figure

@@ -1,0 +1,88 @@
+"""Mistakes in an analysis file."""
+
+import pytest
+from toy_analysis import toy_columns, write, write_analysis
+
+import jaxme
+from jaxme.run import workers
+
+
+@pytest.fixture
+def refusal(folder, monkeypatch):
+    def refusal_fn(*arguments, **changes):
+        monkeypatch.setattr(workers, "weigh", lambda *_: pytest.fail("something was integrated"))
+        with pytest.raises(jaxme.InputError) as caught:
+            jaxme.analyse(write_analysis(folder, *arguments, **changes), folder / "refused")
+        assert not (folder / "refused").exists()
+        return str(caught.value)
+
+    return refusal_fn
+
+
+WRONG = [
+    ({"jets": {"scal": 0.01}}, "unknown key jets.scal; did you mean scale?"),
+    ({"jets": {"scale": 1.01}}, "such as 0.01 for 1%"),
+    ({"jets": {"scale": "1%"}}, "jets.scale = '1%' is not allowed"),
+    ({"jets": {"resolution": -0.1}}, "nothing is sharpened"),
+    ({"jets": {"scale": 0.01, "smear": 0.1}}, "exactly one of scale"),
+    ({"jets": {"scale": 0.01, "flavour": "B"}}, "jets.flavour = 'B'"),
+    ({"jets": {"scale": 0.01, "eta": [-1, 1]}}, "of |eta|"),
+    ({"jets": {"scale": 1, "file": "no.json", "correction": "c"}}, "no.json: no such file"),
+    ({"met": {"resolution": 0.1}}, "met takes scale"),
+    ({"weights": ["weight_hrad"]}, "no column weight_hrad. It has weight_hard"),
+    ({"weights": ["weight_none"]}, "no column weight_none"),
+    ({"weights": ["weight_hard[1]"]}, "names no one weight"),
+    ({"weights": ["lepton_pt"]}, "times as large"),
+    ({"weights": ["a", "b", "c"]}, "[up] or [up, down]"),
+    ({"weights": "weight_hard", "files": "w.parquet"}, "give exactly one of"),
+    ({"weights": "weight_hard", "samples": "Z"}, "samples has 'Z', which is none of 'signal', 'W'"),
+    ({"files": "absent*.parquet"}, "absent*.parquet: no such file"),
+    ({"pdf": "Absent", "members": "weight_same"}, "pdf = 'Absent' was not found"),
+    ({"normalisation": 20}, "between 0 and 1"),
+    ({"name": "Calibration", "normalisation": 0.1}, "the budget has this name already"),
+    ({"name": "two\nlines", "normalisation": 0.1}, "one line of text"),
+]
+
+
+def test_all_mistakes_are_reported_at_once_and_before_any_integral(refusal):
+    entries = [{"name": f"number {i}", **entry} for i, (entry, _) in enumerate(WRONG)]
+    message = refusal(entries, blind=7, signals=[], experiments=1)
+    lines = message.splitlines()
+    for entry, (_, expected) in zip(entries, WRONG, strict=True):
+        assert [line for line in lines if repr(entry["name"]) in line and expected in line], (
+            expected
+        )
+    assert f"has {len(WRONG) + 3} mistake(s)" in lines[0]
+    assert "unknown key signals; did you mean signal?" in message and "blind = 7" in message
+
+
+ONE = {"files": "mc_168.parquet", "mt": 168}
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({"signal": [ONE]}, "two or more masses"),
+        ({"signal": ONE}, "headed [[signal]]"),
+        ({"signal": [ONE, ONE]}, "mt = 168 stands twice"),
+        ({"signal": [ONE, {"files": "w.parquet"}]}, "mt is missing"),
+        ({"signal": [ONE, ONE | {"mt": 190}]}, "not inside the config's grid.mt"),
+        ({"background": [{"files": "w.parquet"}] * 2}, "the data can give one yield"),
+        ({"background": [{"files": "w.parquet", "events": 1e4}]}, "leave no signal"),
+        ({"config": "absent.toml"}, "neither a preset"),
+        ({"data": []}, "data is missing"),
+        ({"training": "absent.parquet"}, "training: "),
+        ({"blind": ""}, "blind is empty"),
+        ({"format_version": 2}, "from a newer jaxme"),
+    ],
+)
+def test_a_mistake_of_the_whole(refusal, changes, expected):
+    assert expected in refusal(**changes)
+
+
+def test_a_flavour_needs_its_truth(refusal, run, folder):
+    columns = {k: v for k, v in toy_columns(6000, 1).items() if "flavour" not in k}
+    write(folder / "bare.parquet", columns)
+    b_scale = {"name": "b", "jets": {"scale": 0.01, "flavour": "b"}}
+    signal = [ONE, {"files": "bare.parquet", "mt": 172.5}]
+    assert "has no jet_flavour" in refusal([b_scale], signal=signal)

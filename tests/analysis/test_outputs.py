@@ -1,0 +1,168 @@
+"""The report, the tables and the blinding."""
+
+import base64
+import io
+import json
+import re
+import shutil
+import tarfile
+
+import pytest
+import yaml
+from click.testing import CliRunner
+from toy_analysis import write_analysis
+
+from jaxme.analysis import blinding
+from jaxme.cli.main import cli
+from jaxme.report import distributions, latex
+
+NAME = '<script>document.title = "run"</script> 5% & $x_1$ \\input{a} ü 漢'
+PHRASE = "correct horse"
+VARIATIONS = [
+    {"name": NAME, "category": NAME, "jets": {"scale": 0.01, "flavour": "b"}, "profile": True},
+    {"name": "1-2", "weights": "weight_same"},
+]
+OPTIONS = {
+    "blind": PHRASE,
+    "title": NAME,
+    "background": [{"name": "_" + NAME, "files": "w.parquet"}],
+}
+
+
+@pytest.fixture(scope="module")
+def both(run, folder):
+    """The folder is written unblinded first, which must leave no trace."""
+    opened = run(VARIATIONS, unblind=True, report=True, **OPTIONS)
+    shutil.copy(folder / "out" / "report.html", folder / "unblinded.html")
+    hidden = run(VARIATIONS, report=True, **OPTIONS)
+    shutil.copytree(folder / "out", folder / "blinded", ignore=shutil.ignore_patterns("*.npz"))
+    return opened, hidden
+
+
+def texts(folder):
+    """Every file's text, with what the page and the archive hold."""
+    for path in (each for each in folder.rglob("*") if each.is_file()):
+        data = path.read_bytes()
+        if path.suffix == ".gz":
+            with tarfile.open(fileobj=io.BytesIO(data)) as archive:
+                data = b"".join(archive.extractfile(each).read() for each in archive)
+        text = data.decode()
+        for image in re.findall(r"base64,([^\"]+)", text):
+            yield path.name, " ".join(re.findall(r">([^<]+)<", base64.b64decode(image).decode()))
+        yield path.name, re.sub(r"base64,[^\"]+", "", text)
+
+
+def test_blinding_moves_every_mass_of_the_data_and_nothing_else(both, folder):
+    opened, hidden = (each.result for each in both)
+    offset = blinding.offset(PHRASE)
+    assert offset == pytest.approx(-2.8416928917, abs=1e-9) and blinding.offset("other") != offset
+    assert hidden.blinded and not opened.blinded and hidden.systematics == opened.systematics
+
+    def masses(result):
+        rows = [result.details["unprofiled"], *result.details["subsets"]]
+        return [
+            result.mt,
+            *(fit.mt for fit in result.fit.channels.values()),
+            *(r["mt"] for r in rows),
+        ]
+
+    assert masses(hidden) == pytest.approx([mass + offset for mass in masses(opened)])
+    assert hidden.fit._posterior is None
+    for name, text in texts(folder / "blinded"):
+        assert PHRASE not in text and distributions.TOP_MASS not in text, name
+        numbers = [float(word) for word in re.findall(r"\b1\d\d\.\d{2,}", text)]
+        near = 1e-4 if name.startswith("calibration") else 0.0051
+        assert not [x for x in numbers for mass in masses(opened) if abs(x - mass) < near], name
+    assert distributions.TOP_MASS in (folder / "unblinded.html").read_text("utf-8")
+
+
+def test_a_warning_does_not_give_the_mass_away(run):
+    signal = [{"files": f"mc_{mt}.parquet", "mt": mt} for mt in (168, 172.5)]
+    shown, hidden = (
+        [
+            text
+            for text in run(
+                data="mc_177.parquet", signal=signal, background=[], **more
+            ).result.warnings
+            if "calibrated range" in text
+        ]
+        for more in ({}, {"blind": PHRASE})
+    )
+    assert "m_t = 17" in shown[0] and hidden == ["the mass is outside the calibrated range"]
+
+
+def test_histograms_hold_the_yields(both):
+    findings = both[0]
+    for quantity in distributions.quantities(findings):
+        stack = distributions.simulated(findings, quantity)
+        found = {name: each.sum().value for name, each in stack.items()}
+        assert found == pytest.approx(findings.composition.yields)
+
+
+def test_the_hepdata_submission_is_valid(both, folder):
+    from hepdata_validator.full_submission_validator import FullSubmissionValidator
+
+    path = folder / "blinded" / "hepdata.tar.gz"
+    validator = FullSubmissionValidator()
+    assert validator.validate(archive=str(path)), validator.get_messages()
+    with tarfile.open(path) as archive:
+        mass, budget = (
+            yaml.safe_load(archive.extractfile(f"{name}.yaml"))
+            for name in ("top-quark_mass", "systematic_uncertainties")
+        )
+    (value,) = mass["dependent_variables"][0]["values"]
+    total = sum(error["symerror"] ** 2 for error in value["errors"]) ** 0.5
+    assert (value["value"], total) == pytest.approx(
+        (both[1].result.mt, both[1].result.mt_total_error), rel=1e-4
+    )
+    names = [each["value"] for each in budget["independent_variables"][0]["values"]]
+    assert names[:2] == [NAME.replace("$", "\\$"), '"1-2"']
+
+
+def test_names_stay_text_in_latex(both, folder):
+    expected = r"{[a] 5\% \& \$x\_1\$ \textbackslash{}input\{a\} \textless{}\textasciitilde{}}"
+    assert latex.text(r"[a] 5% & $x_1$ \input{a} <~") == expected
+    table = (folder / "blinded" / "budget.tex").read_text("utf-8")
+    assert latex.text(NAME) in table and "\\input" not in table and "(blinded)" in table
+    rows = [row for row in table.splitlines() if row.endswith("\\\\") and "multicolumn" not in row]
+    assert {len(re.findall(r"(?<!\\)&", row)) for row in rows} == {3}
+
+
+def test_the_command_prints_what_it_stores(both, folder, toy_densities):
+    path = write_analysis(folder, VARIATIONS, **OPTIONS)
+    words = ["analyse", str(path), "-o", str(folder / "out"), "--jobs", "1", "--json"]
+    done = CliRunner().invoke(cli, words, catch_exceptions=False)
+    printed = json.loads(done.stdout)
+    assert printed == json.loads((folder / "out" / "result.json").read_text("utf-8"))
+    assert printed["blinded"] and printed["mt"] == both[1].result.mt
+    assert printed["systematics"][1]["down"] is None and printed["format_version"] == 1
+    assert f"{both[1].result.mt:.2f}" in str(both[1].result) and "BLINDED" in repr(both[1].result)
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_the_report_in_a_browser(both, folder, width):
+    from playwright.sync_api import sync_playwright
+
+    names = "chromium", "chromium-browser", "google-chrome"
+    if not (program := next(filter(None, map(shutil.which, names)), None)):
+        pytest.skip("no Chromium on the path")
+    address = (folder / "blinded" / "report.html").as_uri()
+    with sync_playwright() as playwright:
+        offline = ["--host-resolver-rules=MAP * ~NOTFOUND", "--disable-quic"]
+        browser = playwright.chromium.launch(executable_path=program, args=offline)
+        page = browser.new_page(viewport={"width": width, "height": 800})
+        requests, complaints = [], []
+        page.on("request", lambda request: requests.append(request.url))
+        page.on("console", lambda message: complaints.append(message.text))
+        page.goto(address)
+        assert [url for url in requests if not url.startswith("data:")] == [address]
+        assert not complaints and page.locator("script").count() == 0
+        assert page.title() == NAME and NAME in page.locator("tr.entry").first.inner_text()
+        assert f"{both[1].result.mt:.2f}" in page.inner_text("#mass")
+        page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        sizes = page.evaluate("[...document.images].map(i => [i.naturalWidth, i.width])")
+        assert len(sizes) >= 14 and all(natural > 0 and shown > 300 for natural, shown in sizes)
+        links = page.evaluate("[...document.links].map(each => each.getAttribute('href'))")
+        assert links and all(page.locator(link).count() == 1 for link in links)
+        browser.close()

@@ -1,0 +1,43 @@
+"""Each jet's response, against new integrals of the events with that jet changed."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from support import DEMO
+
+import jaxme
+from jaxme.analysis.observables import jet_count
+from jaxme.api.models import load_theory
+from jaxme.detector.raw import with_jets_times
+from jaxme.processes import jet_response
+from jaxme.processes.weigh import integrals
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize(("preset", "file"), [("tevatron", "demo"), ("tevatron-v2", "demo-v2")])
+@pytest.mark.parametrize(("process", "precision"), [(0, 0.02), (1, 0.002)])
+def test_the_response_is_the_change_of_the_integral(preset, file, process, precision):
+    theory = load_theory(jaxme.load_config(preset, integration={"precision": precision}))
+    integrate_fn = partial(integrals, theory, theory.processes[process])
+    events = jaxme.read_events(DEMO.with_name(f"{file}.parquet"), preset)[0]
+    events = events[np.argsort(jet_count(events) != 5, kind="stable")[:8]]
+    found = integrate_fn(events, remeasured=jet_response.probes(events, theory.config))
+    response = jet_response.derivatives(found.log_variations)
+    assert np.abs(response[:, 5:]).max(initial=0) < 1e-3
+
+    chosen = np.arange(8) % jet_count(events)
+    x = jet_response.STEP * (np.arange(events.jet_pt.shape[1]) == chosen[:, None])
+    plain, up, down = (
+        integrate_fn(with_jets_times(events, np.exp(sign * x))).log_density for sign in (0, 1, -1)
+    )
+    np.testing.assert_array_equal(found.log_density, plain)
+    middle = plain.shape[1] // 2
+    expected = (up - down)[:, middle]
+    miss = 2 * jet_response.log_change(response, x, 0 * x)[:, middle] - expected
+    assert np.linalg.norm(miss) < 0.2 * np.linalg.norm(expected)
+    # The background's response hardly depends on k, and the new integrals' noise would hide it.
+    if process == 0:
+        miss, expected = (each[:, 16] - each[:, 4] for each in (miss, expected))
+        assert np.linalg.norm(miss) < 0.3 * np.linalg.norm(expected)
