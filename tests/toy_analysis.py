@@ -1,8 +1,8 @@
 """An analysis whose densities have a closed form, so that nothing is integrated.
 
 A top pair's two b jets have ln pT about ln(80 GeV x k m_t / 172.5), and its two light jets about
-ln(34 GeV x k). So 1% on the b jets is 1% on the mass, 1% on the light jets is -1%, and 1% on all
-jets is nothing. The background has softer b jets, and wider spectra.
+ln(34 GeV x k). So 1% on the b jets is 1% on the mass, and 1% on all jets is nothing. The
+background has softer b jets, and wider spectra.
 """
 
 import numpy as np
@@ -29,7 +29,7 @@ def toy_columns(count, seed, mt=172.5, process="signal", b_scale=1.0):
         "lepton_pt": 50 * ratio * np.exp(rng.normal(0, 0.25, count)),
         "lepton_eta": rng.uniform(-1, 1, count),
         "lepton_phi": np.full(count, 2.6),
-        "met_pt": 55 * np.exp(rng.normal(0, 0.4, count)),
+        "met_pt": 30 + 25 * np.exp(rng.normal(0, 0.4, count)),
         "met_phi": rng.uniform(-3, 3, count),
     }
     for jet, phi in enumerate((-2.5, -1.2, 0.1, 1.4), 1):

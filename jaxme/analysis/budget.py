@@ -102,9 +102,8 @@ def plain_budget(fit: Result, shifts: Shifts, controls: Controls) -> Budget:
 def profiled_budget(fit: Result, shifts: Shifts, controls: Controls) -> Budget:
     """The fit's own errors are scaled as the profile changes those that the simulation expects."""
     constrained = nuisances(shifts)
-    others = [
-        b for name, b in nuisances(shifts, everything=True).items() if name not in constrained
-    ]
+    everything = nuisances(shifts, everything=True)
+    others = [b for name, b in everything.items() if name not in constrained]
     total = profile.covariance(controls, list(constrained.values()), others)
     rows = profile.estimator(total, len(total))
     moves = rows[:, 2:] @ controls.residuals

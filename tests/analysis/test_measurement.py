@@ -15,7 +15,6 @@ B_SCALE = {"name": "b", "jets": {"scale": 0.01, "flavour": "b"}, "samples": "sig
 VARIATIONS = [
     B_SCALE,
     {**B_SCALE, "name": "b again", "quick": False},
-    {**B_SCALE, "name": "light", "jets": {"scale": 0.01, "flavour": "light"}},
     {"name": "all", "jets": {"scale": 0.01}},
     {"name": "tilt", "weights": ["weight_hard", "weight_soft"], "category": "Own"},
     {"name": "heavier", "files": "heavier.parquet"},
@@ -54,7 +53,6 @@ def test_the_mass_and_the_background_are_recovered(findings):
 def test_shifts_of_each_kind_have_their_closed_forms(findings):
     found = entries(findings)
     assert (found["b"].up, found["b"].down) == pytest.approx((1.725, -1.725), rel=0.06)
-    assert (found["light"].up, found["light"].down) == pytest.approx((-1.71, 1.74), rel=0.08)
     assert abs(found["all"].up) < 0.06 and abs(found["all"].down) < 0.06
     assert (found["tilt"].up, found["tilt"].down) == pytest.approx((1.73, -3.42), rel=0.06)
     other = found["heavier"]

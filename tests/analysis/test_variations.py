@@ -46,6 +46,9 @@ def test_a_scale_takes_only_its_objects_and_the_missing_momentum_follows(raw):
     np.testing.assert_allclose(after.jets.pt / pt, np.where(chosen, 0.98, 1))
     np.testing.assert_allclose(after.jet_mass / raw.jet_mass, np.where(chosen, 0.98, 1))
     np.testing.assert_allclose(balance(after), balance(raw), atol=1e-9)
+    for flavour in ("light", "not b", "untagged"):
+        after = vary(raw, jets=Change(scale=0.02, flavour=flavour))
+        np.testing.assert_allclose(after.jets.pt, pt * [1, 1, 1.02, 1.02])
     after = vary(raw, leptons=Change(scale=0.01, flavour="muon"))
     np.testing.assert_allclose(
         after.leptons.pt / raw.leptons.pt, 1 + 0.01 * (abs(raw.lepton_id) == 13)
@@ -186,7 +189,8 @@ def test_nanoaod_weights_are_factors(tmp_path):
 
 
 def test_lhe_weights_and_incoming_partons(tmp_path):
-    added = "<rwgt>\n<wgt id='up'> 2.5D+00 </wgt><wgt\n id=\"1002\">\n0.5\n</wgt></rwgt><weights>1 2\n3</weights>"
+    added = "<rwgt>\n<wgt id='up'> 2.5D+00 </wgt><wgt\n id=\"1002\">\n0.5\n</wgt></rwgt>"
+    added += "<weights>1 2\n3</weights>"
     text = (DATA / "cases" / "lhe_sameline.lhe").read_text().replace("</event>", added + "</event>")
     (tmp_path / "in.lhe").write_text(text)
     files = [str(tmp_path / "in.lhe")]
