@@ -1,6 +1,5 @@
 """Checks of `jaxme analyse` on an analysis file, such as that of `jaxme init --showered`.
 
-agreement  quick jet variations against new integrals of the same varied events
 cost       the CPU time of thirty jet variations, over that of the nominal samples' integrals
 halves     the shift between two random halves of the nominal sample, in units of its error
 coverage   pseudo-experiments that also draw the nuisances, in quadrature and profiled
@@ -15,26 +14,19 @@ from pathlib import Path
 import numpy as np
 import physics_common as common
 
-from jaxme.analysis import budget, objects, quick, reweighting
+from jaxme.analysis import budget, objects, profile, quick, reweighting
 from jaxme.analysis.cache import Integrals
 from jaxme.analysis.composition import mixed
 from jaxme.analysis.expectation import channel_gains, expect, joined
 from jaxme.analysis.plan import CALIBRATION, SIGNAL, SIGNAL_FRACTION, Change, Systematic
 from jaxme.analysis.pools import GROUPS
-from jaxme.analysis.profile import one_sigma
 from jaxme.analysis.result import in_quadrature
 from jaxme.analysis.subsets import slopes_of
 from jaxme.analysis.variations import Stores, is_quick, stepped_portion
 from jaxme.api.analysing import run_analysis
 from jaxme.run.weights import Workers
 
-PARTS = ("agreement", "cost", "halves", "coverage")
-COMPARED = {
-    "b jets +1%": Change(scale=0.01, flavour="b"),
-    "all jets +1%": Change(scale=0.01),
-    "jets below 40 GeV +3%": Change(scale=0.03, pt=(0, 40)),
-    "resolution +10%": Change(resolution=0.1),
-}
+PARTS = ("cost", "halves", "coverage")
 
 
 def nominal_mixture(findings):
@@ -42,30 +34,6 @@ def nominal_mixture(findings):
     varier = findings.varier
     mixture = mixed(varier.nominal, findings.composition.yields)
     return mixture, channel_gains(varier.patch, mixture, slopes_of(findings.calibration))
-
-
-def quick_and_whole(findings, systematic):
-    """The shift of m_t up by both methods, and their difference, each with its error."""
-    varier, gains = findings.varier, nominal_mixture(findings)[1]
-    moves = []
-    for each in (systematic, replace(systematic, quick=False)):
-        varier.stores.plain.borrow(varier.stores.response)
-        pair = next(varier.pairs(each, findings.composition.yields))
-        before, after = (expect(varier.patch, mixture, gains) for mixture in pair)
-        moves.append(
-            np.append(after.value[0] - before.value[0], (after.noise - before.noise)[:, 0])
-        )
-    moves.append(moves[0] - moves[1])
-    names = "quick", "integrated", "difference"
-    return {name: [m[0], np.linalg.norm(m[1:])] for name, m in zip(names, moves, strict=True)}
-
-
-def agreement(findings, options):
-    found = {}
-    for name, change in COMPARED.items():
-        found[name] = quick_and_whole(findings, Systematic(name, jets=(change,)))
-        print(name, found[name], flush=True)
-    return found
 
 
 def thirty():
@@ -80,7 +48,7 @@ def thirty():
     return tuple(Systematic(str(i), jets=(change,)) for i, change in enumerate(changes))
 
 
-def cost(findings, options):
+def cost(findings):
     """From an empty cache, in this process, with the kernels compiled."""
     varier = findings.varier
     samples = [pool.nominal.events for pool in varier.samples.nominal.values()]
@@ -188,14 +156,20 @@ def coverage(findings, experiments):
         move = expect(varier.patch, {"data": data}, gains).value - truth
         for each in systematics:
             if not acts_on_events(each, varier):
-                move += values[each.name] * one_sigma(findings.shifts.by_name[each.name]).value
+                shift = profile.one_sigma(findings.shifts.by_name[each.name])
+                move += values[each.name] * shift.value
         moves.append(move)
 
     # The errors are those that data of this size are expected to have.
     errors = np.sqrt(np.diag(controls.data_covariance))
     fit = replace(fit, mt_error=errors[0], kjes_error=errors[1])
     shifts = findings.shifts._replace(systematics=[replace(s, profile=True) for s in systematics])
-    found = {"experiments": experiments}
+    exact = controls._replace(simulation_covariance=0 * controls.simulation_covariance)
+    variations = list(budget.nuisances(shifts, everything=True).values())
+    residuals = (np.array(moves) @ controls.to_z.T)[:, 2:]
+    fits = [profile.goodness(exact._replace(residuals=r), variations) for r in residuals]
+    p = np.array([each["p_value"] for each in fits])
+    found = {"experiments": experiments, "p_below": {x: np.mean(p < x) for x in (0.05, 0.5)}}
     for name, budget_fn in (
         ("in_quadrature", budget.plain_budget),
         ("profiled", budget.profiled_budget),
@@ -224,8 +198,7 @@ def main(argv=None):
     options = parser.parse_args(argv)
     findings = run_analysis(options.file, options.folder, False, None, Workers(options.jobs))
     studies = {
-        "agreement": partial(agreement, findings, options),
-        "cost": partial(cost, findings, options),
+        "cost": partial(cost, findings),
         "halves": partial(halves, findings, 1000),
         "coverage": partial(coverage, findings, 2000),
     }

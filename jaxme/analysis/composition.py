@@ -8,6 +8,7 @@ import numpy as np
 from jaxme.analysis.expectation import Mixture, Portion, channel_gains, expect
 from jaxme.analysis.patch import Patch
 from jaxme.analysis.plan import SIGNAL, Plan
+from jaxme.errors import InputError
 from jaxme.inference.result import Result
 
 #: A share from the data is rounded to this, so that a small edit keeps the calibration.
@@ -28,6 +29,9 @@ class Composition(NamedTuple):
 
 def mixed(portions: Mapping[str, Portion], yields: Mapping[str, float]) -> dict[str, Portion]:
     """The samples with their weights scaled to these yields."""
+    for name, portion in portions.items():
+        if not portion.weight.sum() > 0:
+            raise InputError(f"{name} has too few events: none is left to stand for its yield")
     return {name: p.times(yields[name] / p.weight.sum()) for name, p in portions.items()}
 
 

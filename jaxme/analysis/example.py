@@ -46,7 +46,6 @@ SHOWERED = {
     "mc_175": _tops(3_000, 104, 175),
     "mc_180": _tops(4_000, 105, 180),
     "mc_recoil": _tops(6_000, 106, 172.5, "TimeShower:recoilToColoured = off"),
-    "mc_fragmentation": _tops(6_000, 107, 172.5, "StringZ:rFactB = 1.05"),
     "wjets": _w_jets(3_000, 108),
 }
 #: What the data are made of, and how many selected events each gives them

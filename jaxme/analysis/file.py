@@ -1,6 +1,7 @@
 """From an analysis file to its ``Plan``."""
 
 import glob
+import math
 import os
 from collections import Counter
 from collections.abc import Mapping
@@ -31,6 +32,7 @@ from jaxme.settings import Config
 FORMAT_VERSION = 1
 #: Keys that take one value or a list of them
 _LISTS = ("data", "training", "files", "down_files", "weights", "samples", "jets", "leptons", "met")
+_BEYOND_ALL = 1e9
 _SECTIONS = ("signal", "background", "systematics")
 Entry = TypeVar("Entry", Signal, Background, Systematic)
 
@@ -56,7 +58,7 @@ class _Top:
 def read_plan(path: Path, mistakes: Mistakes) -> Plan:
     """The plan without the parts that have ``mistakes``."""
     try:
-        table = read_toml(path)
+        table = _closed(read_toml(path))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     check_version(table.get("format_version", FORMAT_VERSION), FORMAT_VERSION, str(path))
@@ -84,6 +86,15 @@ def read_plan(path: Path, mistakes: Mistakes) -> Plan:
         mistakes.report()  # No event can be read without it.
     _check_grid(plan, mistakes)
     return plan
+
+
+def _closed(value: Any, key: str = "") -> Any:
+    """The table with a number that JSON can hold in place of a range's end at inf."""
+    if isinstance(value, dict):
+        return {name: _closed(item, name) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_closed(item, key) for item in value]
+    return _BEYOND_ALL if key in ("pt", "eta") and value == math.inf else value
 
 
 def _listed(table: Mapping[str, Any]) -> dict[str, Any]:

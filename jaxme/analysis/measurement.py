@@ -97,7 +97,9 @@ def measure(
     if blind:
         offset = blinding.offset(plan.blind)
         fit = blinding.blinded(fit, offset)
-        subsets = [row | {"mt": row["mt"] and row["mt"] + offset} for row in subsets]
+        for row in subsets:
+            if row["mt"] is not None:
+                row["mt"] += offset
 
     plain = budget.plain_budget(fit, shifts, controls)
     profiled = any(each.profile for each in plan.systematics)
@@ -108,7 +110,7 @@ def measure(
         "title": plan.title,
         "unprofiled": plain.summary() if profiled else None,
         "mt_expected_error": float(np.median(errors)),
-        "goodness_of_fit": profile.goodness(controls, profile.covariance(controls, everything)),
+        "goodness_of_fit": profile.goodness(controls, everything),
         "subsets": subsets,
         "yields": {name: float(count) for name, count in composition.yields.items()},
         "events_integrated": sum(store.integrated for store in stores),

@@ -110,10 +110,11 @@ def pull(controls: Controls, total: np.ndarray, nuisance: Shift) -> tuple[float,
     return float(weights @ controls.residuals), float(np.sqrt(max(1 - weights @ b, 0)))
 
 
-def goodness(controls: Controls, total: np.ndarray) -> dict[str, float]:
-    """chi^2 = r^T C_rr^-1 r."""
+def goodness(controls: Controls, variations: Sequence[Shift]) -> dict[str, float]:
+    """chi^2 = r^T C_rr^-1 r, with each variation as it was measured."""
     from scipy.special import chdtrc  # slow to import
 
+    total = covariance(controls, (), variations)
     chi2 = float(controls.residuals @ _solve(total, controls.residuals))
     freedom = round(np.trace(_solve(total, total[2:, 2:])))
     return {"chi2": chi2, "degrees_of_freedom": freedom, "p_value": float(chdtrc(freedom, chi2))}

@@ -60,6 +60,8 @@ def run_analysis(
         make_model(plan.config)
     with mistakes.at(""):
         outputs.check(folder, plan)
+    if workers.platform(device) == "tpu":
+        device = device or "tpu"  # The integrals stay there, while all else moves to the CPU.
     with on_device(with_float64(workers.own_device(device))):
         samples = read_samples(plan, mistakes)
         try:

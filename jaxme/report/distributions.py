@@ -18,6 +18,8 @@ from jaxme.report.summary import SIZE, shortened
 
 _COLOURS = ("#ffa90e", "#94a4a2", "#bd1f01", "#832db6", "#a96b59", "#b9ac70")
 _SIGNAL_COLOUR = "#3f90da"
+#: A ratio beyond these is marked by a triangle at the edge.
+_RATIOS = (0.4, 1.6)
 #: The quantity that would betray a blinded mass
 TOP_MASS = "Reconstructed top mass"
 
@@ -101,8 +103,14 @@ def _ratio(panel: Axes, data: hist.Hist, stack: Mapping[str, hist.Hist]) -> None
     axis = data.axes[0]
     panel.bar(axis.centers, 2 * band, axis.widths, 1 - band, color="0.85", linewidth=0)
     panel.axhline(1, color="0.4", linewidth=0.8)
-    panel.errorbar(axis.centers, data.values() / expected, errors, fmt="ko", markersize=3)
-    panel.set(ylim=(0.4, 1.6), ylabel="data / sim.", xlim=axis.edges[[0, -1]])
+    ratio = data.values() / expected
+    panel.errorbar(axis.centers, ratio, errors, fmt="ko", markersize=3)
+    low, high = _RATIOS
+    for beyond, edge, marker in ((ratio < low, low + 0.06, "v"), (ratio > high, high - 0.06, "^")):
+        panel.plot(
+            axis.centers[beyond], np.full(beyond.sum(), edge), "k" + marker, mfc="white", ms=4
+        )
+    panel.set(ylim=_RATIOS, ylabel="data / sim.", xlim=axis.edges[[0, -1]])
 
 
 def comparison(findings: Findings, quantity: Quantity) -> Figure:

@@ -4,18 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import quick_jets
 import systematics as studies
 from toy_analysis import CHUNK, DATA_MASS, toy_columns, toy_weigh, write
 
 import jaxme
-from jaxme.analysis.plan import Change, Systematic
+from jaxme.analysis.plan import Change
+from jaxme.api import analysing
 
 pytestmark = pytest.mark.usefixtures("toy_densities")
 B_SCALE = {"name": "b", "jets": {"scale": 0.01, "flavour": "b"}, "samples": "signal"}
 VARIATIONS = [
     B_SCALE,
     {**B_SCALE, "name": "b again", "quick": False},
-    {"name": "all", "jets": {"scale": 0.01}},
+    {"name": "all", "jets": {"scale": 0.01, "pt": [0, np.inf]}},
     {"name": "tilt", "weights": ["weight_hard", "weight_soft"], "category": "Own"},
     {"name": "heavier", "files": "heavier.parquet"},
     {"name": "yield", "normalisation": 0.2},
@@ -95,7 +97,9 @@ def test_a_shift_is_that_of_the_calibrated_fit(findings, folder):
     [Change(scale=0.03, pt=(0, 30)), Change(smear=0.08), Change(smear=0.07, flavour="b")],
 )
 def test_quick_variations_agree_with_new_integrals(findings, change):
-    found = studies.quick_and_whole(findings, Systematic("x", jets=(change,)))
+    varier = findings.varier
+    pool = varier.samples.nominal["signal"]
+    found = quick_jets.compare(pool, change, varier.config, varier.patch, *varier.stores[1:])
     assert abs(found["difference"][0]) < max(0.02, 0.05 * abs(found["integrated"][0]))
 
 
@@ -154,6 +158,7 @@ def test_a_profile_finds_a_nuisance_and_covers(run, folder):
     found = studies.coverage(profiled, 150)
     for name in ("in_quadrature", "profiled"):
         assert found[name]["pull_width"] == pytest.approx(1, abs=0.18)
+    assert 0.3 < found["p_below"][0.5] < 0.62
 
 
 def test_a_background_of_one_channel_and_without_a_density(run, folder):
@@ -167,3 +172,18 @@ def test_a_background_of_one_channel_and_without_a_density(run, folder):
     electron, muon = (found.calibration.channels[name].offset[0] for name in ("electron", "muon"))
     assert electron < muon - 1
     assert any("the expected yields give" in text for text in found.result.warnings)
+
+
+def test_a_learned_detector_is_used_and_kept(run, monkeypatch):
+    calls = []
+
+    def learn_fn(events, config):
+        calls.append(len(events))
+        return jaxme.load_config(config, input={"tree": "learned"}), ["few b jets"]
+
+    monkeypatch.setattr(analysing, "learn_detector", learn_fn)
+    for _ in range(2):
+        found = run(training="heavier.parquet")
+        assert found.varier.config.input.tree == "learned"
+        assert "training: few b jets" in found.result.warnings
+    assert len(calls) == 1 and calls[0] > 5000

@@ -1,0 +1,80 @@
+"""Quick jet variations against new integrals of the same varied events.
+
+Both give the shift of the uncalibrated fit to the Tevatron training sample's top pairs. Their
+difference has the noise of the integrals, and is known far better than either.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import physics_common as common
+import pyarrow.parquet as pq
+import samples
+
+import jaxme
+from jaxme.analysis import objects, quick
+from jaxme.analysis.cache import Integrals
+from jaxme.analysis.expectation import channel_gains, expect, joined
+from jaxme.analysis.patch import job_on, patch_near
+from jaxme.analysis.plan import Change, Systematic
+from jaxme.analysis.pools import changed, read_pool
+from jaxme.analysis.variations import portion_of, stepped_portion
+from jaxme.api.models import load_theory
+from jaxme.run.weights import Workers, prepare_job
+from jaxme.run.workers import Job
+
+CHANGES = {
+    "b": Change(scale=0.02, flavour="b"),
+    "resolution": Change(resolution=0.1),
+    "soft": Change(scale=0.03, pt=(0, 40)),
+    "all": Change(scale=0.01),
+}
+
+
+def compare(pool, change, config, patch, response, plain):
+    """The shift of m_t up by both methods, and their difference, each with its error."""
+    systematic = Systematic("compared", jets=(change,))
+    stepped, integrated = [], []
+    for direction in objects.directions(systematic, 1):
+        given = systematic, direction, config, 0
+        steps = quick.steps(pool, config, lambda raw, g=given: objects.jet_exponents(raw, *g))
+        stepped.append(stepped_portion(patch, steps, response))
+        plain.borrow(response)
+        varied = changed(pool, config, lambda raw, g=given: objects.varied(raw, *g))
+        integrated.append(portion_of(patch, varied, plain))
+    nominal = {"": portion_of(patch, pool.nominal, response)}
+    gains = channel_gains(patch, nominal, dict.fromkeys((0, 1), np.eye(2)))
+    before = expect(patch, nominal, gains)
+    first, second = (expect(patch, {"": joined(each)}, gains) for each in (stepped, integrated))
+    pairs = {"quick": (first, before), "integrated": (second, before)}
+    pairs["difference"] = first, second
+    return {
+        name: [one.value[0] - other.value[0], np.linalg.norm((one.noise - other.noise)[:, 0])]
+        for name, (one, other) in pairs.items()
+    }
+
+
+def main(argv=None):
+    parser = samples.add_options(common.parser(__doc__, quick=False))
+    parser.add_argument("preset")
+    parser.add_argument("--rows", type=int, default=10**9, help="stored events to use")
+    parser.add_argument("--changes", nargs="+", choices=CHANGES, default=list(CHANGES))
+    parser.add_argument("--no-background", action="store_true", help="leave out its density")
+    options = parser.parse_args(argv)
+    path = options.output / f"quick_jets_{options.rows}.parquet"
+    table = pq.read_table(samples.path("tevatron", "training", options))
+    pq.write_table(table[: options.rows], path)
+    config = jaxme.load_config(options.preset, background={"enabled": not options.no_background})
+    pool = read_pool("top pairs", [str(path)], config)
+    workers, patch = Workers(options.jobs), patch_near(172, 1, config.grid)
+    job, header = job_on(patch, *prepare_job(Job(load_theory(config)), {}, workers))
+    jobs = replace(job, jet_response=True), job
+    stores = [Integrals(options.output / "quick_jets", each, header, workers) for each in jobs]
+    for name in options.changes:
+        found = compare(pool, CHANGES[name], config, patch, *stores)
+        found["events"] = len(pool.nominal.events)
+        common.record(options.output, f"quick_jets_{options.preset}_{name}", found)
+
+
+if __name__ == "__main__":
+    common.run(main)
