@@ -1,5 +1,6 @@
 """What an analysis file says, as records that check their own values. docs/analysis.md has it."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,11 +14,12 @@ SIGNAL = "signal"
 CALIBRATION, SIGNAL_FRACTION, METHOD = "Calibration", "Signal fraction", "Method"
 JET_FLAVOURS = ("b", "not b", "c", "light", "tagged", "untagged")
 _LONGEST_NAME = 200
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]")
 _AMOUNTS = ("scale", "resolution", "smear")
 
 
 def check_name(key: str, name: str) -> None:
-    fine = bool(name.strip()) and name.isprintable() and len(name) <= _LONGEST_NAME
+    fine = bool(name.strip()) and not _CONTROL.search(name) and len(name) <= _LONGEST_NAME
     require(fine, key, name, f"one line of text, of at most {_LONGEST_NAME} characters")
 
 

@@ -16,7 +16,7 @@ from jaxme.analysis import blinding
 from jaxme.cli.main import cli
 from jaxme.report import distributions, latex
 
-NAME = '<script>document.title = "run"</script> 5% & $x_1$ \\input{a} ü 漢'
+NAME = '<script>document.title = "run"</script> 5% & $x_1$ \\input{a} ü\xa0漢'
 PHRASE = "correct horse"
 VARIATIONS = [
     {"name": NAME, "category": NAME, "jets": {"scale": 0.01, "flavour": "b"}, "profile": True},

@@ -142,7 +142,9 @@ def test_the_plain_reconstruction_finds_the_masses():
 
 def test_varied_weights_are_carried_through_select_and_weights(tmp_path):
     columns = toy_columns(5, 0)
-    write(tmp_path / "in.parquet", columns)
+    write(
+        tmp_path / "in.parquet", {k.replace("weight_s", "Weight S"): v for k, v in columns.items()}
+    )
     cli("select", "in.parquet", "-o", "out.csv", cwd=tmp_path)
     events, flow = jaxme.read_events(tmp_path / "out.csv")
     assert not flow.warnings

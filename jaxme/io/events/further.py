@@ -13,7 +13,7 @@ from jaxme.io.events import cells
 from jaxme.io.events.chunk import INCOMING
 from jaxme.io.events.lookup import Lookup
 from jaxme.io.events.plan import Plan
-from jaxme.io.events.tables import Batch, Table
+from jaxme.io.events.tables import Batch, Table, plain_name
 
 #: What ``INCOMING`` is made of, in an event table and in NanoAOD
 INCOMING_COLUMNS = ("pdf_x1", "pdf_x2", "pdf_id1", "pdf_id2", "pdf_scale")
@@ -25,9 +25,12 @@ class FurtherColumns:
 
     def __init__(self, table: Table, plan: Plan, extras: Sequence[str]) -> None:
         # In the experiments' own layouts such names are factors, and do not replace the weight.
-        standard = plan.layout == "table"
-        named = [name for name in table.names if name.startswith(VARIED_WEIGHT) and standard]
-        self.varied = [name for name in named if name not in plan.wanted]
+        names = table.names if plan.layout == "table" else ()
+        self.varied = {
+            column: column if column.startswith(VARIED_WEIGHT) else plain_name(column)
+            for column in names
+            if plain_name(column).startswith(VARIED_WEIGHT) and column not in plan.wanted
+        }
         self.extras = {name: _columns(table, name) for name in extras}
         asked = [column for columns in self.extras.values() for column in columns]
         self.wanted = list(dict.fromkeys([*plan.wanted, *self.varied, *asked]))
@@ -35,11 +38,11 @@ class FurtherColumns:
     def added_to(self, raw: RawEvents, batch: Batch, notes: list[str]) -> RawEvents:
         """A varied weight that nobody asked for costs no event if it is faulty."""
         varied = {}
-        for name in self.varied:
+        for column, name in self.varied.items():
             try:
-                varied[name] = cells.single(batch, name)
+                varied[name] = cells.single(batch, column)
             except InputError:
-                notes.append(f"{batch.source}: {name} is not one number a row, and was not kept")
+                notes.append(f"{batch.source}: {column} is not one number a row, and was not kept")
         extras = {
             name: np.hstack([cells.slots(batch, column)[1] for column in columns])
             for name, columns in self.extras.items()
