@@ -27,7 +27,6 @@ CHANGES = {
     "b": Change(scale=0.02, flavour="b"),
     "resolution": Change(resolution=0.1),
     "soft": Change(scale=0.03, pt=(0, 40)),
-    "all": Change(scale=0.01),
 }
 
 
@@ -36,7 +35,7 @@ def compare(pool, change, config, patch, response, plain):
     systematic = Systematic("compared", jets=(change,))
     stepped, integrated = [], []
     for direction in objects.directions(systematic, 1):
-        given = systematic, direction, config, 0
+        given = systematic, direction, config
         steps = quick.steps(pool, config, lambda raw, g=given: objects.jet_exponents(raw, *g))
         stepped.append(stepped_portion(patch, steps, response))
         plain.borrow(response)

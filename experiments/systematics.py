@@ -22,7 +22,7 @@ from jaxme.analysis.plan import CALIBRATION, SIGNAL, SIGNAL_FRACTION, Change, Sy
 from jaxme.analysis.pools import GROUPS
 from jaxme.analysis.result import in_quadrature
 from jaxme.analysis.subsets import slopes_of
-from jaxme.analysis.variations import Stores, is_quick, stepped_portion
+from jaxme.analysis.variations import Stores, stepped_portion
 from jaxme.api.analysing import run_analysis
 from jaxme.run.weights import Workers
 
@@ -66,6 +66,7 @@ def cost(findings):
         gains = nominal_mixture(findings)[1]
         shifts = common.cpu_time(lambda: [shifts_fn(each, gains=gains) for each in thirty()])[1]
     return {
+        "quick": sum(map(varier.is_quick, thirty())),
         "events": stores.whole.integrated,
         "with_migrants": stores.response.integrated,
         "seconds": {"nominal": nominal, "response": integrals, "shifts": shifts},
@@ -104,13 +105,13 @@ def jet_steps(varier, name, nuisances):
     pool = varier.samples.nominal[name]
     if not changes:
         return None
-    given = Systematic("all", jets=changes), objects.Direction(), varier.config, 0
+    given = Systematic("all", jets=changes), objects.Direction(), varier.config
     return quick.steps(pool, varier.config, lambda raw: objects.jet_exponents(raw, *given))
 
 
 def acts_on_events(systematic, varier):
     """The others have no continuous form, and add their shift times the nuisance."""
-    scale = is_quick(systematic, varier.config) and len(systematic.signs) == 2
+    scale = varier.is_quick(systematic) and len(systematic.signs) == 2
     return scale or len(systematic.weights) == 2
 
 

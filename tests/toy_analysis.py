@@ -81,7 +81,8 @@ def toy_weigh(theory, events, assignments, sigma, with_response):
         if with_response:
             probes = jet_response.probes(events, theory.config)[1:]
             ratios = np.stack([_log_density(each, process, *grid) - logs for each in probes], 1)
-            columns[f"{process}_jet_response"] = jet_response.derivatives(ratios)
+            response = jet_response.response_of(events, theory.config, ratios)
+            columns |= jet_response.columns_of(process, response)
     return columns
 
 

@@ -16,6 +16,7 @@ from jaxme.detector.events import Events, concatenate
 from jaxme.detector.repeats import hash_rows
 from jaxme.errors import InputError
 from jaxme.io.files import replacing
+from jaxme.processes import jet_response
 from jaxme.processes.repeats import labels_of
 from jaxme.processes.theory import Theory
 from jaxme.processes.weights import Arrays, Header, Weights, from_columns, join_columns
@@ -93,7 +94,8 @@ class Integrals:
         self.job = job
         self.header = header
         self.workers = workers
-        self.folder = cache / f"integrals-{digest(theory_digest(job.theory), job.jet_response)}"
+        probes = (jet_response.STEP, jet_response.WIDENING) if job.jet_response else False
+        self.folder = cache / f"integrals-{digest(theory_digest(job.theory), probes)}"
         self.integrated = 0
         self._columns: Arrays = {"key": np.zeros(0, np.int64)}
         self._add([part for path in sorted(self.folder.glob("*.npz")) if (part := _load(path))])

@@ -112,6 +112,7 @@ def measure(
         "mt_expected_error": float(np.median(errors)),
         "goodness_of_fit": profile.goodness(controls, everything),
         "subsets": subsets,
+        "quick": [each.name for each in plan.systematics if varier.is_quick(each)],
         "yields": {name: float(count) for name, count in composition.yields.items()},
         "events_integrated": sum(store.integrated for store in stores),
         "cut_flows": [{"sample": pool.name, **pool.flow.as_dict()} for pool in samples.pools()],
@@ -119,7 +120,7 @@ def measure(
     }
     result = AnalysisResult(final.fit, tuple(final.entries), blind, (), details)
     warnings = [*fit.warnings, *repeat_warnings([data]), *composition.warnings]
-    warnings += [*_own_warnings(result, shifts), *varier.warnings(), *samples.warnings]
+    warnings += [*_own_warnings(result, shifts), *samples.warnings]
     warnings += [f"{pool.name}: {text}" for pool in samples.pools() for text in pool.flow.warnings]
     result = replace(result, warnings=tuple(dict.fromkeys(warnings)))
     return Findings(result, varier, composition, calibration, shifts, controls, errors)

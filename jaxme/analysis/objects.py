@@ -14,20 +14,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from jaxme.analysis import corrections
 from jaxme.analysis.plan import Change, Systematic
-from jaxme.analysis.pools import uniform
+from jaxme.detector import widening
 from jaxme.detector.events import B_HAD, B_LEP, BOTTOM, CHARM
 from jaxme.detector.raw import Objects, RawEvents, with_missing_less
-from jaxme.detector.repeats import hash_rows
-from jaxme.detector.transfer import jet_shape
 from jaxme.errors import InputError
+from jaxme.processes.jet_response import Exponents
 from jaxme.settings import Config
-
-#: The model's relative resolution is limited to this, for jets far below any cut.
-_WIDEST = 0.5
 
 
 class Direction(NamedTuple):
@@ -35,13 +30,6 @@ class Direction(NamedTuple):
 
     scale: int = 1  # the sign of the scales
     smear: int = 1  # the sign of z. The mean over both has no noise of first order.
-
-
-class Exponents(NamedTuple):
-    """The two parts of x, as (events, objects)."""
-
-    shifted: np.ndarray
-    smeared: np.ndarray
 
 
 def directions(systematic: Systematic, sign: int) -> list[Direction]:
@@ -77,17 +65,6 @@ def _leptons_of_flavour(raw: RawEvents, flavour: str) -> np.ndarray:
     return np.isin(np.abs(raw.lepton_id), codes)
 
 
-def jet_resolution(raw: RawEvents, config: Config) -> np.ndarray:
-    """The relative r.m.s. width of the transfer function's two Gaussians, at each jet's energy."""
-    model = config.detector.jets
-    eta = np.nan_to_num(np.abs(raw.jets.eta))
-    energy = np.nan_to_num(raw.jets.pt, nan=1.0).clip(1) * np.cosh(eta.clip(max=10))
-    is_b = _jets_of_flavour(raw, "b").astype(int)
-    rows = np.array([model.light, model.b])[is_b, np.searchsorted(model.eta_edges, eta, "right")]
-    _, core, _, tail, share = jet_shape(np.moveaxis(rows, -1, 0), energy)  # type: ignore[arg-type]
-    return np.minimum(np.sqrt((1 - share) * core**2 + share * tail**2) / energy, _WIDEST)
-
-
 def lepton_resolution(raw: RawEvents, config: Config) -> np.ndarray:
     """The model's relative width at each lepton's energy."""
     model = config.detector.leptons
@@ -98,12 +75,9 @@ def lepton_resolution(raw: RawEvents, config: Config) -> np.ndarray:
     pt = np.nan_to_num(raw.leptons.pt, nan=1.0).clip(1)
     energy = pt * np.cosh(np.nan_to_num(raw.leptons.eta).clip(-10, 10))
     curved = is_muon & (model.muon_variable == "curvature")
-    return np.minimum(np.hypot(first * np.where(curved, pt, energy**-0.5), constant), _WIDEST)
-
-
-def _gaussians(objects: Objects, seed: int, number: int = 0) -> np.ndarray:
-    bits = [np.nan_to_num(x).astype(np.float64).view(np.int64) for x in (objects.eta, objects.phi)]
-    return ndtri(uniform(hash_rows([*bits, np.array([seed]), np.array([number])])))
+    return np.minimum(
+        np.hypot(first * np.where(curved, pt, energy**-0.5), constant), widening.WIDEST
+    )
 
 
 def amounts(
@@ -140,20 +114,22 @@ def _exponents(
         if change.kind == "scale":
             shifted += np.log1p(direction.scale * amount)
         elif change.kind == "resolution":
-            variance += sigma**2 * ((1 + amount) ** 2 - 1)
+            variance += widening.added_variance(sigma, amount)
         else:
             variance += amount**2
     return Exponents(shifted - variance / 2, direction.smear * np.sqrt(variance) * z)
 
 
 def jet_exponents(
-    raw: RawEvents, systematic: Systematic, direction: Direction, config: Config, seed: int
+    raw: RawEvents, systematic: Systematic, direction: Direction, config: Config
 ) -> Exponents:
     sized = [
         (c, amounts(c, raw.jets, _jets_of_flavour(raw, c.flavour), true_flavours(raw)))
         for c in systematic.jets
     ]
-    return _exponents(sized, jet_resolution(raw, config), _gaussians(raw.jets, seed), direction)
+    jets = raw.jets
+    sigma = widening.jet_resolution(jets.pt, jets.eta, _jets_of_flavour(raw, "b"), config)
+    return _exponents(sized, sigma, widening.gaussians(jets.eta, jets.phi, config), direction)
 
 
 def with_jets(raw: RawEvents, x: Exponents) -> RawEvents:
@@ -164,19 +140,22 @@ def with_jets(raw: RawEvents, x: Exponents) -> RawEvents:
 
 
 def _with_leptons(
-    raw: RawEvents, systematic: Systematic, direction: Direction, config: Config, seed: int
+    raw: RawEvents, systematic: Systematic, direction: Direction, config: Config
 ) -> RawEvents:
     sized = [
         (c, amounts(c, raw.leptons, _leptons_of_flavour(raw, c.flavour)))
         for c in systematic.leptons
     ]
-    x = _exponents(sized, lepton_resolution(raw, config), _gaussians(raw.leptons, seed), direction)
+    z = widening.gaussians(raw.leptons.eta, raw.leptons.phi, config)
+    x = _exponents(sized, lepton_resolution(raw, config), z, direction)
     leptons = replace(raw.leptons, pt=raw.leptons.pt * np.exp(x.shifted + x.smeared))
     varied = replace(raw, leptons=leptons)
     return with_missing_less(varied, leptons.pt - raw.leptons.pt, leptons.phi)
 
 
-def _with_met(raw: RawEvents, systematic: Systematic, direction: Direction, seed: int) -> RawEvents:
+def _with_met(
+    raw: RawEvents, systematic: Systematic, direction: Direction, config: Config
+) -> RawEvents:
     """Its size is scaled, and each component is smeared by so many GeV."""
     pt, phi = raw.met_pt[:, None], raw.met_phi[:, None]
     met = Objects(np.ones(pt.shape, bool), pt, np.zeros(pt.shape), phi)
@@ -187,20 +166,20 @@ def _with_met(raw: RawEvents, systematic: Systematic, direction: Direction, seed
             factor *= 1 + direction.scale * amount
         else:
             variance += amount**2
-    z = np.hstack([_gaussians(met, seed, axis) for axis in (0, 1)])
+    z = np.hstack([widening.gaussians(met.eta, phi, config, axis) for axis in (0, 1)])
     noise = direction.smear * np.sqrt(variance) * z
     axes = np.broadcast_to([0, np.pi / 2], noise.shape)
     return with_missing_less(replace(raw, met_pt=(pt * factor)[:, 0]), noise, axes)
 
 
 def varied(
-    raw: RawEvents, systematic: Systematic, direction: Direction, config: Config, seed: int
+    raw: RawEvents, systematic: Systematic, direction: Direction, config: Config
 ) -> RawEvents:
     """The events with all of a variation's changes."""
     if systematic.met:
-        raw = _with_met(raw, systematic, direction, seed)
+        raw = _with_met(raw, systematic, direction, config)
     if systematic.leptons:
-        raw = _with_leptons(raw, systematic, direction, config, seed)
+        raw = _with_leptons(raw, systematic, direction, config)
     if systematic.jets:
-        raw = with_jets(raw, jet_exponents(raw, systematic, direction, config, seed))
+        raw = with_jets(raw, jet_exponents(raw, systematic, direction, config))
     return raw

@@ -12,6 +12,7 @@ from jaxme.detector.events import Events, concatenate
 from jaxme.detector.raw import RawEvents, take_rows
 from jaxme.detector.repeats import hash_rows
 from jaxme.detector.selection import Outcome, cut_names, select
+from jaxme.detector.widening import uniform
 from jaxme.io.events.read import iter_outcomes, joined
 from jaxme.settings import Config
 
@@ -81,11 +82,6 @@ def _as_numbers(ids: np.ndarray) -> np.ndarray:
     if ids.dtype.kind in "iu":
         return ids.astype(np.int64)
     return np.array([crc32(str(each).encode()) for each in ids], np.int64)
-
-
-def uniform(hashes: np.ndarray) -> np.ndarray:
-    """A number strictly between 0 and 1 for each 64-bit hash."""
-    return ((hashes.view(np.uint64) >> np.uint64(12)) + 0.5) / 2.0**52
 
 
 def selection_of(

@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxme.analysis.objects import Exponents, with_jets
+from jaxme.analysis.objects import with_jets
 from jaxme.analysis.pools import Part, Pool, Selected, join, selection_of
 from jaxme.detector.events import Events, concatenate
 from jaxme.detector.raw import RawEvents, with_jets_times, wrap
+from jaxme.processes.jet_response import Exponents
 from jaxme.settings import Config
 
 # These travel among the events' extras, under names that no column is asked for by.

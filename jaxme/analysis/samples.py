@@ -134,7 +134,6 @@ def _try_objects(systematic: Systematic, pool: Pool, plan: Plan) -> bool:
             systematic=systematic,
             direction=objects.Direction(sign),
             config=plan.config,
-            seed=plan.seed,
         )
         events = changed(pool, plan.config, change_fn).events
         if not len(events):

@@ -20,8 +20,9 @@ from jaxme.detector.raw import RawEvents
 from jaxme.processes import jet_response
 from jaxme.settings import Config
 
-#: The r.m.s. of the steps x, over the jets that move, up to which the response has been checked
-_LARGEST_SHIFT, _LARGEST_SMEARING = 0.05, 0.12
+#: Beyond these, a variation of jets is integrated again. Each is the r.m.s. over the jets that
+#: move: of the shifts x, and of the smearing over that of the response's own steps u.
+_LARGEST_SHIFT, _LARGEST_SMEARING = 0.04, 1.25
 Made = TypeVar("Made")
 
 
@@ -53,16 +54,20 @@ def stepped_portion(patch: Patch, steps: quick.Steps, store: Integrals) -> Porti
     """The references' densities, moved by their response to each jet."""
     weights = store.weights(steps.references)
     signal, background = log_probabilities(patch, weights)
-    signal += jet_response.log_change(weights.further["signal_jet_response"], *steps.exponents)
-    if weights.log_background is not None:
-        response = weights.further["background_jet_response"]
-        background += jet_response.log_change(response, *steps.exponents)
+    u = jet_response.smearing(steps.references, weights.config)
+    for process, logs in zip(weights.processes, (signal, background), strict=False):
+        response = jet_response.stored(process, weights.further)
+        logs += jet_response.log_change(response, steps.exponents, u)
     return make_portion(patch, steps.varied, signal, background)
 
 
-def is_quick(systematic: Systematic, config: Config) -> bool:
-    only_jets = bool(systematic.jets) and not systematic.leptons and not systematic.met
-    return only_jets and systematic.quick and jet_response.is_possible(config)
+def is_small(steps: quick.Steps, config: Config) -> bool:
+    """Whether the response to each jet reaches that far."""
+    shifted, smeared = steps.exponents
+    moved = (shifted != 0) | (smeared != 0)
+    reach = jet_response.smearing(steps.references, config).smeared[moved]
+    shifts = (shifted**2).sum() <= _LARGEST_SHIFT**2 * moved.sum()
+    return bool(shifts and (smeared**2).sum() <= _LARGEST_SMEARING**2 * (reach**2).sum())
 
 
 @dataclass(frozen=True)
@@ -79,7 +84,7 @@ class Varier:
         self, fn: Callable[..., Made], systematic: Systematic, sign: int
     ) -> list[Callable[[RawEvents], Made]]:
         """``fn`` of raw events, for each version whose mean is the variation."""
-        bound = partial(fn, systematic=systematic, config=self.config, seed=self.plan.seed)
+        bound = partial(fn, systematic=systematic, config=self.config)
         return [partial(bound, direction=each) for each in objects.directions(systematic, sign)]
 
     def steps(self, systematic: Systematic, sign: int, pool: Pool) -> list[quick.Steps]:
@@ -90,9 +95,24 @@ class Varier:
         change_fns = self._bound(objects.varied, systematic, sign)
         return [changed(pool, self.config, fn) for fn in change_fns]
 
+    def is_quick(self, systematic: Systematic) -> bool:
+        """Whether the response to each jet serves for it."""
+        only_jets = systematic.jets and not systematic.leptons and not systematic.met
+        if not (only_jets and systematic.quick and jet_response.is_possible(self.config)):
+            return False
+        if systematic.name not in self._small:
+            pools = [pool for name, pool in self.samples.nominal.items() if systematic.varies(name)]
+            steps = (self.steps(systematic, 1, pool)[0] for pool in pools)
+            self._small[systematic.name] = all(is_small(each, self.config) for each in steps)
+        return self._small[systematic.name]
+
+    @cached_property
+    def _small(self) -> dict[str, bool]:
+        return {}
+
     def _uses(self, quickly: bool) -> Iterator[tuple[Systematic, int, Pool]]:
         for each in self.plan.systematics:
-            if each.changes and is_quick(each, self.config) == quickly:
+            if each.changes and self.is_quick(each) == quickly:
                 pools = [pool for name, pool in self.samples.nominal.items() if each.varies(name)]
                 yield from ((each, sign, pool) for sign in each.signs for pool in pools)
 
@@ -122,7 +142,7 @@ class Varier:
     def with_objects(self, systematic: Systematic, sign: int, name: str) -> tuple[Portion, Portion]:
         """One sample before and after, from integrals of one kind."""
         pool = self.samples.nominal[name]
-        if is_quick(systematic, self.config):
+        if self.is_quick(systematic):
             store = self.stores.response
             after = [
                 stepped_portion(self.patch, s, store) for s in self.steps(systematic, sign, pool)
@@ -183,16 +203,3 @@ class Varier:
             baseline = baseline or expect(self.patch, before, gains)
             found.append(difference(expect(self.patch, after, gains), baseline))
         return found
-
-    def warnings(self) -> Iterator[str]:
-        """Where a quick variation is larger than the response has been checked for."""
-        for systematic, sign, pool in self._uses(quickly=True):
-            x = self.steps(systematic, sign, pool)[0].exponents
-            moved = (x.shifted != 0) | (x.smeared != 0)
-            shifted, smeared = (np.sqrt((part**2).sum() / max(moved.sum(), 1)) for part in x)
-            if shifted > _LARGEST_SHIFT * 1.05 or smeared > _LARGEST_SMEARING:
-                yield (
-                    f"{systematic.name}: it is too large for the response to each jet, which holds "
-                    f"for shifts up to {_LARGEST_SHIFT:.0%} and smearing up to "
-                    f"{_LARGEST_SMEARING:.0%}. Set quick = false"
-                )

@@ -7,18 +7,43 @@ softer. With x_j the logarithm of the factor on jet j, that gives the slope and 
     g_j = d ln P / dx_j,    c_j = d^2 ln P / dx_j^2,
 
 at every hypothesis. The missing momentum follows the jet, and the selection is not applied again.
+In W + jets the W also recoils against any jet beyond the fourth, which is left out.
+
+A smearing moves the jets too far for these alone. So the event is also compared with all its jets
+smeared at once, by the steps +u and -u that make the resolution 10% wider. What g and c miss there
+is the remainder R, with a part that is odd in u and one that is even.
 """
+
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxme.detector import widening
 from jaxme.detector.events import Events
 from jaxme.detector.raw import with_jets_times
 from jaxme.settings import Config
 
-#: The step in x. A smaller one suits a change of scale, and a larger one a smearing.
+#: The step in x of a single jet
 STEP = 0.05
+#: By this fraction the steps u widen the resolution.
+WIDENING = 0.1
 #: Softer jets than these are in no assignment, and their small part in the recoil is left out.
 _MOST_JETS = 6
+
+
+class Exponents(NamedTuple):
+    """x = shifted + smeared, as (events, jets). Each jet's ``smeared`` is random."""
+
+    shifted: np.ndarray
+    smeared: np.ndarray
+
+
+class Response(NamedTuple):
+    """Of one process."""
+
+    by_jet: np.ndarray  # (events, jets, g or c, masses, scales)
+    remainder: np.ndarray  # (events, odd or even, masses, scales)
 
 
 def is_possible(config: Config) -> bool:
@@ -27,32 +52,64 @@ def is_possible(config: Config) -> bool:
     return config.integration.method == "fast" and not rigid
 
 
+def smearing(events: Events, config: Config, sign: int = 1) -> Exponents:
+    """The steps u. A tag stands in for the true flavour, so they follow from what is measured."""
+    sigma = widening.jet_resolution(events.jet_pt, events.jet_eta, events.jet_btag, config)
+    variance = np.where(np.isfinite(events.jet_pt), widening.added_variance(sigma, WIDENING), 0)
+    z = widening.gaussians(events.jet_eta, events.jet_phi, config)
+    return Exponents(-variance / 2, sign * np.sqrt(variance) * z)
+
+
 def probes(events: Events, config: Config) -> list[Events]:
-    """The events, and then for each jet that the selection allows, with it up and with it down."""
+    """The events; each jet that the selection allows, up and down; and then +u and -u."""
     places = np.arange(events.jet_pt.shape[1])
-    versions = [events]
-    for jet in range(min(config.selection.max_jets, _MOST_JETS)):
-        for step in (STEP, -STEP):
-            versions.append(with_jets_times(events, np.where(places == jet, np.exp(step), 1.0)))
-    return versions
+    steps = [
+        np.where(places == jet, step, 0.0)
+        for jet in range(min(config.selection.max_jets, _MOST_JETS))
+        for step in (STEP, -STEP)
+    ]
+    steps += [np.add(*smearing(events, config, sign)) for sign in (1, -1)]
+    return [events, *(with_jets_times(events, np.exp(x)) for x in steps)]
 
 
-def derivatives(log_ratios: np.ndarray) -> np.ndarray:
-    """From ln (P of each probe / P) to (events, jets, g or c, masses, scales)."""
-    up, down = log_ratios[:, 0::2], log_ratios[:, 1::2]
-    return np.stack([(up - down) / (2 * STEP), (up + down) / STEP**2], axis=2).astype(np.float32)
+def response_of(events: Events, config: Config, log_ratios: np.ndarray) -> Response:
+    """From ln (P of each further probe / P), as (events, probes, masses, scales)."""
+    up, down = log_ratios[:, 0:-2:2], log_ratios[:, 1:-2:2]
+    by_jet = np.stack([(up - down) / (2 * STEP), (up + down) / STEP**2], axis=2)
+    plus = log_ratios[:, -2] - _jet_by_jet(by_jet, smearing(events, config, 1))
+    minus = log_ratios[:, -1] - _jet_by_jet(by_jet, smearing(events, config, -1))
+    remainder = np.stack([plus - minus, plus + minus], axis=1) / 2
+    return Response(by_jet.astype(np.float32), remainder.astype(np.float32))
 
 
-def log_change(response: np.ndarray, shifted: np.ndarray, smeared: np.ndarray) -> np.ndarray:
-    """The change of ln P for x = shifted + smeared, each (events, jets), as (events, masses, k):
+def _jet_by_jet(by_jet: np.ndarray, x: Exponents) -> np.ndarray:
+    total = np.zeros(by_jet[:, 0, 0].shape)
+    for jet in range(min(x.shifted.shape[1], by_jet.shape[1])):
+        shifted, smeared = (part[:, jet, None, None] for part in x)
+        total += by_jet[:, jet, 0] * (shifted + smeared) + by_jet[:, jet, 1] * smeared**2 / 2
+    return total
 
-        sum over jets of g x + c smeared^2 / 2.
 
-    The terms with two different jets are not known. They average to zero if the jets are smeared
-    independently. If they shift together, those terms offset the c, which is therefore left out.
+def log_change(response: Response, x: Exponents, u: Exponents) -> np.ndarray:
+    """The change of ln P, as (events, masses, scales):
+
+        sum over jets of (g x + c smeared^2 / 2) + t^3 R_odd + t^4 R_even,
+
+    where t is the length of ``smeared`` over that of u, and negative if the two are opposed. Terms
+    of second order in two different jets average to zero in a smearing, so R begins at these
+    powers. In a common shift such terms offset the c, which is therefore left out there.
     """
-    jets = min(shifted.shape[1], response.shape[1])
-    shifted, smeared = shifted[:, :jets], smeared[:, :jets]
-    slope, curvature = response[:, :jets, 0], response[:, :jets, 1]
-    first = np.einsum("ej,ejmk->emk", shifted + smeared, slope)
-    return first + np.einsum("ej,ejmk->emk", smeared**2 / 2, curvature)
+    t = np.linalg.norm(x.smeared, axis=1) / np.linalg.norm(u.smeared, axis=1)
+    t = (t * np.sign((x.smeared * u.smeared).sum(axis=1)))[:, None, None]
+    odd, even = response.remainder[:, 0], response.remainder[:, 1]
+    return _jet_by_jet(response.by_jet, x) + t**3 * odd + t**4 * even
+
+
+def columns_of(process: str, response: Response) -> dict[str, np.ndarray]:
+    """As further columns of weights."""
+    return {f"{process}_jet_response_{name}": array for name, array in response._asdict().items()}
+
+
+def stored(process: str, columns: Mapping[str, np.ndarray]) -> Response:
+    """The inverse of ``columns_of``."""
+    return Response._make(columns[f"{process}_jet_response_{name}"] for name in Response._fields)

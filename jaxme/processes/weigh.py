@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxme.detector.events import Events
 from jaxme.engine.result import NO_DENSITY, NOT_FINITE, OK, Integrals
+from jaxme.processes import jet_response
 from jaxme.processes.interface import Process, Request
-from jaxme.processes.jet_response import derivatives, probes
 from jaxme.processes.lepton_jets.slots import log_assignments
 from jaxme.processes.theory import Theory
 from jaxme.processes.w_jets import process as w_jets
@@ -100,18 +100,18 @@ def weigh(
     events: Events,
     assignments: bool = False,
     sigma: Normalisation | None = None,
-    jet_response: bool = False,
+    with_response: bool = False,
 ) -> Arrays:
     """The columns of ``Weights`` for one batch. No row depends on the others.
 
-    With ``jet_response`` each process also gets the column that the module of that name describes.
+    ``with_response`` adds each process's ``jet_response``.
     """
     columns = {
         "event": events.event,
         "weight": events.weight,
         "lepton_id": events.lepton_id.astype(np.int8),
     }
-    remeasured = probes(events, theory.config) if jet_response else ()
+    remeasured = jet_response.probes(events, theory.config) if with_response else ()
     results = all_integrals(theory, sigma, events, assignments, remeasured)
     for process, found in zip(theory.processes, results, strict=True):
         assert found.log_variations is not None
@@ -121,8 +121,9 @@ def weigh(
         columns[f"{process.name}_error"] = found.error
         if theory.parameters:
             columns[f"{process.name}_variations"] = found.log_variations[:, :, masses]
-        if jet_response:
-            columns[f"{process.name}_jet_response"] = derivatives(found.log_variations)
+        if with_response:
+            response = jet_response.response_of(events, theory.config, found.log_variations)
+            columns |= jet_response.columns_of(process.name, response)
         if process.name == "signal":
             columns["status"] = found.status
         if process.name == "signal" and assignments:

@@ -31,7 +31,7 @@ def raw(folder):
 
 def vary(raw, direction=(1, 1), **changes):
     systematic = Systematic("x", **{key: (value,) for key, value in changes.items()})
-    return objects.varied(raw, systematic, objects.Direction(*direction), CONFIG, 0)
+    return objects.varied(raw, systematic, objects.Direction(*direction), CONFIG)
 
 
 def balance(raw):
@@ -72,7 +72,7 @@ def test_a_resolution_widens_the_models_by_its_fraction(raw):
     jets = {"eta_edges": [], "light": [[0, 0, 1e-3, *row[3:]]], "b": [[0, 0, 8, 0, *row[4:]]]}
     config = jaxme.load_config(detector={"jets": jets})
     systematic = Systematic("x", jets=(Change(resolution=0.25),))
-    x = objects.jet_exponents(raw, systematic, objects.Direction(), config, 0).smeared
+    x = objects.jet_exponents(raw, systematic, objects.Direction(), config).smeared
     assert x[:, 2:].std() == pytest.approx(0.075, rel=0.03)
     assert (x * raw.jets.pt * np.cosh(raw.jets.eta))[:, :2].std() == pytest.approx(6, rel=0.03)
 
@@ -121,7 +121,7 @@ def test_a_correctionlib_file_gives_the_size(raw, tmp_path):
 def test_only_migrants_get_new_references_and_the_steps_reach_the_varied_jets():
     pool = read_pool("demo", [str(DEMO.with_name("demo-v2.parquet"))], CONFIG)
     systematic = Systematic("x", jets=(Change(smear=0.06), Change(scale=0.02, flavour="tagged")))
-    given = systematic, objects.Direction(), CONFIG, 0
+    given = systematic, objects.Direction(), CONFIG
     steps = quick.steps(pool, CONFIG, lambda raw: objects.jet_exponents(raw, *given))
     direct = changed(pool, CONFIG, lambda raw: objects.varied(raw, *given)).events
     np.testing.assert_array_equal(steps.varied.events.jet_pt, direct.jet_pt)

@@ -22,10 +22,12 @@ def test_the_response_is_the_change_of_the_integral(preset, file, process, preci
     theory = load_theory(jaxme.load_config(preset, integration={"precision": precision}))
     integrate_fn = partial(integrals, theory, theory.processes[process])
     events = jaxme.read_events(DEMO.with_name(f"{file}.parquet"), preset)[0]
-    events = events[np.argsort(jet_count(events) != 5, kind="stable")[:8]]
+    # The background's response leaves out the W's recoil against a fifth jet.
+    wanted = 5 if process == 0 else 4
+    events = events[np.argsort(jet_count(events) != wanted, kind="stable")[:8]]
     found = integrate_fn(events, remeasured=jet_response.probes(events, theory.config))
-    response = jet_response.derivatives(found.log_variations)
-    assert np.abs(response[:, 5:]).max(initial=0) < 1e-3
+    response = jet_response.response_of(events, theory.config, found.log_variations)
+    assert np.abs(response.by_jet[:, 5:]).max(initial=0) < 1e-3
 
     chosen = np.arange(8) % jet_count(events)
     x = jet_response.STEP * (np.arange(events.jet_pt.shape[1]) == chosen[:, None])
@@ -35,8 +37,15 @@ def test_the_response_is_the_change_of_the_integral(preset, file, process, preci
     np.testing.assert_array_equal(found.log_density, plain)
     middle = plain.shape[1] // 2
     expected = (up - down)[:, middle]
-    miss = 2 * jet_response.log_change(response, x, 0 * x)[:, middle] - expected
+    u = jet_response.smearing(events, theory.config)
+    shift = jet_response.Exponents(x, 0 * x)
+    miss = 2 * jet_response.log_change(response, shift, u)[:, middle] - expected
     assert np.linalg.norm(miss) < 0.2 * np.linalg.norm(expected)
+    for sign in (1, -1):
+        steps = jet_response.smearing(events, theory.config, sign)
+        smeared = integrate_fn(with_jets_times(events, np.exp(sum(steps)))).log_density - plain
+        wrong = jet_response.log_change(response, steps, u) - smeared
+        assert np.linalg.norm(wrong[:, middle]) < 0.12 * np.linalg.norm(smeared[:, middle])
     # The background's response hardly depends on k, and the new integrals' noise would hide it.
     if process == 0:
         miss, expected = (each[:, 16] - each[:, 4] for each in (miss, expected))

@@ -1,0 +1,42 @@
+"""Smearing that is added to measured jets, to widen their resolution."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxme.detector.raw import wrap
+from jaxme.detector.repeats import hash_rows
+from jaxme.detector.transfer import jet_shape
+from jaxme.settings import Config
+
+#: A model's relative resolution is limited to this, for objects far below any cut.
+WIDEST = 0.5
+
+
+def uniform(hashes: np.ndarray) -> np.ndarray:
+    """A number strictly between 0 and 1 for each 64-bit hash."""
+    return ((hashes.view(np.uint64) >> np.uint64(12)) + 0.5) / 2.0**52
+
+
+def gaussians(eta: np.ndarray, phi: np.ndarray, config: Config, number: int = 0) -> np.ndarray:
+    """A unit Gaussian for each object, which its direction and the integration's seed fix."""
+    bits = [np.nan_to_num(x).astype(np.float64).view(np.int64) for x in (eta, wrap(phi))]
+    salts = np.array([config.integration.seed]), np.array([number])
+    return ndtri(uniform(hash_rows([*bits, *salts])))
+
+
+def jet_resolution(pt: np.ndarray, eta: np.ndarray, is_b: np.ndarray, config: Config) -> np.ndarray:
+    """The relative r.m.s. width of the transfer function's two Gaussians, at each jet's energy."""
+    model = config.detector.jets
+    eta = np.nan_to_num(np.abs(eta))
+    energy = np.nan_to_num(pt, nan=1.0).clip(1) * np.cosh(eta.clip(max=10))
+    region = np.searchsorted(model.eta_edges, eta, "right")
+    rows: Any = np.moveaxis(np.array([model.light, model.b])[is_b.astype(int), region], -1, 0)
+    _, core, _, tail, share = jet_shape(rows, energy)
+    return np.minimum(np.sqrt((1 - share) * core**2 + share * tail**2) / energy, WIDEST)
+
+
+def added_variance(sigma: np.ndarray, fraction: Any) -> np.ndarray:
+    """What makes a resolution ``sigma`` wider by this fraction."""
+    return sigma**2 * ((1 + fraction) ** 2 - 1)
