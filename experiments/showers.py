@@ -129,7 +129,7 @@ def speed(preset, options):
         tops, others = (pools.events(name, mt, 1.0, options) for mt in (pools.NOMINAL, None))
         events = concatenate([tops[:448], others[:192]])
         chunks[name] = [events[start::5] for start in range(5)]
-        jaxme.compute_weights(events[:64], name)
+        jaxme.compute_weights(events, name)  # A rare event needs a kernel of its own.
     seconds = dict.fromkeys(chunks, 0.0)
     for turn in range(5):
         for name, parts in chunks.items():
