@@ -1,4 +1,4 @@
-"""The showered samples behind the second presets. Each has its own seed, so none share an event."""
+"""The showered samples behind the later presets. Each has its own seed, so none share an event."""
 
 import jaxme
 
@@ -16,7 +16,11 @@ SAMPLES = {
     ("tevatron", "network"): (140_000, {"seed": 9, "mt": (160, 185)}),
 }
 MASSES = (165, 170, 172.5, 175, 180)
+SAMPLES["tevatron", "dilepton_training"] = 30_000, {"seed": 30, "process": "dilepton"}
+SAMPLES["lhc", "dilepton_training"] = 15_000, {"seed": 31, "process": "dilepton"}
 for place, mass in enumerate(MASSES):
+    dilepton = {"seed": 40 + place, "mt": mass, "process": "dilepton"}
+    SAMPLES["tevatron", f"dilepton_calibration_{mass:g}"] = 15_000, dilepton
     SAMPLES["tevatron", f"calibration_{mass:g}"] = 25_000, {"seed": 10 + place, "mt": mass}
     SAMPLES["lhc", f"calibration_{mass:g}"] = 25_000, {"seed": 20 + place, "mt": mass}
 

@@ -29,7 +29,7 @@ def simulate(
         output: The event table, in Parquet.
         events: How many to store. About 60% of top pairs pass a preset's selection.
         collider: "tevatron" or "lhc".
-        process: "ttbar" or "wjets".
+        process: "ttbar" for lepton + jets, "wjets", or "dilepton" for top pairs with two leptons.
         mt: The top mass in GeV, or the two ends of a flat range.
         seed: Samples with different seeds are independent.
         shower_weights: Add event weights for more and for less radiation.

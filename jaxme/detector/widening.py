@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from jaxme.detector.raw import wrap
 from jaxme.detector.repeats import hash_rows
@@ -21,6 +20,8 @@ def uniform(hashes: np.ndarray) -> np.ndarray:
 
 def gaussians(eta: np.ndarray, phi: np.ndarray, config: Config, number: int = 0) -> np.ndarray:
     """A unit Gaussian for each object, which its direction and the integration's seed fix."""
+    from scipy.special import ndtri  # slow to import, and a plain run never needs it
+
     bits = [np.nan_to_num(x).astype(np.float64).view(np.int64) for x in (eta, wrap(phi))]
     salts = np.array([config.integration.seed]), np.array([number])
     return ndtri(uniform(hash_rows([*bits, *salts])))

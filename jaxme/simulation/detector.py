@@ -9,6 +9,7 @@ import numpy as np
 from jaxme.simulation.pythia import JET_RADIUS, Collision, Momentum
 
 MOST_JETS = 6
+NEUTRINO_COLUMNS = ("true_neutrino_pz", "true_antineutrino_pz")
 _LEPTON_PT = 20.0
 _LEPTON_ETA = {11: 1.1, 13: 2.0}
 #: Below the presets' cut, so that jets can be rescaled before the selection.
@@ -77,33 +78,46 @@ def _tags(flavours: list[int], at_least_one: bool, rng: np.random.Generator) -> 
     return tags.astype(int)
 
 
+def lepton_names(count: int) -> list[str]:
+    """How the columns of the leptons begin."""
+    return ["lepton"] if count == 1 else ["lepton1", "lepton2"]
+
+
+def _lepton_columns(collision: Collision, leptons: list[Momentum], mirror: int) -> Row:
+    row: Row = {}
+    pairs = sorted(zip(leptons, collision.leptons, strict=True), key=lambda pair: -pair[0].pt)
+    for name, (lepton, true) in zip(lepton_names(len(pairs)), pairs, strict=True):
+        row[f"{name}_id"] = mirror * lepton.code
+        row[f"{name}_pt"] = lepton.pt
+        row[f"{name}_eta"] = mirror * lepton.eta
+        row[f"{name}_phi"] = lepton.phi
+        row[f"{name}_parton_energy"] = true.energy
+    for name, neutrino in zip(NEUTRINO_COLUMNS, collision.neutrinos, strict=False):
+        row[name] = mirror * neutrino.pt * math.sinh(neutrino.eta)
+    return row
+
+
 def observe(collision: Collision, rng: np.random.Generator) -> Row | None:
-    """The event's row of the table, or None if it has no lepton and four to six jets to store."""
-    lepton = _measured_lepton(collision.lepton, rng)
-    if lepton.pt < _LEPTON_PT or abs(lepton.eta) > _LEPTON_ETA[abs(lepton.code)]:
+    """The event's row of the table, or None if it lacks the leptons and jets to be stored."""
+    leptons = [_measured_lepton(each, rng) for each in collision.leptons]
+    if any(p.pt < _LEPTON_PT or abs(p.eta) > _LEPTON_ETA[abs(p.code)] for p in leptons):
         return None
     measured = [_measured_jet(jet, rng) for jet in collision.jets]
     jets = [jet for jet in measured if jet.pt > _JET_PT and abs(jet.eta) < _JET_ETA]
     jets.sort(key=lambda jet: -jet.pt)
-    if not 4 <= len(jets) <= MOST_JETS or min(map(lepton.distance, jets)) < JET_RADIUS:
+    if not (4 if len(leptons) == 1 else 2) <= len(jets) <= MOST_JETS:
+        return None
+    if min(lepton.distance(jet) for lepton in leptons for jet in jets) < JET_RADIUS:
         return None
 
     # What is measured too high is missing on the other side.
-    true_sum = sum(each.plane for each in (collision.lepton, *collision.jets))
-    measured_sum = sum(each.plane for each in (lepton, *measured))
+    true_sum = sum(each.plane for each in (*collision.leptons, *collision.jets))
+    measured_sum = sum(each.plane for each in (*leptons, *measured))
     missing = collision.invisible + true_sum - measured_sum + complex(*rng.normal(0, _MET_NOISE, 2))
-    # The CP image of a proton-antiproton event is reflected along the beam.
-    mirror = int(rng.choice([-1, 1]))
-    row: Row = {
-        "lepton_id": mirror * lepton.code,
-        "lepton_pt": lepton.pt,
-        "lepton_eta": mirror * lepton.eta,
-        "lepton_phi": lepton.phi,
-        "met_pt": abs(missing),
-        "met_phi": cmath.phase(missing),
-        "lepton_parton_energy": collision.lepton.energy,
-        "true_neutrino_pz": mirror * collision.neutrino.pt * math.sinh(collision.neutrino.eta),
-    }
+    # The CP image of a proton-antiproton event is reflected along the beam. Two leptons need none.
+    mirror = int(rng.choice([-1, 1])) if len(leptons) == 1 else 1
+    row = _lepton_columns(collision, leptons, mirror)
+    row |= {"met_pt": abs(missing), "met_phi": cmath.phase(missing)}
     row |= {f"weight_{name}": weight for name, weight in collision.weights.items()}
     row |= collision.incoming or {}
     if collision.pair is not None:

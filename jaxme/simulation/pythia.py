@@ -37,6 +37,7 @@ _PROCESSES = {
         "24:onPosIfAny = 11 13",
         "24:onNegIfAny = 1 2 3 4",
     ),
+    "dilepton": ("Top:qqbar2ttbar = on", "Top:gg2ttbar = on", "24:onIfAny = 11 13"),
     # The shower makes three of the four jets. That is rare, so hadronisation waits until it has.
     "wjets": (
         "WeakBosonAndParton:qqbar2Wg = on",
@@ -72,11 +73,11 @@ class Momentum(NamedTuple):
 class Collision(NamedTuple):
     """One event before the detector."""
 
-    lepton: Momentum  # after it has radiated
-    neutrino: Momentum
+    leptons: list[Momentum]  # after they have radiated
+    neutrinos: list[Momentum]  # of the W bosons, a neutrino before an antineutrino
     quarks: list[Momentum]  # of the top decays, before they shower
     pair: Momentum | None  # the two tops, just before they decay
-    jets: list[Momentum]  # anti-kT, from all visible particles but the lepton
+    jets: list[Momentum]  # anti-kT, from all visible particles but the leptons
     invisible: complex  # pT of all neutrinos
     weights: dict[str, float]
     #: The incoming partons, by the columns that reweighting to other parton densities reads
@@ -109,8 +110,9 @@ def _decay_products(event: Any) -> list[Any]:
     return [particle for particle in hard if event[particle.mother1()].idAbs() in (6, 24)]
 
 
-def _quark(event: Any, particle: Any) -> Momentum:
-    role = {6: "b_lep", -6: "b_had"}.get(event[particle.mother1()].id(), "light")
+def _quark(request: Request, event: Any, particle: Any) -> Momentum:
+    roles = {6: "b_lep", -6: "b_had"} if request.leptons == 1 else {6: "b_top", -6: "b_antitop"}
+    role = roles.get(event[particle.mother1()].id(), "light")
     return _momentum(particle.p(), particle.id())._replace(role=role)
 
 
@@ -133,7 +135,7 @@ def _has_four_jets(finder: Any, event: Any) -> bool:
 
 
 def collisions(request: Request, mass: float, seed: int) -> Iterator[Collision | None]:
-    """Events without end. None stands for one that has no lepton or too few jets to be stored."""
+    """Events without end. None stands for one that has too few leptons or jets to be stored."""
     pythia = _start(request, mass, seed)
     slow_jet = import_extra("pythia8mc", "pythia", "simulating events").SlowJet
     finder = slow_jet(-1, JET_RADIUS, _LEAST_JET_PT, _CALORIMETER_ETA, 2, 2)
@@ -156,21 +158,22 @@ def _collision(request: Request, pythia: Any, finder: Any) -> Collision | None:
     products = _decay_products(event)
     leptons = [event[each.iBotCopyId()] for each in products if each.idAbs() in (11, 13)]
     neutrinos = [each for each in products if each.idAbs() in _NEUTRINOS]
-    if len(leptons) != 1 or not leptons[0].isFinal():
+    if len(leptons) != request.leptons or not all(each.isFinal() for each in leptons):
         return None
-    leptons[0].statusNeg()  # which keeps it out of the jets
+    for lepton in leptons:
+        lepton.statusNeg()  # which keeps it out of the jets
     finder.analyze(event)
-    if finder.sizeJet() < 4:
+    if finder.sizeJet() < request.least_jets:
         return None
     pair = None
-    if request.process == "ttbar":
+    if request.process != "wjets":
         top, antitop = (event[event[i].iBotCopyId()] for i in (5, 6))
         pair = _momentum(top.p() + antitop.p())
     unseen = [each for each in event.particles() if each.idAbs() in _NEUTRINOS and each.isFinal()]
     return Collision(
-        lepton=_momentum(leptons[0].p(), leptons[0].id()),
-        neutrino=_momentum(neutrinos[0].p()),
-        quarks=[_quark(event, each) for each in products if each.idAbs() < 6],
+        leptons=[_momentum(each.p(), each.id()) for each in leptons],
+        neutrinos=[_momentum(each.p()) for each in sorted(neutrinos, key=lambda p: p.id() < 0)],
+        quarks=[_quark(request, event, each) for each in products if each.idAbs() < 6],
         pair=pair,
         jets=[_momentum(finder.p(i)) for i in range(finder.sizeJet())],
         invisible=sum((complex(each.px(), each.py()) for each in unseen), 0j),

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from jaxme.errors import InputError
 from jaxme.io.events.further import INCOMING_COLUMNS
-from jaxme.simulation.detector import MOST_JETS, observe
+from jaxme.simulation.detector import MOST_JETS, NEUTRINO_COLUMNS, lepton_names, observe
 from jaxme.simulation.pythia import SHOWER_WEIGHTS, collisions
 from jaxme.simulation.request import BLOCK, Request
 
@@ -30,13 +30,16 @@ _PER_JET = {
 
 def schema(request: Request) -> pa.Schema:
     """The columns of a sample."""
-    real = ["lepton_pt", "lepton_eta", "lepton_phi", "met_pt", "met_phi"]
-    real += ["lepton_parton_energy", "true_neutrino_pz", *INCOMING_COLUMNS]
-    if request.process == "ttbar":
+    leptons = lepton_names(request.leptons)
+    real = [f"{name}_{part}" for name in leptons for part in ("pt", "eta", "phi")]
+    real += ["met_pt", "met_phi", *(f"{name}_parton_energy" for name in leptons)]
+    real += [*NEUTRINO_COLUMNS[: request.leptons], *INCOMING_COLUMNS]
+    if request.process != "wjets":
         real += ["pair_pt", "true_pair_mass", "true_mt"]
     if request.shower_weights:
         real += [f"weight_{name}" for name in SHOWER_WEIGHTS]
-    columns = {"event": pa.int64(), "lepton_id": pa.int8(), **dict.fromkeys(real, _REAL)}
+    columns = {"event": pa.int64(), **{f"{name}_id": pa.int8() for name in leptons}}
+    columns |= dict.fromkeys(real, _REAL)
     for number in range(1, MOST_JETS + 1):
         columns |= {f"jet{number}_{name}": kind for name, kind in _PER_JET.items()}
     return pa.schema(columns)
@@ -71,7 +74,7 @@ def make_block(request: Request, block: int, count: int) -> pa.Table:
                 break
             if rejected == _PATIENCE:
                 raise InputError(
-                    f"none of {_PATIENCE} events in a row has a lepton and four jets with the "
-                    f"settings {list(request.settings)}"
+                    f"none of {_PATIENCE} events in a row has the leptons and jets to be stored "
+                    f"with the settings {list(request.settings)}"
                 )
     return pa.Table.from_pylist(rows, schema(request))

@@ -28,8 +28,8 @@ def collision():
     jets = [(400, 0.12, 0.02), (200, -0.4, 1.3), (100, 1.05, 2.55), (50, -2.0, -1.0)]
     neutrino = particle(60, 0.7, -2.0)
     return Collision(
-        lepton=particle(45, 0.3, -2.4, -13),
-        neutrino=neutrino,
+        leptons=[particle(45, 0.3, -2.4, -13)],
+        neutrinos=[neutrino],
         quarks=quarks,
         pair=particle(12, 0.0, 0.3),
         jets=[particle(*jet) for jet in jets],
