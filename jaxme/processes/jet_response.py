@@ -24,8 +24,8 @@ from jaxme.detector.events import Events
 from jaxme.detector.raw import with_jets_times
 from jaxme.settings import Config
 
-#: The step in x of a single jet
-STEP = 0.05
+#: The step in x of a single jet. At 0.05 the b jets' slopes would come out 1.6% short.
+STEP = 0.02
 #: By this fraction the steps u widen the resolution.
 WIDENING = 0.1
 #: Softer jets than these are in no assignment, and their small part in the recoil is left out.
@@ -83,21 +83,30 @@ def response_of(events: Events, config: Config, log_ratios: np.ndarray) -> Respo
 
 
 def _jet_by_jet(by_jet: np.ndarray, x: Exponents) -> np.ndarray:
+    count = min(x.shifted.shape[1], by_jet.shape[1])
+    # A jet that is absent has no response.
+    present = by_jet[:, :count].any(axis=(2, 3, 4))
+    shifts = np.where(present, x.shifted[:, :count], 0)
+    others = np.maximum(present.sum(axis=1, keepdims=True) - 1, 1)
+    mean_of_others = (shifts.sum(axis=1, keepdims=True) - shifts) / others
+    first = shifts + x.smeared[:, :count]
+    second = x.smeared[:, :count] ** 2 + shifts * (shifts - mean_of_others)
     total = np.zeros(by_jet[:, 0, 0].shape)
-    for jet in range(min(x.shifted.shape[1], by_jet.shape[1])):
-        shifted, smeared = (part[:, jet, None, None] for part in x)
-        total += by_jet[:, jet, 0] * (shifted + smeared) + by_jet[:, jet, 1] * smeared**2 / 2
+    for jet in range(count):
+        total += by_jet[:, jet, 0] * first[:, jet, None, None]
+        total += by_jet[:, jet, 1] * second[:, jet, None, None] / 2
     return total
 
 
 def log_change(response: Response, x: Exponents, u: Exponents) -> np.ndarray:
     """The change of ln P, as (events, masses, scales):
 
-        sum over jets of (g x + c smeared^2 / 2) + t^3 R_odd + t^4 R_even,
+        sum over jets of (g x + c (smeared^2 + shifted (shifted - a)) / 2) + t^3 R_odd + t^4 R_even,
 
     where t is the length of ``smeared`` over that of u, and negative if the two are opposed. Terms
     of second order in two different jets average to zero in a smearing, so R begins at these
-    powers. In a common shift such terms offset the c, which is therefore left out there.
+    powers. In a common shift such terms offset the c. So a is the other jets' mean shift, which
+    leaves all of c to a jet that moves alone, and none if all move together.
     """
     t = np.linalg.norm(x.smeared, axis=1) / np.linalg.norm(u.smeared, axis=1)
     t = (t * np.sign((x.smeared * u.smeared).sum(axis=1)))[:, None, None]
