@@ -1,4 +1,4 @@
-"""Rebuild what ships in jaxme/data: the second presets and all that goes with them.
+"""Rebuild what ships in jaxme/data: the second and the dilepton presets, and what goes with them.
 
     python experiments/make_presets.py                       # all of it: about 8 CPU hours
     python experiments/make_presets.py --steps normalisations  # after a change that moves sigma_obs
@@ -10,6 +10,7 @@ released, so their detectors are never fitted again. Normalisations that exist a
 
 import json
 from dataclasses import MISSING, asdict, fields
+from itertools import product
 from pathlib import Path
 
 import assignment_guess
@@ -22,6 +23,7 @@ import samples
 import jaxme
 from jaxme.api.models import load_theory
 from jaxme.detector.events import concatenate
+from jaxme.io import calibration as calibration_files
 from jaxme.io.config import PRESETS
 from jaxme.processes.lepton_jets.showers.odds import NETWORK_FILE
 from jaxme.report.calibration import describe
@@ -30,12 +32,13 @@ from jaxme.settings.parameters import SHIPPED
 
 DATA = Path(jaxme.__file__).parent / "data"
 STEPS = ("detectors", "guess", "centring", "normalisations", "calibrations", "demo")
+KINDS = ("v2", "dilepton")
 GUESS_EVENTS = 18_000
 #: The LHC's model returns the mass as it is fitted.
 CENTRED = ("tevatron",)
 HEADER = """\
-# {collider}, with four to six jets. experiments/make_presets.py fits [detector] to Pythia 8.317
-# events in a generic detector, which is no experiment's.
+# {collider}, with {jets}. experiments/make_presets.py fits [detector] to
+# Pythia 8.317 events in a generic detector, which is no experiment's.
 """
 
 
@@ -59,11 +62,24 @@ def learned(collider, options, **switches):
     return jaxme.fit_detector(samples.path(collider, "training", options), config)
 
 
+def learned_dilepton(collider, options):
+    """The first preset with two leptons. Its light jets' response stays, and the rest is fitted."""
+    config = jaxme.load_config(
+        collider,
+        selection={"topology": "dilepton", "max_jets": 6, "extra_jets": "sum", "leading_jet_pt": 0},
+        background={"scale": 91.188},
+        detector={"met": {"constrain": True}},
+    )
+    return jaxme.fit_detector(samples.path(collider, "dilepton_training", options), config)
+
+
 def write_preset(collider, config):
-    path = DATA / f"{collider}-v2.toml"
+    dilepton = config.selection.is_dilepton
+    path = DATA / f"{collider}-{'dilepton' if dilepton else 'v2'}.toml"
+    jets = "two leptons and two to six jets" if dilepton else "four to six jets"
     jaxme.save_config(config, path)
     text = path.read_text("utf-8").removeprefix('base = "none"\n')
-    path.write_text(HEADER.format(collider=samples.NAMES[collider]) + text, "utf-8")
+    path.write_text(HEADER.format(collider=samples.NAMES[collider], jets=jets) + text, "utf-8")
 
 
 def centre_preset(collider, options):
@@ -84,12 +100,12 @@ def write_guess(options):
 def write_normalisations(presets, everything):
     folder, needed = DATA / "normalisations", []
     for preset in PRESETS:
-        # The second presets ship no dependence on further parameters, which would take an hour.
-        theory = load_theory(preset, parameters=() if preset.endswith("-v2") else list(SHIPPED))
+        # The later presets ship no dependence on further parameters, which would take an hour.
+        theory = load_theory(preset, parameters=list(SHIPPED) if preset in samples.NAMES else ())
         for process in theory.processes:
             path = folder / cache_name(theory.model, process)
             needed.append(path)
-            if preset.removesuffix("-v2") in presets and (everything or not path.exists()):
+            if pools.collider_of(preset) in presets and (everything or not path.exists()):
                 arrays = {NOMINAL: compute_sigma(theory.model, process)}
                 if rows := theory.rows_for(process)[0]:
                     arrays |= compute_ratios(theory.model, process, rows)
@@ -99,11 +115,14 @@ def write_normalisations(presets, everything):
         path.unlink()
 
 
-def write_calibration(collider, options):
-    preset = f"{collider}-v2"
+def write_calibration(preset, options):
+    """A dilepton one is for pure top pairs, since Z + jets are a few per cent of tagged events."""
     signal = {point: pools.weights(preset, *point, options) for point in pools.points()}
-    background = {kjes: pools.weights(preset, None, kjes, options) for kjes in (1.0, *pools.SCALES)}
-    calibration = jaxme.calibrate(signal, background)
+    if preset.endswith("-dilepton"):
+        calibration = jaxme.calibrate(signal, size=300)
+    else:
+        others = {k: pools.weights(preset, None, k, options) for k in (1.0, *pools.SCALES)}
+        calibration = jaxme.calibrate(signal, others)
     jaxme.save_calibration(calibration, DATA / f"{preset}_calibration.json")
     print(describe(calibration))
 
@@ -125,22 +144,26 @@ def main(argv=None):
     parser = pools.add_options(common.parser(__doc__, quick=False))
     parser.add_argument("--steps", nargs="+", choices=STEPS, default=STEPS)
     parser.add_argument("--colliders", nargs="+", choices=samples.NAMES, default=[*samples.NAMES])
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--all", action="store_true")
     options = parser.parse_args(argv)
     if "detectors" in options.steps:
-        for collider in options.colliders:
-            write_preset(collider, learned(collider, options))
-    if "guess" in options.steps:
+        for collider, kind in product(options.colliders, options.kinds):
+            write_preset(
+                collider, (learned if kind == "v2" else learned_dilepton)(collider, options)
+            )
+    if "guess" in options.steps and "v2" in options.kinds:
         write_guess(options)
-    if "centring" in options.steps:
+    if "centring" in options.steps and "v2" in options.kinds:
         for collider in set(options.colliders) & set(CENTRED):
             centre_preset(collider, options)
     if "normalisations" in options.steps:
         write_normalisations(options.colliders, options.all)
     if "calibrations" in options.steps:
-        for collider in options.colliders:
-            write_calibration(collider, options)
-    if "demo" in options.steps:
+        for collider, kind in product(options.colliders, options.kinds):
+            if f"{collider}-{kind}" in calibration_files.SHIPPED:
+                write_calibration(f"{collider}-{kind}", options)
+    if "demo" in options.steps and "v2" in options.kinds:
         write_demo(options)
 
 

@@ -24,7 +24,7 @@ def add_options(parser):
 
 
 def collider_of(preset):
-    return preset.removesuffix("-v2")
+    return preset.partition("-")[0]
 
 
 def points(masses=samples.MASSES):
@@ -35,6 +35,8 @@ def points(masses=samples.MASSES):
 def stored(preset, mt, kjes, options):
     """The rows for this true point. W + jets have None for a mass."""
     use, kind = (f"calibration_{mt:g}", "tops") if mt else ("wjets_calibration", "wjets")
+    if preset.endswith("-dilepton"):
+        use = f"dilepton_{use}"
     table = pq.read_table(samples.path(collider_of(preset), use, options))
     rows = options.rows if kjes == 1 else min(options.rows, SCALED_ROWS[kind])
     return table[: -(-rows // PIECE) * PIECE]

@@ -22,7 +22,7 @@ import scores
 import jaxme
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT, concatenate
 from jaxme.inference.response import fit_response
-from jaxme.processes.reconstruction import JET_COLUMNS
+from jaxme.processes.lepton_jets.reconstruction import JET_COLUMNS
 
 PARTS = ("mass", "mixture", "network", "assignments", "speed")
 SIZE, EXPERIMENTS = 1000, 500

@@ -7,8 +7,8 @@ import numpy as np
 import vegas
 
 from jaxme.processes.lepton_jets.paper.integrand import DIMENSION, paper_integrand
-from jaxme.processes.lepton_jets.parton_level import TO_PICOBARN, prepare
 from jaxme.processes.lepton_jets.slots import make_slots
+from jaxme.processes.top_pairs.parton_level import TO_PICOBARN, prepare
 from jaxme.processes.views import make_views
 from jaxme.qmc.fusion import compiler_options
 

@@ -15,7 +15,7 @@ from jaxme.io.events.sources import EventSource
 from jaxme.processes.interface import Process
 from jaxme.processes.mixture import MAX_EVENTS, generate_mixture
 from jaxme.processes.model import MatrixElementFn, TransferFn
-from jaxme.processes.w_jets.process import W_JETS
+from jaxme.processes.theory import built_in_processes
 from jaxme.run.devices import on_device, with_float64
 from jaxme.settings import Config
 from jaxme.settings.parameters import check_value
@@ -71,7 +71,7 @@ def generate(
         events: How many.
         config: A ``Config``, a preset's name or a TOML file.
         mt, kjes: The true top mass in GeV and jet energy scale.
-        signal_fraction: The share of top pairs. W + jets is what no other process takes.
+        signal_fraction: The share of top pairs. The background is what no other process takes.
         seed: The same seed gives the same events.
         transfer_fn, matrix_element_fn: Your own functions; see docs/extending.md.
         parameters: True values by name, of shipped parameters or your functions' arguments.
@@ -91,10 +91,11 @@ def generate(
     rest = 1 - signal - sum(further.values())
     if rest < -1e-9:
         raise InputError(f"signal_fraction and the other shares add up to {1 - rest:g}, above 1")
+    top_pairs, background = built_in_processes(theory.config)
     return generate_mixture(
         theory.model,
         count=require_whole("events", events, 1, MAX_EVENTS),
-        fractions={theory.processes[0]: signal, W_JETS: max(rest, 0), **further},
+        fractions={top_pairs: signal, background: max(rest, 0), **further},
         mt=require_number("mt", mt, 100, heaviest),
         kjes=require_number("kjes", kjes, 0.5, 2),
         seed=require_whole("seed", seed, 0),

@@ -11,9 +11,9 @@ from jaxme.api.models import ConfigSource, Parameters, load_theory
 from jaxme.api.weights import select_for_run
 from jaxme.checks import require_flag, require_whole
 from jaxme.detector.cutflow import CutFlow
-from jaxme.inference.calibrated import check_calibration
+from jaxme.inference.calibrated import check_calibration, check_scale
 from jaxme.inference.calibration import Calibration
-from jaxme.inference.constraints import Constraints, check_constraints
+from jaxme.inference.constraints import Constraints, assumes_scale, check_constraints
 from jaxme.inference.fit import fit_batches, make_likelihood
 from jaxme.inference.likelihood import Likelihood
 from jaxme.inference.result import Result
@@ -36,6 +36,10 @@ if TYPE_CHECKING:
 CalibrationSource = Calibration | str | PathLike[str] | None
 Fixed = Mapping[str, float] | None
 Priors = Mapping[str, tuple[float, float]] | None
+_SCALE_ASSUMED = (
+    "dilepton events do not measure k_JES, so it was fixed at 1 and its uncertainty is not in the "
+    "error. Give --kjes-prior MEAN WIDTH or --fix-kjes K"
+)
 
 
 class Fitting(TypedDict):
@@ -64,10 +68,16 @@ def _plan(model: Weights | Theory, fitting: Fitting) -> _Plan:
         fitting["fixed_kjes"],
         fitting["kjes_prior"],
     )
+    given = [*(fitting["fixed"] or ()), *(fitting["priors"] or ())]
+    if fitting["fixed_kjes"] is not None or fitting["kjes_prior"] is not None:
+        given.append("kjes")
+    warnings = [_SCALE_ASSUMED] if assumes_scale(model.config, given) else []
     if fitting["calibration"] is None:
-        return _Plan(constraints, None, [])
+        return _Plan(constraints, None, warnings)
     calibration = load_calibration(fitting["calibration"])
-    return _Plan(constraints, calibration, check_calibration(calibration, model, model.parameters))
+    warnings += check_calibration(calibration, model, model.parameters)
+    check_scale(calibration, constraints)
+    return _Plan(constraints, calibration, warnings)
 
 
 def _prepare(
@@ -110,7 +120,7 @@ def fit(
         weights: ``Weights``, a weight file, a glob, or a list of these. Files are streamed.
         calibration: A ``Calibration``, its file, or the name of a shipped one.
         fixed_kjes, kjes_prior: The same as an entry "kjes" in ``fixed`` or ``priors``.
-        background: False ignores a stored W + jets density.
+        background: False ignores the stored background density.
         max_events: Use only the first so many.
         device: Where to compute. The fit is in float64, so the CPU stands in for a TPU.
         fixed: Values to hold, by name.

@@ -42,13 +42,15 @@ config = click.option(
     default="tevatron",
     show_default=True,
     metavar="PRESET_OR_FILE",
-    help="tevatron, lhc, tevatron-v2, lhc-v2 or a TOML file.",
+    help="tevatron or lhc, either with -v2 or -dilepton, or a TOML file.",
 )
 seed = click.option("--seed", type=click.IntRange(0, 2**32 - 1), metavar="N", help="Random seed.")
 max_events = click.option(
     "--max-events", type=click.IntRange(1), metavar="N", help="Take the first N selected events."
 )
-no_background = click.option("--no-background", is_flag=True, help="Leave out the W + jets term.")
+no_background = click.option(
+    "--no-background", is_flag=True, help="Leave out the W + jets or Z + jets term."
+)
 device = click.option(
     "--device", metavar="DEVICE", help="cpu, gpu or tpu, or one of several, as in gpu:1."
 )
@@ -126,7 +128,7 @@ fitting = _group(
     click.option(
         "--calibration",
         metavar="PRESET_OR_FILE",
-        help="tevatron, tevatron-v2, lhc-v2, or a file from 'jaxme calibrate'.",
+        help="tevatron, tevatron-v2, tevatron-dilepton, lhc-v2, or a file from 'jaxme calibrate'.",
     ),
     click.option("--fix-kjes", "fixed_kjes", type=float, metavar="K", help="Hold k_JES at K."),
     click.option(

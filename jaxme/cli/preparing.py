@@ -39,7 +39,7 @@ def select(sources: tuple[str, ...], output: Path, **options: Any) -> None:
     "--events", type=int, default=1000, show_default=True, help="How many selected events."
 )
 @click.option(
-    "--signal-fraction", type=float, default=1.0, show_default=True, help="The rest is W + jets."
+    "--signal-fraction", type=float, default=1.0, show_default=True, help="The rest is background."
 )
 @click.option(
     "--set",
@@ -176,7 +176,7 @@ def calibrate(signal: Any, varied: Any, background: Any, output: Path, **options
     plot = support.plot_path(options, output.with_suffix(".png"))
     pools = load([(entry[0], entry[1:]) for entry in signal + varied]), load(background)
     passed = {key: options[key] for key in ("signal_fraction", "size", "experiments", "fluctuate")}
-    channels = len(next(iter(pools[0].values())).config.selection.leptons)
+    channels = len(next(iter(pools[0].values())).config.selection.channels)
     with tqdm(total=len(pools[0]) * channels, desc="calibrating", unit=" points") as bar:
         calibration = calibrate(
             pools[0],

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxme.detector.events import CHANNELS, Events
+from jaxme.detector.events import CHANNELS, Events, least_jets
 from jaxme.detector.repeats import event_ids, event_label, fingerprints, repeat_warning, repeated
 from jaxme.settings import Config
 
@@ -53,11 +53,13 @@ def _scores(events: Events, config: Config) -> Iterator[str]:
 def _tags(events: Events) -> Iterator[str]:
     if not events.jet_btag.any():
         yield NO_TAGS
-    elif len(events) >= _EVENTS_FOR_BULK and events.jet_btag[:, :4].all():
+    elif len(events) >= _EVENTS_FOR_BULK and (events.jet_btag[:, :4].sum(axis=1) == 4).all():
         yield "every jet is tagged. Check input.columns.jet_btag and input.tag_threshold"
 
 
 def _charges(events: Events) -> Iterator[str]:
+    if events.lepton2_id is not None:
+        return  # The selection has asked for both signs.
     samples = {"lepton": events.lepton_id}
     for index, flavour in enumerate(CHANNELS):
         samples[flavour] = events.lepton_id[events.channel == index]
@@ -93,8 +95,9 @@ def _labels(events: Events) -> Iterator[str]:
     """Columns that cannot hold what they are named for."""
     if len(events) < _EVENTS_FOR_BULK:
         return
-    jet_pt = events.jet_pt[:, :4]
-    if np.mean(events.jet_mass[:, :4] >= jet_pt) > 0.5:
+    jets = slice(least_jets(events))
+    jet_pt = events.jet_pt[:, jets]
+    if np.mean(events.jet_mass[:, jets] >= jet_pt) > 0.5:
         yield "most jets have a mass above their pT. Is the mass column an energy, or in MeV?"
     copies = {
         "the missing momentum's pT is the lepton's": events.met_pt == events.lepton_pt,
@@ -106,7 +109,7 @@ def _labels(events: Events) -> Iterator[str]:
     for problem, equal in copies.items():
         if equal.mean() > 0.5:
             yield f"in most events {problem}. Check that each column is the one meant"
-    if _look_swapped(events.jet_eta[:, :4], events.jet_phi[:, :4]):
+    if _look_swapped(events.jet_eta[:, jets], events.jet_phi[:, jets]):
         yield "the jets' phi is bunched and their eta is flat. Are the two columns swapped?"
 
 

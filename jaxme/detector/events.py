@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxme.errors import InputError
 
+#: The lepton flavours, which are also the channels of lepton + jets
 CHANNELS = ("electron", "muon")
-NO_ROLE, LIGHT, B_HAD, B_LEP = range(4)
-ROLE_NAMES = ("", "light", "b_had", "b_lep")
+NO_ROLE, LIGHT, B_HAD, B_LEP, B_TOP, B_ANTITOP = range(6)
+ROLE_NAMES = ("", "light", "b_had", "b_lep", "b_top", "b_antitop")
 #: The values of ``jet_flavour`` other than 0
 CHARM, BOTTOM = 4, 5
 #: A column whose name starts so holds a varied event weight.
@@ -26,19 +27,21 @@ def checked_rows(rows: Rows) -> Any:
     return [rows] if isinstance(rows, int | np.integer) else rows
 
 
-def channel_of(lepton_id: np.ndarray) -> np.ndarray:
-    """Each lepton's index into ``CHANNELS``."""
-    return (np.abs(lepton_id) == 13).astype(np.int32)
+def channel_of(*lepton_ids: np.ndarray | None) -> np.ndarray:
+    """The number of muons, which is a channel's place in ``Selection.all_channels``."""
+    muons = [np.abs(codes) == 13 for codes in lepton_ids if codes is not None]
+    return np.sum(muons, axis=0, dtype=np.int32)
 
 
 @dataclass(frozen=True, repr=False)
 class Events:
-    """Events with one lepton each, in GeV and radians.
+    """Events with one lepton each, or with two, in GeV and radians.
 
     Jet arrays have shape (events, jets), in falling pT. An absent jet holds NaN, a false tag
     and ``NO_ROLE``. The fields from ``jet_role`` to ``pair_pt``, ``jet_source`` and ``jet_flavour``
     are simulation truth. They and the fields after them are None where a source has none.
-    ``varied_weights`` is a structured array of the columns weight_NAME.
+    ``varied_weights`` is a structured array of the columns weight_NAME. Of two leptons, ``lepton_``
+    is the one of larger pT and ``lepton2_`` the other.
 
     Index it like an array, to get the ``Events`` of some.
 
@@ -70,10 +73,16 @@ class Events:
     jet_flavour: np.ndarray | None = None
     jet_tag_score: np.ndarray | None = None
     varied_weights: np.ndarray | None = None
+    lepton2_id: np.ndarray | None = None
+    lepton2_pt: np.ndarray | None = None
+    lepton2_eta: np.ndarray | None = None
+    lepton2_phi: np.ndarray | None = None
+    lepton2_parton_energy: np.ndarray | None = None
 
     def __repr__(self) -> str:
         truth = "" if self.jet_role is None else ", with truth"
-        return f"<Events: {len(self)} events, up to {self.jet_pt.shape[1]} jets{truth}>"
+        kind = "" if self.lepton2_id is None else " dilepton"
+        return f"<Events: {len(self)}{kind} events, up to {self.jet_pt.shape[1]} jets{truth}>"
 
     def __len__(self) -> int:
         return len(self.event)
@@ -85,8 +94,29 @@ class Events:
 
     @property
     def channel(self) -> np.ndarray:
-        """Each event's index into ``CHANNELS``."""
-        return channel_of(self.lepton_id)
+        """Each event's number of muons."""
+        return channel_of(self.lepton_id, self.lepton2_id)
+
+
+def lepton_columns(events: Events, part: str) -> np.ndarray:
+    """The leptons' "id", "pt", "eta", "phi" or "parton_energy", as (events, leptons)."""
+    names = ["lepton"] if events.lepton2_id is None else ["lepton", "lepton2"]
+    return np.column_stack([getattr(events, f"{name}_{part}") for name in names])
+
+
+def lepton_fields(**parts: np.ndarray | None) -> dict[str, Any]:
+    """The inverse of ``lepton_columns``, for those parts that are known."""
+    return {
+        f"{name}_{part}": column
+        for part, values in parts.items()
+        if values is not None
+        for name, column in zip(("lepton", "lepton2"), values.T, strict=False)
+    }
+
+
+def least_jets(events: Events) -> int:
+    """How many jets every event has."""
+    return 4 if events.lepton2_id is None else 2
 
 
 def concatenate(parts: Sequence[Events]) -> Events:

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 
-from jaxme.detector.events import CHANNELS, LIGHT, NO_ROLE, Events
+from jaxme.detector.events import CHANNELS, LIGHT, NO_ROLE, Events, least_jets
+from jaxme.detector.fit_dilepton import as_if_untagged, fit_radiation, radiated
 from jaxme.detector.maximise import fit_gaussians, maximise, rounded
 from jaxme.detector.showers.fit import fit_showers
 from jaxme.detector.training import (
@@ -48,6 +49,9 @@ def fit_detector(events: Events, config: Config) -> tuple[Config, list[str]]:
         "lepton_parton_energy": events.lepton_parton_energy if config.detector.leptons.smear else 0,
         "pair_pt": events.pair_pt,
     }
+    if config.selection.is_dilepton and config.detector.leptons.smear:
+        del columns["lepton_parton_energy"]
+        columns["lepton1_parton_energy and lepton2_parton_energy"] = events.lepton2_parton_energy
     if missing := [name for name, column in columns.items() if column is None]:
         raise InputError(f"fitting the detector needs the truth columns {', '.join(missing)}")
     with jax.enable_x64(True):
@@ -55,8 +59,11 @@ def fit_detector(events: Events, config: Config) -> tuple[Config, list[str]]:
         leptons = replace(config.detector.leptons, **_fit_leptons(events, config))
         jets = _fit_jets(events, config)
         tags = _tag_rates(events, config)
-        stray, warnings = _fit_stray(events, config, jets)
-        detector = Detector(jets, leptons, tags, pair_pt, met, stray, config.detector.showers)
+        stray, warnings = _fit_stray(events, config, jets, tags)
+        detector = replace(config.detector, jets=jets, leptons=leptons, tags=tags, stray=stray)
+        detector = replace(detector, pair_pt=pair_pt, met=met)
+        if config.selection.is_dilepton and config.selection.max_jets > 2:
+            detector = replace(detector, radiation=fit_radiation(events, config))
         fitted = replace(config, detector=detector)
         if detector.showers.enabled:
             fitted, warnings = fit_showers(events, fitted)
@@ -80,8 +87,11 @@ def _fit_jets(events: Events, config: Config) -> Jets:
         )
 
     edges = config.detector.jets.eta_edges
-    light, b = (tuple(fit(is_b, i) for i in range(len(edges) + 1)) for is_b in (False, True))
-    return Jets(edges, light, b)
+    regions = range(len(edges) + 1)
+    light = config.detector.jets.light  # Dilepton top pairs have no light quark to learn from.
+    if not config.selection.is_dilepton:
+        light = tuple(fit(False, i) for i in regions)
+    return Jets(edges, light, tuple(fit(True, i) for i in regions))
 
 
 def _stray_log_density(x: Array, data: tuple[Array, float]) -> Array:
@@ -89,14 +99,17 @@ def _stray_log_density(x: Array, data: tuple[Array, float]) -> Array:
     return -0.5 * ((log_pt - x[0]) / width) ** 2 - x[1] - log_ndtr((x[0] - log_cut) / width)
 
 
-def _fit_stray(events: Events, config: Config, jets: Jets) -> tuple[Stray, list[str]]:
-    """From four-jet events with both b jets matched, where an unmatched jet is a light one."""
+def _fit_stray(events: Events, config: Config, jets: Jets, tags: Tags) -> tuple[Stray, list[str]]:
+    """From events with no extra jet. Of four jets both b's must be matched, so a stray is light."""
     before = config.detector.stray
     if before.fraction == 0:  # This is the switch.
         return before, []
     assert events.jet_role is not None
-    both = (events.jet_role > LIGHT).sum(axis=1) == 2
-    events = events[both & (np.isfinite(events.jet_pt).sum(axis=1) == 4)]
+    dilepton = config.selection.is_dilepton
+    usable = dilepton | ((events.jet_role > LIGHT).sum(axis=1) == 2)
+    events = events[usable & (np.isfinite(events.jet_pt).sum(axis=1) == least_jets(events))]
+    if dilepton:
+        events = as_if_untagged(events, config.selection, tags)
     pick = (events.jet_role == NO_ROLE) & np.isfinite(events.jet_pt)
     if pick.sum() < MIN_ENTRIES:
         return before, [
@@ -109,8 +122,8 @@ def _fit_stray(events: Events, config: Config, jets: Jets) -> tuple[Stray, list[
     x = maximise(_stray_log_density, [log_cut, -0.5], data, weight, "unmatched jets")
     # The fraction holds before the pT cut, so each kind of jet is divided by its chance to pass.
     strays, matched = weight.sum() / ndtr((x[0] - log_cut) / jnp.exp(x[1])), 0.0
-    for region, row in enumerate(np.array(jets.light)):
-        sample = jet_sample(events, config, False, region)
+    for region, row in enumerate(np.array(jets.b if dilepton else jets.light)):
+        sample = jet_sample(events, config, dilepton, region)
         matched += (
             sample.weight / np.maximum(jet_survival(row, sample.threshold, sample.parton), 0.05)
         ).sum()
@@ -142,15 +155,20 @@ def _fit_leptons(events: Events, config: Config) -> dict[str, Any]:
 def _tag_rates(events: Events, config: Config) -> Tags:
     """Rates among matched jets whose event would pass the tag cuts without them, so unbiased."""
     assert events.jet_role is not None
-    tagged, role = events.jet_btag[:, :4], events.jet_role[:, :4]
-    probe = (role != NO_ROLE) & tag_probes(tagged, events.jet_pt[:, :4], config.selection)
-    weights = [(probe & ((role != LIGHT) == is_b)) * events.weight[:, None] for is_b in (1, 0)]
+    used = slice(None if config.selection.is_dilepton else 4)
+    tagged, role = events.jet_btag[:, used], events.jet_role[:, used]
+    light = radiated(events) if config.selection.is_dilepton else role == LIGHT
+    probe = tag_probes(tagged, events.jet_pt[:, used], config.selection)
+    weights = [(probe & chosen) * events.weight[:, None] for chosen in (role > LIGHT, light)]
+    if config.selection.max_jets == 2:  # No light jet is there to learn from.
+        weights.pop()
     if min(np.count_nonzero(weight) for weight in weights) < MIN_ENTRIES:
         raise InputError(
             "too few jets to measure the tag rates without bias from the selection: "
             "fit with a lower selection.min_tags, on simulation that has no tag cut"
         )
-    return Tags(*rounded([(weight * tagged).sum() / weight.sum() for weight in weights]))
+    rates = rounded([(weight * tagged).sum() / weight.sum() for weight in weights])
+    return replace(config.detector.tags, **dict(zip(("b", "light"), rates, strict=False)))
 
 
 def _fit_recoil(events: Events, detector: Detector) -> tuple[PairPt, Met]:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxme.detector.events import Events
+from jaxme.detector.events import Events, lepton_columns
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,8 @@ class Objects:
 class RawEvents:
     """What a source holds, in GeV and radians, still unchecked.
 
-    Lepton codes and tags are floats, so that they can be NaN. ``lepton_id`` has the shape of the
-    leptons and every ``jet_`` field that of the jets.
+    Lepton codes and tags are floats, so that they can be NaN. Every ``lepton_`` field has the shape
+    of the leptons and every ``jet_`` field that of the jets.
     """
 
     event: np.ndarray
@@ -62,13 +62,15 @@ def as_raw(events: Events) -> RawEvents:
     def real(array: np.ndarray) -> np.ndarray:
         return np.asarray(array, dtype=np.float64)
 
-    lepton = [real(x)[:, None] for x in (events.lepton_pt, events.lepton_eta, events.lepton_phi)]
+    lepton = [real(lepton_columns(events, part)) for part in ("pt", "eta", "phi")]
+    has_truth = events.lepton_parton_energy is not None
+    has_truth &= events.lepton2_id is None or events.lepton2_parton_energy is not None
     jets = [real(x) for x in (events.jet_pt, events.jet_eta, events.jet_phi)]
     return RawEvents(
         event=np.asarray(events.event),
         weight=real(events.weight),
-        leptons=Objects(np.ones((len(events), 1), bool), *lepton),
-        lepton_id=real(events.lepton_id)[:, None],
+        leptons=Objects(np.ones(lepton[0].shape, bool), *lepton),
+        lepton_id=real(lepton_columns(events, "id")),
         met_pt=real(events.met_pt),
         met_phi=real(events.met_phi),
         jets=Objects(np.asarray(~np.isnan(jets).all(axis=0)), *jets),
@@ -76,7 +78,7 @@ def as_raw(events: Events) -> RawEvents:
         jet_btag=real(events.jet_btag),
         jet_role=events.jet_role,
         jet_parton_energy=events.jet_parton_energy,
-        lepton_parton_energy=events.lepton_parton_energy,
+        lepton_parton_energy=lepton_columns(events, "parton_energy") if has_truth else None,
         pair_pt=events.pair_pt,
         run=events.run,
         luminosity_block=events.luminosity_block,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxme.detector.events import Events
+from jaxme.detector.events import Events, least_jets, lepton_columns
 
 # The cells in which two events count as the same. They are far wider than a text file's rounding,
 # yet leave about 1e28 distinct events. The offset keeps round numbers off their borders.
@@ -44,9 +44,11 @@ def hash_rows(columns: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def fingerprints(events: Events) -> np.ndarray:
-    """A hash of the lepton's and four leading jets' momenta, whatever the events are numbered."""
-    angles = [events.lepton_eta, events.lepton_phi, *events.jet_eta.T[:4], *events.jet_phi.T[:4]]
-    momenta = [events.lepton_pt, *events.jet_pt.T[:4]]
+    """A hash of the leptons' and leading jets' momenta, whatever the events are numbered."""
+    pt, eta, phi = (lepton_columns(events, part).T for part in ("pt", "eta", "phi"))
+    jets = least_jets(events)
+    angles = [*eta, *phi, *events.jet_eta.T[:jets], *events.jet_phi.T[:jets]]
+    momenta = [*pt, *events.jet_pt.T[:jets]]
     positions = [angle / _ANGLE_CELL for angle in angles] + [pt / _PT_CELL for pt in momenta]
     return hash_rows(np.floor(position + _OFFSET).astype(np.int64) for position in positions)
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxme.detector import defects
-from jaxme.detector.events import NO_ROLE, Events
+from jaxme.detector.events import NO_ROLE, Events, lepton_fields
 from jaxme.detector.raw import Objects, RawEvents, distance, rescale_jets, wrap
+from jaxme.physics.couplings import Z_MASS
 from jaxme.settings.selection import Selection
 
 # A jet this close to the lepton in direction and in ln pT is a copy of it.
@@ -25,7 +26,7 @@ class Outcome:
     cuts_passed: np.ndarray  # how many of ``cut_names`` in a row
     defect: np.ndarray  # why the event is invalid, or ""
     lepton_jets: np.ndarray  # how many jets were removed as being the lepton
-    lepton_gap: np.ndarray  # Delta R from the lepton to the nearest remaining jet
+    lepton_gap: np.ndarray  # Delta R from a lepton to the nearest remaining jet
     ignored: np.ndarray  # how many faulty objects outside the cuts were passed over
     odd_masses: np.ndarray  # how many kept jets have no mass, or one too negative for rounding
     odd_tags: np.ndarray  # (events, input's slots): tags in use that are numbers, but not 0 or 1
@@ -37,12 +38,19 @@ class Outcome:
 def cut_names(cuts: Selection) -> tuple[str, ...]:
     """The steps of the selection, in the order applied."""
     among = " of the 4 leading" if cuts.extra_jets == "leading" and cuts.max_jets > 4 else ""
+    number, subject = ("two leptons", "each") if cuts.is_dilepton else ("one lepton", "lepton")
+    pair = (
+        "opposite charges",
+        f"mass of the leptons > {cuts.lepton_pair_mass:g} GeV",
+        f"ee and mumu more than {cuts.z_window:g} GeV from the Z",
+    )
     return (
         "valid values",
-        f"one lepton with pT > {cuts.lepton_pt:g} GeV, "
+        f"{number} with pT > {cuts.lepton_pt:g} GeV, "
         f"|eta| < {cuts.electron_eta:g} (e) or {cuts.muon_eta:g} (mu)",
-        "lepton is " + " or ".join(cuts.leptons),
-        f"at least 4 jets with pT > {cuts.jet_pt:g} GeV, |eta| < {cuts.jet_eta:g}",
+        f"{subject} is " + " or ".join(cuts.leptons),
+        *(pair if cuts.is_dilepton else ()),
+        f"at least {cuts.least_jets} jets with pT > {cuts.jet_pt:g} GeV, |eta| < {cuts.jet_eta:g}",
         f"at most {cuts.max_jets} jets",
         f"leading jet pT > {cuts.leading_jet_pt:g} GeV",
         f"Delta R > {cuts.delta_r:g}",
@@ -61,22 +69,20 @@ def select(
     scale_jets: float = 1.0,
     lepton_jet_radius: float | None = None,
 ) -> Outcome:
-    """Remove jets that are the lepton, rescale the others, and apply the cuts.
+    """Remove jets that are a lepton, rescale the others, and apply the cuts.
 
-    ``energy`` is the collider's. Without a ``lepton_jet_radius`` only a copy of the lepton is
-    removed. A second lepton of either flavour vetoes the event, so the channels never overlap.
+    ``energy`` is the collider's. Without a ``lepton_jet_radius`` only a copy of a lepton is
+    removed. A further lepton of either flavour vetoes the event, so the channels never overlap.
     """
     raw, checks, ignored = _without_harmless_faults(raw, cuts, scale_jets)
     leptons = _accepted_leptons(raw, cuts)
-    single = leptons.sum(axis=1) == 1
-    slot = leptons.argmax(axis=1)[:, None]
-    pt, eta, phi, code = (
-        np.take_along_axis(x, slot, axis=1)
-        for x in (raw.leptons.pt, raw.leptons.eta, raw.leptons.phi, raw.lepton_id)
-    )
-    gaps = np.where(single[:, None], distance(raw.jets.eta, raw.jets.phi, eta, phi), np.inf)
+    counted = leptons.sum(axis=1) == cuts.lepton_count
+    lepton = _hardest_leptons(raw, leptons, cuts.lepton_count)
+    pt, eta, phi = (lepton[part].T[:, :, None] for part in ("pt", "eta", "phi"))
+    each_gap = np.where(counted[:, None], distance(raw.jets.eta, raw.jets.phi, eta, phi), np.inf)
+    gaps = each_gap.min(axis=0)
     if lepton_jet_radius is None:
-        same = (gaps < COPY_RADIUS) & (np.abs(np.log(raw.jets.pt / pt)) < COPY_PT)
+        same = ((each_gap < COPY_RADIUS) & (np.abs(np.log(raw.jets.pt / pt)) < COPY_PT)).any(axis=0)
     else:
         same = gaps < lepton_jet_radius
     same &= raw.jets.present
@@ -91,7 +97,7 @@ def select(
     odd_tags = wrong_tags & np.isfinite(raw.jet_btag)
     least_mass = -MASS_ROUNDING * raw.jets.pt * np.cosh(raw.jets.eta)
     odd_masses = kept & ~(np.isfinite(raw.jet_mass) & (raw.jet_mass >= least_mass))
-    raw = _sort_jets(raw, kept, order)
+    raw = _sort_jets(raw, kept, order, cuts.least_jets)
     jet_gap = defects.closest_pair(raw.jets)
     checks += [
         ("a jet's tag is not 0 or 1", wrong_tags.any(axis=1)),
@@ -101,10 +107,14 @@ def select(
     ]
     defect = defects.first_defect(checks)
     flavours = [{"electron": 11, "muon": 13}[name] for name in cuts.leptons]
-    steps = [defect == "", single, np.isin(np.abs(code[:, 0]), flavours)]
-    steps += _jet_cuts(raw, cuts, np.minimum(jet_gap, lepton_gap))
+    steps = [defect == "", counted, np.isin(np.abs(lepton["id"]), flavours).all(axis=1)]
+    gap = np.minimum(jet_gap, lepton_gap)
+    if cuts.is_dilepton:
+        steps += _pair_cuts(lepton, cuts)
+        gap = np.minimum(gap, distance(eta[0], phi[0], eta[1], phi[1])[:, 0])
+    steps += _jet_cuts(raw, cuts, gap)
     passed = np.logical_and.accumulate(steps, axis=0)
-    events = _events(raw, [x[:, 0] for x in (code, pt, eta, phi)], passed[-1])
+    events = _events(raw, lepton, passed[-1], cuts.least_jets)
     return Outcome(
         events=events,
         cuts_passed=passed.sum(axis=0),
@@ -128,11 +138,11 @@ def _without_harmless_faults(
     lepton_checks.append(("the lepton id is not 11, -11, 13 or -13", unknown))
     lepton_eta = max(cuts.electron_eta, cuts.muon_eta)
     idle_leptons, lepton_defects = defects.set_aside(
-        raw.leptons, lepton_checks, cuts.lepton_pt, lepton_eta, needed=1
+        raw.leptons, lepton_checks, cuts.lepton_pt, lepton_eta, needed=cuts.lepton_count
     )
     jet_checks = defects.momentum_defects("a jet", raw.jets)
     idle_jets, jet_defects = defects.set_aside(
-        raw.jets, jet_checks, cuts.jet_pt / scale_jets, cuts.jet_eta, needed=4
+        raw.jets, jet_checks, cuts.jet_pt / scale_jets, cuts.jet_eta, needed=cuts.least_jets
     )
     cleaned = replace(
         raw,
@@ -149,9 +159,27 @@ def _accepted_leptons(raw: RawEvents, cuts: Selection) -> np.ndarray:
     return leptons.present & (leptons.pt > cuts.lepton_pt) & (np.abs(leptons.eta) < limit)
 
 
-def _falling_pt(jets: Objects, kept: np.ndarray) -> np.ndarray:
-    """Each event's slots, with the kept jets first and in falling pT. Eta breaks ties."""
-    return np.lexsort((jets.eta, np.where(kept, -jets.pt, np.inf)), axis=1)
+def _falling_pt(objects: Objects, kept: np.ndarray) -> np.ndarray:
+    """Each event's slots, with the kept ones first and in falling pT. Eta breaks ties."""
+    return np.lexsort((objects.eta, np.where(kept, -objects.pt, np.inf)), axis=1)
+
+
+def _hardest_leptons(raw: RawEvents, accepted: np.ndarray, count: int) -> dict[str, np.ndarray]:
+    """The parts of ``lepton_fields``, as (events, count). They mean nothing where some lack."""
+    slots = np.pad(_falling_pt(raw.leptons, accepted), ((0, 0), (0, count)))[:, :count]
+    parts = {"id": raw.lepton_id, "pt": raw.leptons.pt, "eta": raw.leptons.eta}
+    parts["phi"] = wrap(raw.leptons.phi)
+    if raw.lepton_parton_energy is not None:
+        parts["parton_energy"] = raw.lepton_parton_energy
+    return {name: np.take_along_axis(values, slots, axis=1) for name, values in parts.items()}
+
+
+def _pair_cuts(lepton: dict[str, np.ndarray], cuts: Selection) -> list[np.ndarray]:
+    """m^2 = 2 pT1 pT2 (cosh(delta eta) - cos(delta phi))."""
+    codes, pt, eta, phi = (lepton[part].T for part in ("id", "pt", "eta", "phi"))
+    mass = np.sqrt(2 * pt[0] * pt[1] * (np.cosh(eta[0] - eta[1]) - np.cos(phi[0] - phi[1])))
+    near_z = (codes[0] == -codes[1]) & (np.abs(mass - Z_MASS) < cuts.z_window)
+    return [codes[0] * codes[1] < 0, mass > cuts.lepton_pair_mass, ~near_z]
 
 
 def _tags_in_use(order: np.ndarray, kept: np.ndarray, cuts: Selection) -> np.ndarray:
@@ -162,10 +190,10 @@ def _tags_in_use(order: np.ndarray, kept: np.ndarray, cuts: Selection) -> np.nda
     return kept & (rank < 4)
 
 
-def _sort_jets(raw: RawEvents, kept: np.ndarray, order: np.ndarray) -> RawEvents:
-    """Only the kept jets, in ``order``, in at least four slots."""
+def _sort_jets(raw: RawEvents, kept: np.ndarray, order: np.ndarray, least: int) -> RawEvents:
+    """Only the kept jets, in ``order``, in at ``least`` so many slots."""
     counts = kept.sum(axis=1)
-    width = max(4, counts.max(initial=0))
+    width = max(least, counts.max(initial=0))
     order = order[:, :width]
     order = np.pad(order, ((0, 0), (0, width - order.shape[1])))
     present = np.arange(width) < counts[:, None]
@@ -194,7 +222,7 @@ def _jet_cuts(raw: RawEvents, cuts: Selection, gap: np.ndarray) -> list[np.ndarr
     used = slice(4 if cuts.extra_jets == "leading" else None)
     tagged = raw.jet_btag[:, used] == 1
     steps = [
-        count >= 4,
+        count >= cuts.least_jets,
         count <= cuts.max_jets,
         raw.jets.pt[:, 0] > cuts.leading_jet_pt,
         gap > cuts.delta_r,
@@ -206,8 +234,8 @@ def _jet_cuts(raw: RawEvents, cuts: Selection, gap: np.ndarray) -> list[np.ndarr
     return steps
 
 
-def _events(raw: RawEvents, lepton: list[np.ndarray], rows: np.ndarray) -> Events:
-    width = raw.jets.present[rows].sum(axis=1).max(initial=4)
+def _events(raw: RawEvents, lepton: dict[str, np.ndarray], rows: np.ndarray, least: int) -> Events:
+    width = raw.jets.present[rows].sum(axis=1).max(initial=least)
 
     def take(values: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         return (values[rows] if values.ndim == 1 else values[rows, :width]).astype(dtype)
@@ -215,15 +243,12 @@ def _events(raw: RawEvents, lepton: list[np.ndarray], rows: np.ndarray) -> Event
     def truth(values: np.ndarray | None, dtype: type = np.float64) -> np.ndarray | None:
         return None if values is None else take(values, dtype)
 
-    code, pt, eta, phi = lepton
+    leptons = {k: v[rows].astype(np.int32 if k == "id" else np.float64) for k, v in lepton.items()}
     mass = take(raw.jet_mass)
     return Events(
         event=raw.event[rows],
         weight=take(raw.weight),
-        lepton_id=take(code, np.int32),
-        lepton_pt=take(pt),
-        lepton_eta=take(eta),
-        lepton_phi=wrap(take(phi)),
+        **lepton_fields(**leptons),
         met_pt=take(raw.met_pt),
         met_phi=wrap(take(raw.met_phi)),
         jet_pt=take(raw.jets.pt),
@@ -233,7 +258,6 @@ def _events(raw: RawEvents, lepton: list[np.ndarray], rows: np.ndarray) -> Event
         jet_btag=take(raw.jet_btag) == 1,
         jet_role=truth(raw.jet_role, np.int8),
         jet_parton_energy=truth(raw.jet_parton_energy),
-        lepton_parton_energy=truth(raw.lepton_parton_energy),
         pair_pt=truth(raw.pair_pt),
         jet_source=truth(raw.jet_source, np.int8),
         jet_flavour=truth(raw.jet_flavour, np.int8),

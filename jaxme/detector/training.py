@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxme.detector.events import LIGHT, NO_ROLE, Events
+from jaxme.detector.events import LIGHT, NO_ROLE, Events, least_jets, lepton_columns
 from jaxme.errors import InputError
 from jaxme.settings import Config
 from jaxme.settings.selection import Selection
@@ -59,32 +59,34 @@ def jet_sample(events: Events, config: Config, is_b: bool, region: int) -> Sampl
 
 
 def lepton_sample(events: Events, config: Config, channel: int) -> Sample:
-    """The leptons of one channel whose true energy is known."""
-    assert events.lepton_parton_energy is not None
-    pick = (events.channel == channel) & (events.lepton_parton_energy > 0)
-    stretch = np.cosh(events.lepton_eta[pick])
-    measured, cut = events.lepton_pt[pick] * stretch, config.selection.lepton_pt * stretch
-    return Sample(measured, events.lepton_parton_energy[pick], cut, events.weight[pick])
+    """The leptons of one flavour whose true energy is known."""
+    codes, pt, eta, true = (lepton_columns(events, p) for p in ("id", "pt", "eta", "parton_energy"))
+    pick = (np.abs(codes) == 11 + 2 * channel) & (true > 0)
+    stretch = np.cosh(eta[pick])
+    weight = events.weight[pick.nonzero()[0]]
+    return Sample(pt[pick] * stretch, true[pick], config.selection.lepton_pt * stretch, weight)
 
 
 def measured_pair_pt(events: Events) -> np.ndarray:
-    """The size of missing momentum + lepton + jets, for events with four jets."""
+    """The size of missing momentum + leptons + jets, for events with no extra jet."""
     total = events.met_pt * np.exp(1j * events.met_phi)
-    total += events.lepton_pt * np.exp(1j * events.lepton_phi)
-    return np.abs(total + (events.jet_pt * np.exp(1j * events.jet_phi))[:, :4].sum(axis=1))
+    total += (lepton_columns(events, "pt") * np.exp(1j * lepton_columns(events, "phi"))).sum(axis=1)
+    jets = (events.jet_pt * np.exp(1j * events.jet_phi))[:, : least_jets(events)]
+    return np.abs(total + jets.sum(axis=1))
 
 
 def recoil_sample(events: Events) -> Events:
-    """The events on which the recoil is learned: four jets, all from the top decays.
+    """The events on which the recoil is learned: a jet for each quark, and no other.
 
     Any other jet carries much of the pair's recoil itself. The model adds extra jets explicitly,
-    and an event with radiation among its four jets is as well balanced as one without.
+    and an event with radiation in a quark's place is as well balanced as one without.
     """
     assert events.pair_pt is not None and events.jet_role is not None
-    four = (np.isfinite(events.jet_pt).sum(axis=1) == 4) & (events.jet_role[:, :4] != NO_ROLE).all(
-        axis=1
-    )
-    return events[four & (events.pair_pt >= 0)]
+    count = least_jets(events)
+    matched = (events.jet_role[:, :count] != NO_ROLE).all(axis=1)
+    return events[
+        matched & (np.isfinite(events.jet_pt).sum(axis=1) == count) & (events.pair_pt >= 0)
+    ]
 
 
 def tag_probes(tagged: np.ndarray, pt: np.ndarray, cuts: Selection) -> np.ndarray:

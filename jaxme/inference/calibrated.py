@@ -4,9 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from jaxme.detector.events import CHANNELS
 from jaxme.errors import InputError
-from jaxme.inference.calibration import Calibration
+from jaxme.inference.calibration import Calibration, holds_scale, response_of
 from jaxme.inference.constraints import LABELS, Constraints
 from jaxme.inference.estimate import Estimate
 from jaxme.inference.result import Result
@@ -41,10 +40,27 @@ def check_calibration(
     ]
 
 
+def check_scale(calibration: Calibration, constraints: Constraints) -> None:
+    """A calibration that holds k leaves it to the constraints, and must cover what they allow."""
+    if not holds_scale(calibration):
+        return
+    if "kjes" not in constraints.fixed and constraints.priors["kjes"][1] == np.inf:
+        raise InputError(
+            "a calibrated dilepton fit does not measure k_JES: fix it, or give a prior"
+        )
+    known = {k for response in calibration.channels.values() for k in response.truth[:, 1]}
+    if len(known) == 1 and constraints.fixed.get("kjes") not in known:
+        raise InputError(
+            f"the calibration has samples at k = {min(known):g} only, so k_JES must be fixed "
+            "there. Calibrate with samples at another k too"
+        )
+
+
 def as_calibrated(calibration: Calibration, constraints: Constraints) -> Constraints:
     """The constraints but for those on calibrated values, which are about the truth."""
+    held = {"kjes": calibration.fixed["kjes"]} if holds_scale(calibration) else {}
     return constraints._replace(
-        fixed={k: v for k, v in constraints.fixed.items() if k not in calibration.names},
+        fixed=held | {k: v for k, v in constraints.fixed.items() if k not in calibration.names},
         priors={k: v for k, v in constraints.priors.items() if k not in calibration.names},
     )
 
@@ -60,7 +76,7 @@ def with_pull_widths(
     if not calibration.sandwich:
         return found.covariance
     channels = np.flatnonzero(target.included)
-    measured = [calibration.channels[CHANNELS[channel]].pull_width for channel in channels]
+    measured = [response_of(calibration, channel).pull_width for channel in channels]
     widths = np.ones(len(found.covariance))
     places = calibrated_places(calibration, target.space)
     widths[places] = np.average(measured, axis=0, weights=np.abs(sums[channels]))
@@ -78,7 +94,7 @@ def calibration_covariance(calibration: Calibration, target: Target, found: Esti
     places = calibrated_places(calibration, target.space)
     total = np.zeros_like(found.covariance)
     for channel in np.flatnonzero(target.included):
-        response = calibration.channels[CHANNELS[channel]]
+        response = response_of(calibration, channel)
         lever = [1, *(np.asarray(found.posterior.mean)[places] - response.pivot)]
         moves = np.linalg.inv(response.slopes) @ np.kron(np.eye(len(places)), lever)
         passed = (found.posterior.covariance @ found.information[channel])[:, places] @ moves

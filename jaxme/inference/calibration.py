@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from jaxme.checks import require, require_number, require_whole
-from jaxme.detector.events import CHANNELS
 from jaxme.errors import InputError
 from jaxme.inference.constraints import Constraints
 from jaxme.inference.ensemble import Ensemble, restricted
@@ -60,12 +59,29 @@ class Calibration:
         )
 
 
+def response_of(calibration: Calibration, channel: int) -> Response:
+    return calibration.channels[calibration.config.selection.all_channels[channel]]
+
+
+def holds_scale(calibration: Calibration) -> bool:
+    """Whether its fits were made at one k, as with two leptons, whatever the true k."""
+    return "kjes" in calibration.fixed
+
+
 def free_parameters(constraints: Constraints) -> list[Parameter]:
     """Those that a calibration covers."""
     held = {*constraints.fixed, *constraints.priors}
-    if held & set(GRID_NAMES):
-        raise InputError("a calibration leaves mt and kjes free; constrain them in the fit")
     return [parameter for parameter in constraints.parameters if parameter.name not in held]
+
+
+def _check_held(config: Config, constraints: Constraints) -> None:
+    held = {*constraints.fixed, *constraints.priors} & set(GRID_NAMES)
+    if not config.selection.is_dilepton and held:
+        raise InputError("a calibration leaves mt and kjes free; constrain them in the fit")
+    if config.selection.is_dilepton and (held != {"kjes"} or constraints.fixed.get("kjes") != 1):
+        raise InputError(
+            "a dilepton calibration leaves mt free and holds kjes at 1; constrain them in the fit"
+        )
 
 
 def _truth(key: Any, free: Sequence[Parameter]) -> Truth:
@@ -90,14 +106,15 @@ def channel_ensembles(
     **options: Any,
 ) -> Iterator[tuple[Truth, Ensemble]]:
     """Pseudo-experiments of one channel at every true point, each with its own random draws."""
-    index = CHANNELS.index(channel)
+    known = next(iter(signal.values())).config.selection.all_channels
+    index = known.index(channel)
     names = [*GRID_NAMES, *(each.name for each in free_parameters(constraints))]
     for number, truth in enumerate(sorted(signal)):
         pools = [signal[truth], background[truth[1]]] if background else [signal[truth]]
         pools = [pool[pool.channel == index] for pool in pools]
         if not all(map(len, pools)):
             raise InputError(f"the weights for (m_t, k) = {truth} hold no {channel} event")
-        own_seed = (seed * 2 + index) * 10**4 + number
+        own_seed = (seed * len(known) + index) * 10**4 + number
         yield (
             truth,
             restricted(run_experiments(pools, constraints, seed=own_seed, **options), names),
@@ -118,6 +135,7 @@ def calibrate(
     by_channel: Mapping[str, tuple[float, int]] | None = None,
 ) -> Calibration:
     """See ``jaxme.calibrate``. ``by_channel`` gives each its own signal fraction and size."""
+    _check_held(next(iter(signal.values())).config, constraints)
     free = free_parameters(constraints)
     points = {_truth(key, free): weights for key, weights in signal.items()}
     if len(points) < len(signal):
@@ -126,11 +144,11 @@ def calibrate(
     seed = require_whole("seed", seed, 0)
     fraction = shares_of(signal_fraction, bool(background))[0]
     options = {"experiments": experiments, "fluctuate": fluctuate}
-    leptons = first.config.selection.leptons
+    selected = first.config.selection.channels
     pivot = (*PIVOT, *(each.nominal for each in free))
     warnings = list(_pool_warnings(points, background, free))
     channels: dict[str, Response] = {}
-    for channel in leptons:
+    for channel in selected:
         ensembles = {}
         share, count = by_channel[channel] if by_channel else (fraction, size)
         own = options | {"signal_fraction": share, "size": count}
@@ -140,11 +158,11 @@ def calibrate(
             warnings += (f"{channel} channel at (m_t, k) = {truth}: {t}" for t in _mishaps(run))
             if progress_fn:
                 progress_fn(
-                    len(channels) * len(points) + len(ensembles), len(points) * len(leptons)
+                    len(channels) * len(points) + len(ensembles), len(points) * len(selected)
                 )
-        channels[channel] = fit_response(ensembles, pivot)
+        channels[channel] = fit_response(ensembles, pivot, "kjes" in constraints.fixed)
         warnings += _check_response(channel, channels[channel])
-    moving = {each.name for each in constraints.parameters}
+    moving = {"kjes", *(each.name for each in constraints.parameters)}
     return Calibration(
         config=first.config,
         channels=channels,
@@ -165,12 +183,13 @@ def _check_points(
 ) -> Weights:
     truth = np.array(list(signal), float)
     varied = np.ptp(truth, axis=0) > 0
-    if not varied[:2].all() or np.linalg.matrix_rank(truth - truth[0]) < varied.sum():
+    first = next(iter(signal.values()))
+    needed = varied[: 1 if first.config.selection.is_dilepton else 2]
+    if not needed.all() or np.linalg.matrix_rank(truth - truth[0]) < varied.sum():
         raise InputError(
             "a calibration needs signal samples at two or more masses and two or more values of "
             f"k, and each value varied apart from the others; these have {sorted(signal)}"
         )
-    first = next(iter(signal.values()))
     for point, weights in signal.items():
         if keys := unlike(first, weights):
             raise InputError(
@@ -197,6 +216,8 @@ def _pool_warnings(
     pools |= {f"the background weights for k = {k}": pool for k, pool in background.items()}
     for name, pool in pools.items():
         yield from (f"{name}: {text}" for text in repeat_warnings([pool]))
+    if len({truth[1] for truth in signal}) == 1:
+        yield "no sample varies kjes, so a fit must fix it at the samples' value"
     for place, parameter in enumerate(free, 2):
         if len({truth[place] for truth in signal}) == 1:
             yield f"no sample varies {parameter.name}, so only its offset is calibrated"

@@ -1,6 +1,6 @@
 """What is known of the parameters before a fit: their ranges, fixed values and priors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,8 +79,15 @@ def check_constraints(
     for name in values.keys() & gaussians.keys():
         label = LABELS.get(name, name)
         raise InputError(f"{label} cannot both be fixed and have a prior: give one of the two")
+    if assumes_scale(config, values | gaussians):
+        values["kjes"] = require_number("fixed k_JES", 1.0, *ranges["kjes"])
     needed = tuple(each for each in parameters if values.get(each.name) != each.nominal)
     return Constraints(values, gaussians, needed)
+
+
+def assumes_scale(config: Config, constrained: Collection[str]) -> bool:
+    """Without a hadronic W the events hardly measure k, so it is held at 1 unless it is given."""
+    return config.selection.is_dilepton and "kjes" not in constrained
 
 
 def _merged(key: str, by_name: Mapping[str, Any] | None, for_kjes: Any) -> dict[str, Any]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxme.detector.events import CHANNELS
 from jaxme.inference import calibrated
 from jaxme.inference.calibration import Calibration
 from jaxme.inference.constraints import Constraints
@@ -59,7 +58,7 @@ def fit_batches(
         for channel in np.flatnonzero(target.included).tolist():
             alone = plain_target(surfaces, [channel])
             own_found = estimate(sample, surfaces, alone, own)
-            channels[CHANNELS[channel]] = _result(sample, alone, own_found, own)
+            channels[sample.channels[channel]] = _result(sample, alone, own_found, own)
     covariance = calibrated.with_pull_widths(calibration, target, found, sample.sums)
     result = _result(sample, target, found._replace(covariance=covariance), constraints)
     errors = np.sqrt(np.diag(calibrated.calibration_covariance(calibration, target, found)))
@@ -103,7 +102,7 @@ def _result(sample: Sample, target: Target, found: Estimate, constraints: Constr
         converged=found.converged,
         at_edge=bool((found.posterior.edges > EDGE).any()),
         fractions={
-            CHANNELS[c]: dict(
+            sample.channels[c]: dict(
                 zip(sample.processes, found.fractions[c].round(8).tolist(), strict=True)
             )
             for c in np.flatnonzero(target.included)

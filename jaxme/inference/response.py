@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxme.inference.ensemble import Ensemble
+from jaxme.inference.ensemble import Ensemble, restricted
 
 #: The response is expanded about this (m_t, k), and the parameters' nominal values.
 PIVOT = (172.5, 1.0)
@@ -70,25 +70,32 @@ def means_covariance(runs: Sequence[Ensemble]) -> np.ndarray:
     return shared.T @ shared + block_diag(*own)
 
 
-def fit_response(ensembles: Mapping[Truth, Ensemble], pivot: Truth = PIVOT) -> Response:
+def fit_response(
+    ensembles: Mapping[Truth, Ensemble], pivot: Truth = PIVOT, held: bool = False
+) -> Response:
     """Fit the plane to ensembles keyed by their true values, by generalised least squares.
 
     With y the means, V their covariance and A the design, the coefficients are
     (A^T V^-1 A)^-1 A^T V^-1 y. A parameter that no point varies is taken to have a slope of 1.
+    If k was ``held`` in the fits, its own row is that of an exact measurement.
     """
     truth = np.array(list(ensembles))
     runs = list(ensembles.values())
     size = len(pivot)
     fitted = np.array([run.mean for run in runs])
     lever = np.column_stack([np.ones(len(truth)), truth - pivot])
-    measured = np.tile(np.append(True, np.ptp(truth, axis=0) > 0), size)
-    design = np.einsum("pj,ab->pabj", lever, np.eye(size)).reshape(truth.size, -1)[:, measured]
+    free = (np.arange(size) != 1) | (not held)
+    measured = np.outer(free, np.append(True, np.ptp(truth, axis=0) > 0)).ravel()
+    design = np.einsum("pj,ab->pabj", lever, np.eye(size)[free]).reshape(-1, len(measured))
+    design = design[:, measured]
     # In units of their errors, V has no large or small numbers.
     error = np.array([run.mean_error for run in runs])
-    correlation = means_covariance(runs) / np.outer(error, error)
-    whiten = np.linalg.inv(np.linalg.cholesky(correlation)) / error.ravel()
+    names = np.array(runs[0].names)[free].tolist()
+    correlation = means_covariance([restricted(run, names) for run in runs])
+    correlation /= np.outer(error[:, free], error[:, free])
+    whiten = np.linalg.inv(np.linalg.cholesky(correlation)) / error[:, free].ravel()
     solver = np.linalg.pinv(whiten @ design)
-    deviations = whiten @ (fitted - truth).ravel()
+    deviations = whiten @ (fitted - truth)[:, free].ravel()
     coefficients = np.zeros(len(measured))
     coefficients[measured] = solver @ deviations
     covariance = np.zeros((len(measured), len(measured)))
@@ -105,15 +112,15 @@ def fit_response(ensembles: Mapping[Truth, Ensemble], pivot: Truth = PIVOT) -> R
         truth=truth,
         fitted=fitted,
         fitted_error=error,
-        point_pull_width=np.array([run.pull_width for run in runs]),
-        point_pull_width_error=np.array([run.pull_width_error for run in runs]),
+        point_pull_width=np.where(free, [run.pull_width for run in runs], 1),
+        point_pull_width_error=np.where(free, [run.pull_width_error for run in runs], 0),
         pivot=pivot,
         chi2=float(residuals @ residuals),
-        degrees_of_freedom=int(truth.size - measured.sum()),
+        degrees_of_freedom=int(len(design) - measured.sum()),
     )
     undone = [calibrated_ensemble(response, run) for run in runs]
     widths = [(run.pull_width, run.estimates.std(axis=0, ddof=1)) for run in undone]
     # Each mass counts once, however many rescaled copies of it there are.
     copies = (truth[:, :1] == truth[:, 0]).sum(axis=1)
     pull_width, spread = np.average(widths, axis=0, weights=1 / copies)
-    return response._replace(pull_width=pull_width, spread=spread)
+    return response._replace(pull_width=np.where(free, pull_width, 1), spread=spread)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from jaxme.inference.projection import Posterior
+from jaxme.settings.selection import events_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,7 +100,7 @@ def table(result: Result) -> str:
     for channel, fractions in result.fractions.items():
         if len(fractions) > 2:
             shares = ", ".join(f"{name} {value:.3f}" for name, value in fractions.items())
-            lines.append(f"{channel + 's':<16} {shares}")
+            lines.append(f"{events_of(channel):<16} {shares}")
     lines.append(f"{'events':<16} {result.events_used}")
     lines.append(f"{'calibrated':<16} {'yes' if result.calibrated else 'no'}")
     if not result.converged:

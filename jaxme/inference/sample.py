@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxme.detector.events import CHANNELS
 from jaxme.engine.compiled import compiled
 from jaxme.engine.result import OK
 from jaxme.errors import InputError
@@ -40,10 +39,11 @@ class Sample:
         first = next(iter(batches_fn()))
         self.space = make_space(first.mt, first.kjes, first.parameters)
         self.processes = first.processes
+        self.channels = first.config.selection.all_channels
         self._batches_fn = batches_fn
         self._size = 2 ** round(np.log2(max(_BATCH_NODES / np.prod(self.space.shape), 16)))
-        self.counts = np.zeros(len(CHANNELS), int)
-        self.sums = np.zeros(len(CHANNELS))
+        self.counts = np.zeros(len(self.channels), int)
+        self.sums = np.zeros(len(self.channels))
         self.signed = False
         self._squares = 0.0
         self._flagged: Counter[tuple[bool, str]] = Counter()
@@ -81,8 +81,8 @@ class Sample:
             self._flagged[kind] += 1
             self._examples.setdefault(kind, weights.event[row])
         weight = weights.weight[usable].astype(float)
-        self.counts += np.bincount(weights.channel[usable], minlength=len(CHANNELS))
-        self.sums += np.bincount(weights.channel[usable], weight, len(CHANNELS))
+        self.counts += np.bincount(weights.channel[usable], minlength=len(self.channels))
+        self.sums += np.bincount(weights.channel[usable], weight, len(self.channels))
         self._squares += weight @ weight
         self.signed |= bool((weight < 0).any())
 
@@ -94,7 +94,7 @@ class Sample:
         spare = (0, self._size - usable.sum())
         terms = jax.tree.map(lambda a: np.pad(a.astype(float), (spare, (0, 0)), "edge"), terms)
         weight = np.pad(weights.weight[usable].astype(float), spare)
-        member = np.eye(len(CHANNELS))[:, np.pad(weights.channel[usable], spare)]
+        member = np.eye(len(self.channels))[:, np.pad(weights.channel[usable], spare)]
         return usable, jax.device_put(Batch(terms, weight, member))
 
     def total(self, fn: Callable[..., Any], *arguments: Any) -> Any:
@@ -134,14 +134,14 @@ def maximise(sample: Sample) -> Surfaces:
     """One pass over the events for each step of the search, and one for ln L."""
     nodes = int(np.prod(sample.space.shape))
     search = fractions.start_search(
-        fractions.first_fractions(len(CHANNELS), len(sample.processes), nodes)
+        fractions.first_fractions(len(sample.channels), len(sample.processes), nodes)
     )
     for _ in range(fractions.MAX_STEPS):
         if np.all(search.done):
             break
         search = _advance(search, *sample.total(_derivatives, search.fractions), sample.signed)
     search = jax.device_get(search)
-    curvatures = np.zeros((2, len(CHANNELS), nodes))
+    curvatures = np.zeros((2, len(sample.channels), nodes))
     if sample.signed and len(sample.processes) > 1:
         curvatures = sample.total(_signed_curvatures, search.fractions)
     values = sample.total(_log_likelihood, search.fractions)

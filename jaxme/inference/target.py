@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxme.detector.events import CHANNELS
 from jaxme.errors import InputError
-from jaxme.inference.calibration import Calibration
+from jaxme.inference.calibration import Calibration, holds_scale, response_of
 from jaxme.inference.constraints import Constraints
 from jaxme.inference.sample import Surfaces
 from jaxme.inference.space import Space, interpolate, make_space
@@ -30,9 +29,10 @@ class Target(NamedTuple):
 def plain_target(surfaces: Surfaces, channels: Sequence[int]) -> Target:
     """These channels, uncalibrated."""
     size = len(surfaces.space.names)
-    included = np.isin(np.arange(len(CHANNELS)), channels).astype(float)
-    slopes = np.tile(np.eye(size), (len(CHANNELS), 1, 1))
-    shifts = np.zeros((len(CHANNELS), size))
+    count = len(surfaces.values)
+    included = np.isin(np.arange(count), channels).astype(float)
+    slopes = np.tile(np.eye(size), (count, 1, 1))
+    shifts = np.zeros((count, size))
     return Target(surfaces.space, included @ surfaces.values, included, shifts, slopes)
 
 
@@ -50,12 +50,16 @@ def calibrated_target(
     places = calibrated_places(calibration, fitted)
     spans = []
     for channel in channels:
-        response = calibration.channels[CHANNELS[channel]]
+        response = response_of(calibration, channel)
         pivot = np.array(response.pivot)
         target.slopes[channel][np.ix_(places, places)] = response.slopes
         target.shifts[channel][places] = pivot + response.offset - response.slopes @ pivot
         reach = fitted.ranges[:2] - (pivot + response.offset)[:2, None]
         spans.append(pivot[:2, None] + reach / np.diag(response.slopes)[:2, None])
+        if holds_scale(calibration):
+            # Its own fit stays at that k, so the true k acts only through the response of m_t.
+            target.slopes[channel][1] = 0
+            target.shifts[channel][1] = calibration.fixed["kjes"]
     axes = []
     for i, name in enumerate(fitted.names[:2]):
         low = max(span[i, 0] for span in spans)

@@ -20,7 +20,7 @@ from jaxme.processes.identity import Identity
 from jaxme.settings.parameters import GRID_NAMES
 
 FORMAT_VERSION = 2
-SHIPPED = ("tevatron", "tevatron-v2", "lhc-v2")
+SHIPPED = ("tevatron", "tevatron-v2", "lhc-v2", "tevatron-dilepton")
 _SETTINGS = ("signal_fraction", "size", "experiments", "seed", "sandwich")
 
 
@@ -108,7 +108,7 @@ def _calibration(table: dict[str, Any]) -> Calibration:
         config=config,
         channels={
             name: _response(table["channels"][name], len(names))
-            for name in config.selection.leptons
+            for name in config.selection.channels
         },
         **{name: table[name] for name in _SETTINGS},
         warnings=tuple(table["warnings"]),

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxme._version import __version__
-from jaxme.detector.events import CHANNELS, VARIED_WEIGHT
+from jaxme.detector.events import VARIED_WEIGHT
 from jaxme.errors import InputError
 from jaxme.io.config import config_from_dict, config_to_dict
 from jaxme.io.files import check_version, replacing
@@ -43,8 +43,9 @@ _GROUP_BYTES = 2**25
 
 def _metadata(header: Header) -> str:
     config = header.config
+    places = {name: config.selection.all_channels.index(name) for name in config.selection.channels}
     normalisation = {
-        process: {name: array[CHANNELS.index(name)].tolist() for name in config.selection.leptons}
+        process: {name: array[place].tolist() for name, place in places.items()}
         for process, array in sigmas_of(header).items()
     }
     return json.dumps(
@@ -68,6 +69,8 @@ def _metadata(header: Header) -> str:
 def required_shapes(header: Header) -> dict[str, tuple[int, ...]]:
     """The columns that a file must have, with the shape of one event's entry."""
     shapes: dict[str, tuple[int, ...]] = {"event": (), "weight": (), "lepton_id": ()}
+    if header.config.selection.is_dilepton:
+        shapes["lepton2_id"] = ()
     for name, sigma in sigmas_of(header).items():
         if name.endswith("_variations"):
             shapes[name] = sigma.shape[1:]
@@ -153,17 +156,18 @@ def _header(table: dict[str, Any]) -> Header:
     parameters = tuple(Parameter(**entry) for entry in table["parameters"])
     if not _same_rows(table["variations"], variations(parameters)):
         raise ValueError("its variations are not those of its parameters")
+    channels = config.selection.all_channels
     sigmas = {}
     for name, by_channel in table["normalisation"].items():
-        shape = np.shape(by_channel[config.selection.leptons[0]])
+        shape = np.shape(by_channel[config.selection.channels[0]])
         sigmas[name] = np.array(
-            [by_channel.get(c, np.full(shape, np.nan)) for c in CHANNELS], float
+            [by_channel.get(c, np.full(shape, np.nan)) for c in channels], float
         )
     grid = len(config.grid.mt_values), len(config.grid.kjes_values)
-    signal = sigmas.pop("signal").reshape(len(CHANNELS), *grid)
+    signal = sigmas.pop("signal").reshape(len(channels), *grid)
     background = None
     if config.background.enabled:
-        background = sigmas.pop("background").reshape(len(CHANNELS), grid[1])
+        background = sigmas.pop("background").reshape(len(channels), grid[1])
     identity = identity_from_dict(table["identity"])
     normalisation = Normalisation(signal, background)
     return Header(config, normalisation, identity, parameters, sigmas, table["provenance"])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxme.settings.physics import Physics
 
 Z_MASS = 91.188
+Z_WIDTH = 2.495
 PB_PER_INVERSE_GEV2 = 0.3893794e9
 
 

@@ -15,6 +15,11 @@ class FourVector(NamedTuple):
     z: Any
 
 
+def along(energy: Any, direction: Any) -> FourVector:
+    """A massless particle."""
+    return FourVector(energy, energy * direction[0], energy * direction[1], energy * direction[2])
+
+
 def add(first: FourVector, *others: FourVector) -> FourVector:
     """The sum of four-vectors."""
     return FourVector(*(sum(parts[1:], parts[0]) for parts in zip(first, *others, strict=True)))

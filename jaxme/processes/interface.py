@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxme.detector.events import CHANNELS, Events
+from jaxme.detector.events import Events
 from jaxme.engine.integrate import integrate
-from jaxme.engine.problem import Effort, Problem, Setup, Slots, Variable, Variations
+from jaxme.engine.problem import Effort, Moments, Problem, Setup, Slots, Variable, Variations
 from jaxme.engine.result import Integrals
 from jaxme.errors import InputError
 from jaxme.processes.model import Model
@@ -114,6 +114,7 @@ class Process:
 
     _unit = 1.0
     _rounds: tuple[tuple[int, float], ...] = ()
+    _moments: Moments | None = None  # what a reconstruction averages
 
     def _reads(self, model: Model, parameter: str) -> bool:
         """Whether the process may depend on a parameter."""
@@ -148,6 +149,12 @@ class Process:
     def _proposal(self, model: Model, tables: Any, data: Any, centres: Array) -> Array:
         """One slot's proposal before adaptation, at the (variables, cells) centres."""
         return jnp.ones_like(centres)
+
+    def _reconstructed(
+        self, model: Model, slots: Slots, moments: np.ndarray, events: int
+    ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """From each slot's ``_moments``: the columns of the assignment, and of the posterior."""
+        raise NotImplementedError
 
     def _groups(self, rows: Rows) -> list[tuple[list[int], int]]:
         """Which rows share a kernel, and how far that kernel thins the points."""
@@ -271,7 +278,7 @@ def sigma_on_grid(process: Process, model: Model) -> np.ndarray:
     """sigma_obs as (channels, masses, scales)."""
     masses, scales = map(np.array, grid_of(process, model))
     sigma = np.asarray(process.sigma_obs(model, masses[:, None], scales[None, :]), float)
-    shape = (len(CHANNELS), len(masses), len(scales))
+    shape = (len(model.config.selection.all_channels), len(masses), len(scales))
     try:
         return np.broadcast_to(sigma, shape).copy()
     except ValueError:

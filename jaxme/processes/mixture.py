@@ -45,6 +45,8 @@ def _with_truth(events: Events, showered: bool) -> Events:
         "lepton_parton_energy": unknown[:, 0],
         "pair_pt": unknown[:, 0],
     }
+    if events.lepton2_id is not None:
+        blanks["lepton2_parton_energy"] = unknown[:, 0]
     if showered:
         blanks["jet_source"] = blanks["jet_role"]
     return replace(events, **{k: v for k, v in blanks.items() if getattr(events, k) is None})

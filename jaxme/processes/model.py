@@ -94,6 +94,11 @@ class Model:
         """A user's function, with the parameters that it takes."""
         return function.fn(*arguments, **{name: self.value(name) for name in function.parameters})
 
+    def acts_on_jets(self, parameter: str) -> bool:
+        """Whether the jets' transfer function reads a parameter."""
+        own = self.transfer_fn.parameters if self.transfer_fn else ()
+        return parameter in ("b_scale", "resolution", *own)
+
     def jet_row(self, is_b: ArrayLike, abs_eta: ArrayLike) -> Array:
         """The configured transfer function's numbers at this ``resolution``."""
         row = jet_row(self.detector.jets, self.config.detector.jets.eta_edges, is_b, abs_eta)

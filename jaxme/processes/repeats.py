@@ -20,11 +20,12 @@ _PROBES = 6
 
 
 def labels_of(events: Events) -> Arrays:
-    """The optional columns of ``Weights`` that tell events apart, and the varied weights."""
+    """The optional columns of ``Weights`` that need no integral."""
     labels = {
         "run": events.run,
         "luminosity_block": events.luminosity_block,
         "fingerprint": fingerprints(events),
+        "lepton2_id": None if events.lepton2_id is None else events.lepton2_id.astype(np.int8),
     }
     known = {name: array for name, array in labels.items() if array is not None}
     return known | by_name(events.varied_weights)

@@ -14,6 +14,26 @@ from jaxme.processes.model import Model
 SMEARING_DIMENSION = 7
 
 
+def measured_lepton(model: Model, lepton: FourVector, channel: Any, u: Array) -> Array:
+    """Its energy, for one uniform number."""
+    if not model.config.detector.leptons.smear:
+        return lepton.e
+    return draw_lepton(*model.lepton_terms(channel), lepton.e, transverse(lepton) / lepton.e, u)
+
+
+def measured_jet(
+    model: Model, parton: Array, abs_eta: Array, is_b: Any, u: Array
+) -> tuple[Array, Any]:
+    """Its energy at k = 1, and the weight that turns the configured response into the user's."""
+    row = model.jet_row(is_b, abs_eta)
+    drawn = draw_jet(row, parton, u)
+    weight: Any = 1.0
+    if model.transfer_fn is not None:
+        users = model.call(model.transfer_fn, drawn, parton, abs_eta, is_b)
+        weight = users / jet_density(row, drawn, parton)
+    return drawn * model.flavour_scale(is_b), weight
+
+
 def smear(
     model: Model,
     particles: tuple[FourVector, ...],
@@ -28,18 +48,12 @@ def smear(
     """
     true_pt = [transverse(p) for p in particles]
     eta = [jnp.arcsinh(p.z / pt) for p, pt in zip(particles, true_pt, strict=True)]
-    energies, weight = [particles[0].e], jnp.ones_like(true_pt[0])
-    if model.config.detector.leptons.smear:
-        sin_theta = true_pt[0] / particles[0].e
-        energies = [draw_lepton(*model.lepton_terms(channel), particles[0].e, sin_theta, u[4])]
+    energies = [measured_lepton(model, particles[0], channel, u[4])]
+    weight = jnp.ones_like(true_pt[0])
     for i, (parton, flavour) in enumerate(zip(particles[1:], is_b, strict=True)):
-        abs_eta = jnp.abs(eta[i + 1])
-        row = model.jet_row(flavour, abs_eta)
-        drawn = draw_jet(row, parton.e, u[i])
-        if model.transfer_fn is not None:
-            users = model.call(model.transfer_fn, drawn, parton.e, abs_eta, flavour)
-            weight = weight * users / jet_density(row, drawn, parton.e)
-        energies.append(drawn * model.flavour_scale(flavour))
+        energy, factor = measured_jet(model, parton.e, jnp.abs(eta[i + 1]), flavour, u[i])
+        energies.append(energy)
+        weight = weight * factor
     noise = draw_vector(model.detector.met, u[5], u[6])
     return Smeared(
         pt=tuple(e * pt / p.e for e, pt, p in zip(energies, true_pt, particles, strict=True)),

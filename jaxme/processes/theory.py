@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxme.checks import require, require_type
 from jaxme.errors import InputError
+from jaxme.processes.dilepton.process import DILEPTON_TOP_PAIRS
+from jaxme.processes.dilepton.z_jets.process import Z_JETS
 from jaxme.processes.identity import REVISION, Identity, pdf_digest, same_fingerprint
 from jaxme.processes.interface import Process
 from jaxme.processes.lepton_jets.process import TOP_PAIRS
@@ -66,6 +68,13 @@ class Theory:
         return distinct[1:], np.array([distinct.index(row) for row in felt], int)
 
 
+def built_in_processes(config: Config) -> tuple[Process, Process]:
+    """The topology's signal and background."""
+    if config.selection.is_dilepton:
+        return DILEPTON_TOP_PAIRS, Z_JETS
+    return SHOWERED_TOP_PAIRS if config.detector.showers.enabled else TOP_PAIRS, W_JETS
+
+
 def make_theory(
     model: Model,
     functions: Mapping[str, Any] | None = None,
@@ -78,11 +87,12 @@ def make_theory(
     model = model.at(own | dict(values or {}))
     names = {*model.values, *(each.name for each in parameters)}
     model = with_functions(model, functions or {}, names)
-    showered = model.config.detector.showers.enabled
-    signal = SHOWERED_TOP_PAIRS if showered else TOP_PAIRS
-    built_in = (signal, W_JETS) if model.config.background.enabled else (signal,)
+    signal, background = built_in_processes(model.config)
+    built_in = (signal, background) if model.config.background.enabled else (signal,)
     extra = _checked(further)
-    if extra and showered:
+    if extra and model.config.selection.is_dilepton:
+        raise InputError("a process of your own is for events with one lepton, and not with two")
+    if extra and model.config.detector.showers.enabled:
         raise InputError(
             "a process of your own cannot be used with detector.showers, under which a density "
             "also covers the jets' masses and radiation. Use the preset tevatron or lhc"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxme.detector.events import Events
+from jaxme.detector.events import Events, least_jets
 from jaxme.qmc.owen import mix
 from jaxme.settings import Config
 
@@ -90,7 +90,10 @@ def direction_of(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
 
 def event_keys(events: Events) -> np.ndarray:
     """A hash of coarsely rounded angles, which survives a change of file format or jet scale."""
-    angles = (events.lepton_eta, np.cos(events.lepton_phi), *np.sort(events.jet_eta[:, :4]).T)
+    jets = np.sort(events.jet_eta[:, : least_jets(events)]).T
+    angles = [events.lepton_eta, np.cos(events.lepton_phi), *jets]
+    if events.lepton2_eta is not None:
+        angles.append(events.lepton2_eta)
     return mix(*(np.floor(angle * 61.8034 + 0.3183).astype(np.int64) for angle in angles))
 
 

@@ -60,21 +60,26 @@ def rivals(
     """The signal's and the background's integrals, each only as precise as the other leaves useful.
 
     The likelihood has f I_sig / sigma_sig + (1 - f) I_bkg / sigma_bkg. So the signal's rival is
-    I_bkg (1 - f) sigma_sig / (f sigma_bkg), and the reverse. The background's first round is cheap
-    and good to a tenth, so it comes first. sigma_sig and I_sig are averaged over the masses.
+    I_bkg (1 - f) sigma_sig / (f sigma_bkg), and the reverse. The first round of W + jets is cheap
+    and good to a tenth, so it comes first; beside Z + jets the signal has no rival. sigma_sig and
+    I_sig are averaged over the masses.
     """
     signal, background = theory.processes[:2]
     assert sigma.background is not None
-    run = w_jets.start(theory.model, events, _request(theory, background, remeasured))
     signal_sigma = sigma.signal[events.channel]
     background_sigma = sigma.background[events.channel]
-    odds = (1 - _RICH) / _RICH * signal_sigma.mean(axis=1) / background_sigma
-    log_rival = np.nan_to_num(w_jets.first_guess(run, len(events)) + np.log(odds), nan=-np.inf)
+    run, log_rival = None, None
+    if background is w_jets.W_JETS:
+        run = w_jets.start(theory.model, events, _request(theory, background, remeasured))
+        odds = (1 - _RICH) / _RICH * signal_sigma.mean(axis=1) / background_sigma
+        log_rival = np.nan_to_num(w_jets.first_guess(run, len(events)) + np.log(odds), nan=-np.inf)
     first = integrals(theory, signal, events, log_rival, keep_slots, remeasured)
 
     probability = np.nan_to_num(np.exp(first.log_density) / signal_sigma).mean(axis=1)
     with np.errstate(divide="ignore"):
         log_rival = np.log(_POOR / (1 - _POOR) * probability * background_sigma)
+    if run is None:
+        return [first, integrals(theory, background, events, log_rival, remeasured=remeasured)]
     second = w_jets.finish(run, len(events), log_rival)
     return [first, second if remeasured else _all_variations(theory, background, second)]
 

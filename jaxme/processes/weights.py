@@ -74,6 +74,7 @@ class Weights:
     further: Mapping[str, np.ndarray] = field(default_factory=dict)
     further_sigma: Mapping[str, np.ndarray] = field(default_factory=dict)
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    lepton2_id: np.ndarray | None = None
 
     def __repr__(self) -> str:
         parts = [f"{len(self)} events", f"{len(self.mt)} x {len(self.kjes)} grid"]
@@ -100,8 +101,8 @@ class Weights:
 
     @property
     def channel(self) -> np.ndarray:
-        """0 for an electron and 1 for a muon."""
-        return channel_of(self.lepton_id)
+        """The number of muons: 0 or 1, or with two leptons 0, 1 or 2."""
+        return channel_of(self.lepton_id, self.lepton2_id)
 
     @property
     def processes(self) -> tuple[str, ...]:
@@ -208,7 +209,7 @@ def obstacles(first: Header, second: Header, *sections: str) -> list[str]:
 
 
 def without_background(weights: Weights) -> Weights:
-    """The weights as a run with W + jets switched off would have given them."""
+    """The weights as a run with the background switched off would have given them."""
     config = replace(weights.config, background=replace(weights.config.background, enabled=False))
     gone = "background_variations"
     return replace(

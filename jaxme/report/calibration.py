@@ -16,6 +16,11 @@ def mean_pull_width(response: Response) -> np.ndarray:
     return response.point_pull_width.mean(axis=0)
 
 
+def fitted_places(calibration: Calibration) -> list[int]:
+    """The dimensions that were free in its fits."""
+    return [i for i, name in enumerate(calibration.names) if name not in calibration.fixed]
+
+
 def describe(calibration: Calibration) -> str:
     """Offsets at the pivot, slopes, pull widths and chi2."""
     labels = [LABELS.get(name, name) for name in calibration.names]
@@ -24,7 +29,8 @@ def describe(calibration: Calibration) -> str:
     for name, response in calibration.channels.items():
         values = np.column_stack([response.offset, response.slopes])
         errors = np.sqrt(np.diag(response.covariance)).reshape(values.shape)
-        for i, label in enumerate(labels):
+        for i in fitted_places(calibration):
+            label = labels[i]
             cells = [f"{v:.4f} +- {e:.4f}" for v, e in zip(values[i], errors[i], strict=True)]
             row = "".join(f"{cell:>22}" for cell in cells)
             lines.append(f"{name + ' ' + label:<20}{row}{mean_pull_width(response)[i]:>12.3f}")
@@ -51,20 +57,23 @@ def plot_calibration(calibration: Calibration, path: Path) -> None:
             truth = response.truth[shown]
             line, pull = row[2 * i : 2 * i + 2]
             x = truth[:, i]
+            j = i if i in fitted_places(calibration) else 0  # A k that is held moves the mass.
             fitted = response.pivot + response.offset + (truth - response.pivot) @ response.slopes.T
             line.errorbar(
-                x, response.fitted[shown, i], response.fitted_error[shown, i], fmt="ko", ms=4
+                x, response.fitted[shown, j], response.fitted_error[shown, j], fmt="ko", ms=4
             )
             line.plot(
-                x, fitted[:, i], label=f"slope {response.slopes[i, i]:.2f} ± {errors[i, 1 + i]:.2f}"
+                x, fitted[:, j], label=f"slope {response.slopes[j, i]:.2f} ± {errors[j, 1 + i]:.2f}"
             )
-            line.plot(x, x, "r--", label="ideal")
+            line.plot(x, truth[:, j], "r--", label="ideal")
             line.set(
-                xlabel=f"true {label}", ylabel=f"fitted {label}", title=f"{name} + jets: response"
+                xlabel=f"true {label}",
+                ylabel=f"fitted {labels[j]}",
+                title=f"{name} + jets: response",
             )
             line.legend()
-            widths = response.point_pull_width[shown, i]
-            pull.errorbar(x, widths, response.point_pull_width_error[shown, i], fmt="ko", ms=4)
+            widths = response.point_pull_width[shown, j]
+            pull.errorbar(x, widths, response.point_pull_width_error[shown, j], fmt="ko", ms=4)
             pull.axhline(widths.mean(), label=f"mean {widths.mean():.2f}")
             pull.axhline(1, color="r", ls="--", label="ideal")
             pull.set(

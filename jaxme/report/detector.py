@@ -50,6 +50,8 @@ def plot_detector(events: Events, config: Config, path: Path) -> None:
     panels = figure.subplots(3, columns)
     x = np.linspace(-80, 60, 141)
     for is_b, rows in enumerate((detector.jets.light, detector.jets.b)):
+        if config.selection.is_dilepton and not is_b:
+            continue  # There is no light quark.
         for region, row in enumerate(np.array(rows)):
             sample = jet_sample(events, config, bool(is_b), region)
             parton, cut = (
@@ -103,7 +105,7 @@ def plot_detector(events: Events, config: Config, path: Path) -> None:
             share * rice.pdf(x, centre / width, scale=width).mean(axis=0) for width, share in parts
         )
         _compare(axes, values, four.weight, x, curve, title, "[GeV]")
-    panels[0, 0].legend(loc="lower center")
+    panels[1, 0].legend(loc="lower center")
     for axes in panels.flat:
         axes.set_visible(axes.has_data())
     save_figure(figure, path)

@@ -28,6 +28,8 @@ def events_digest(events: Events, with_masses: bool = False) -> str:
     )
     arrays = [getattr(events, name) for name in per_event] + [present.sum(axis=1)]
     arrays += [getattr(events, f"jet_{name}")[present] for name in ("pt", "eta", "phi", "btag")]
+    if events.lepton2_id is not None:
+        arrays += [getattr(events, f"lepton2_{name}") for name in ("id", "pt", "eta", "phi")]
     if with_masses:
         arrays.append(events.jet_mass[present])
     for array in arrays:

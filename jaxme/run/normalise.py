@@ -9,7 +9,6 @@ from importlib import resources
 
 import numpy as np
 
-from jaxme.detector.events import CHANNELS
 from jaxme.errors import InputError
 from jaxme.io.files import replacing
 from jaxme.processes.identity import REVISION, pdf_digest
@@ -38,7 +37,7 @@ def cache_name(model: Model, process: Process) -> str:
             values = {name: float(model.value(name)) for name in function.parameters}
             relevant[role] = function.program, values
     unread: tuple[str, ...] = _UNREAD[process.name]
-    if not model.config.detector.showers.enabled:
+    if not (model.config.detector.showers.enabled or model.config.selection.is_dilepton):
         unread += _EXTRA_JETS
     relevant = {key: value for key, value in relevant.items() if not key.startswith(unread)}
     text = json.dumps([REVISION, pdf_digest(model.pdf), relevant], sort_keys=True)
@@ -49,11 +48,16 @@ def row_name(row: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {row[name]!r}" for name in sorted(row))
 
 
+def _wanted(model: Model) -> np.ndarray:
+    """Which channels the selection lets pass."""
+    return np.isin(model.config.selection.all_channels, model.config.selection.channels)
+
+
 def compute_sigma(model: Model, process: Process) -> np.ndarray:
     """sigma_obs as (channels, masses, scales), zero for a channel that the selection leaves out."""
     _log.info("computing the %s normalisation for this configuration", process.name)
     sigma = sigma_on_grid(process, model)
-    wanted = np.isin(CHANNELS, model.config.selection.leptons)
+    wanted = _wanted(model)
     if not (sigma[wanted] > 0).all() or not np.isfinite(sigma[wanted]).all():
         hint = " or switch the background off" if process.name == "background" else ""
         raise InputError(
@@ -69,7 +73,7 @@ def compute_ratios(model: Model, process: Process, rows: Rows) -> Arrays:
     names = sorted({name for row in rows for name in row})
     _log.info("computing how the %s normalisation depends on %s", process.name, ", ".join(names))
     ratios = process._sigma_ratios(model, rows)
-    ratios[:, ~np.isin(CHANNELS, model.config.selection.leptons)] = 0
+    ratios[:, ~_wanted(model)] = 0
     if not np.isfinite(ratios).all():
         raise InputError(
             f"sigma_obs of {process.name} is not a positive number over the whole range of "
@@ -104,7 +108,7 @@ def _store(name: str, arrays: Arrays) -> None:
 def _sigmas(model: Model, process: Process, rows: Rows) -> Arrays:
     """sigma_obs under ``NOMINAL``, and its log ratios under at least the names of ``rows``."""
     name = cache_name(model, process) if process.name in _UNREAD else None
-    shape = (len(CHANNELS), *map(len, grid_of(process, model)))
+    shape = (len(model.config.selection.all_channels), *map(len, grid_of(process, model)))
     known = _stored(name, shape) if name else {}
     new: Arrays = {} if NOMINAL in known else {NOMINAL: compute_sigma(model, process)}
     if missing := [row for row in rows if row_name(row) not in known]:

@@ -44,5 +44,5 @@ def reconstruct_events(
     theory = replace(job.theory, model=replace(job.theory.model, config=config))
     job = replace(job, theory=theory, assumption=Assumption(signal_fraction, signal, background))
     columns = join_columns([chunk.columns for chunk in run_all(job, events, workers)])
-    labels = {name: values for name, values in labels_of(events).items() if name != "fingerprint"}
+    labels = {k: v for k, v in labels_of(events).items() if k not in ("fingerprint", "lepton2_id")}
     return {"event": columns.pop("event"), **labels, **columns}

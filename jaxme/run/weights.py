@@ -85,6 +85,11 @@ def prepare_job(job: Job, provenance: dict[str, Any], workers: Workers) -> tuple
             "with detector.showers an event has up to 420 assignments, and they are not stored. "
             "'jaxme reconstruct' gives the likeliest"
         )
+    if job.assignments and theory.config.selection.is_dilepton:
+        raise InputError(
+            "the assignments of dilepton events are not stored. 'jaxme reconstruct' gives the "
+            "likeliest"
+        )
     with on_device(workers.own_device(job.device)):
         normalisation, further = normalisation_of(theory)
     job = replace(job, sigma=normalisation, chunk=batching_for(workers.platform(job.device)).events)

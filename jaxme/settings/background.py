@@ -1,4 +1,4 @@
-"""Settings of the W + jets background."""
+"""Settings of the background: W + 4 partons, or Z/gamma* + 2 partons with two leptons."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from jaxme.checks import within
 
 @dataclass(frozen=True)
 class Background:
-    """Whether and how the W + 4 partons density is computed."""
+    """Whether and how its density is computed."""
 
     enabled: bool = True
     parton_pt_min: float = 10.0

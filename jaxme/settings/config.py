@@ -31,8 +31,29 @@ class Config:
     input: Input = Input()
 
     def __post_init__(self) -> None:
-        if not self.detector.showers.enabled:
-            return
+        if self.selection.is_dilepton:
+            self._check_dilepton()
+        if self.detector.showers.enabled:
+            self._check_showers()
+
+    def _check_dilepton(self) -> None:
+        cuts, method = self.selection, self.integration.method
+        where = "with two leptons"
+        summed = cuts.max_jets == 2 or cuts.extra_jets == "sum"
+        require(summed, "selection.extra_jets", cuts.extra_jets, f"'sum' {where} and extra jets")
+        require(method == "fast", "integration.method", method, f"'fast' {where}")
+        showers = self.detector.showers.enabled
+        require(not showers, "detector.showers.enabled", showers, f"false {where}")
+        require(
+            cuts.min_tags <= cuts.max_jets, "selection.min_tags", cuts.min_tags, "within max_jets"
+        )
+        if self.background.enabled:
+            recoil = self.detector.pair_pt.enabled
+            require(recoil, "detector.pair_pt.enabled", recoil, "true with the Z + jets background")
+            apart = cuts.delta_r >= 0.1
+            require(apart, "selection.delta_r", cuts.delta_r, "at least 0.1 for Z + jets")
+
+    def _check_showers(self) -> None:
         cuts, method = self.selection, self.integration.method
         summed = cuts.max_jets == 4 or cuts.extra_jets == "sum"
         require(summed, "selection.extra_jets", cuts.extra_jets, "'sum' with detector.showers")
@@ -44,6 +65,8 @@ class Config:
     def __repr__(self) -> str:
         processes = "+".join(self.physics.processes)
         background = "with" if self.background.enabled else "without"
+        if self.selection.is_dilepton:
+            processes += ", dilepton"
         return (
             f"<Config: {self.collider.beams} at {self.collider.energy:g} GeV, {processes}, "
             f"{background} background>"

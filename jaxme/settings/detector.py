@@ -38,9 +38,10 @@ class Jets:
 
 @dataclass(frozen=True)
 class Stray:
-    """Light jets of a top pair that are really radiation, standing in for a quark that was lost.
+    """Jets of a top pair that are really radiation, standing in for a quark that was lost.
 
-    With probability ``fraction`` the jet's pT ignores the quark's, and is log-normal instead.
+    With probability ``fraction`` the jet's pT ignores the quark's, and is log-normal instead. That
+    holds for the light quarks in lepton + jets, and for the b quarks with two leptons.
     """
 
     fraction: float = 0.0
@@ -51,6 +52,22 @@ class Stray:
         within(self, "detector.stray", 0, 0.9, "fraction")
         within(self, "detector.stray", 1, 1000, "median_pt")
         within(self, "detector.stray", 0.05, 3, "log_width")
+
+
+@dataclass(frozen=True)
+class Radiation:
+    """The jets of a dilepton event beyond its two partons'.
+
+    Their number is Poisson with the mean ``rate``. Each is flat in eta and phi, and falls as
+    pT^-power above the cut.
+    """
+
+    rate: float = 0.3
+    power: float = 3.0
+
+    def __post_init__(self) -> None:
+        within(self, "detector.radiation", 0.001, 3, "rate")
+        within(self, "detector.radiation", 1.5, 8, "power")
 
 
 @dataclass(frozen=True)
@@ -95,6 +112,7 @@ class Detector:
     met: Met = Met()
     stray: Stray = Stray()
     showers: Showers = Showers()
+    radiation: Radiation = Radiation()
 
     def __post_init__(self) -> None:
         fine = self.pair_pt.enabled or not self.met.constrain

@@ -23,6 +23,8 @@ def _idle(config: Config) -> tuple[str, ...]:
     One that ends in a dot stands for its whole table.
     """
     detector = config.detector
+    one_lepton = not config.selection.is_dilepton
+    no_extra_jets = config.selection.max_jets == config.selection.least_jets
     switches = {
         ("physics.pdf",): True,
         ("physics.alpha_s_mz",): config.physics.alpha_s != "running",
@@ -32,7 +34,9 @@ def _idle(config: Config) -> tuple[str, ...]:
         ("detector.pair_pt.widths", "detector.pair_pt.weights"): not detector.pair_pt.enabled,
         ("detector.leptons.electron", "detector.leptons.muon"): not detector.leptons.smear,
         ("detector.leptons.muon_variable",): not detector.leptons.smear,
-        ("selection.extra_jets",): config.selection.max_jets == 4,
+        ("selection.extra_jets",): no_extra_jets,
+        ("selection.topology", "selection.lepton_pair_mass", "selection.z_window"): one_lepton,
+        ("detector.radiation.",): one_lepton or no_extra_jets,
         ("detector.met.", "detector.stray."): detector.showers.enabled,
         ("detector.showers.",): not detector.showers.enabled,
     }
@@ -64,4 +68,6 @@ def model_differences(first: Config, second: Config, *more_sections: str) -> lis
     keys = [key for key in one if key in other and one[key] != other[key]]
     if first.detector.showers.enabled != second.detector.showers.enabled:
         keys.insert(0, "detector.showers.enabled")
+    if first.selection.topology != second.selection.topology:
+        keys.insert(0, "selection.topology")
     return keys

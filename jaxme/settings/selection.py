@@ -6,6 +6,12 @@ from jaxme.checks import one_of, require, within
 
 MAX_JETS = 32
 MAX_SUMMED_JETS = 7
+LEPTON_JETS, DILEPTON = "lepton+jets", "dilepton"
+#: Each topology's channels and their leptons. A channel's place is its number of muons.
+_CHANNELS = {
+    LEPTON_JETS: {"electron": {"electron"}, "muon": {"muon"}},
+    DILEPTON: {"ee": {"electron"}, "emu": {"electron", "muon"}, "mumu": {"muon"}},
+}
 
 
 @dataclass(frozen=True)
@@ -25,8 +31,14 @@ class Selection:
     met: float = 20.0
     min_tags: int = 1
     tagged_jet_pt: float = 0.0
+    topology: str = LEPTON_JETS
+    lepton_pair_mass: float = 20.0
+    z_window: float = 10.0
 
     def __post_init__(self) -> None:
+        one_of(self, "selection", "topology", tuple(_CHANNELS))
+        within(self, "selection", 5, 1000, "lepton_pair_mass")
+        within(self, "selection", 0, 60, "z_window")
         one_of(self, "selection", "leptons", ("electron", "muon"))
         one_of(self, "selection", "extra_jets", ("leading", "sum"))
         within(self, "selection", 1, 1000, "lepton_pt", "jet_pt")
@@ -34,10 +46,40 @@ class Selection:
         within(self, "selection", 0.1, 6, "electron_eta", "muon_eta", "jet_eta")
         within(self, "selection", 0, 2, "delta_r")
         within(self, "selection", 0, 4, "min_tags")
-        within(self, "selection", 4, MAX_JETS, "max_jets")
+        within(self, "selection", self.least_jets, MAX_JETS, "max_jets")
         require(
             self.extra_jets != "sum" or self.max_jets <= MAX_SUMMED_JETS,
             "selection.max_jets",
             self.max_jets,
             f"at most {MAX_SUMMED_JETS} when selection.extra_jets = 'sum'",
         )
+
+    @property
+    def is_dilepton(self) -> bool:
+        return self.topology == DILEPTON
+
+    @property
+    def lepton_count(self) -> int:
+        return 2 if self.is_dilepton else 1
+
+    @property
+    def least_jets(self) -> int:
+        """One for each quark of the top decays."""
+        return 2 if self.is_dilepton else 4
+
+    @property
+    def all_channels(self) -> tuple[str, ...]:
+        """The topology's, in the order of every array over channels."""
+        return tuple(_CHANNELS[self.topology])
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """Those that ``leptons`` lets pass."""
+        if not self.is_dilepton:
+            return self.leptons
+        return tuple(k for k, needed in _CHANNELS[DILEPTON].items() if needed <= set(self.leptons))
+
+
+def events_of(channel: str) -> str:
+    """How a table or a plot names a channel's events."""
+    return f"{channel}s" if channel in _CHANNELS[LEPTON_JETS] else channel

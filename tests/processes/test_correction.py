@@ -12,12 +12,12 @@ from jaxme.api.models import load_theory, make_model
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT
 from jaxme.detector.showers.correction import correction
 from jaxme.processes.lepton_jets.generator import weighted_trials
-from jaxme.processes.lepton_jets.parton_level import TO_PICOBARN
 from jaxme.processes.lepton_jets.showers import fit_correction
 from jaxme.processes.lepton_jets.showers.generator import as_events
 from jaxme.processes.lepton_jets.showers.labels import true_assignments
 from jaxme.processes.lepton_jets.showers.rates import model_events
 from jaxme.processes.lepton_jets.showers.slots import LOST, reading_of, slot_data
+from jaxme.processes.top_pairs.parton_level import TO_PICOBARN
 from jaxme.run.normalise import normalisation_of
 
 CONFIG = jaxme.load_config("tevatron-v2")

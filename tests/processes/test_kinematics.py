@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from support import showered
 
 from jaxme.api.models import make_model
-from jaxme.physics.vectors import add, dot
-from jaxme.processes.lepton_jets.hadronic import along, solve_hadronic
-from jaxme.processes.lepton_jets.neutrino import on_ellipse, on_line
+from jaxme.physics.vectors import add, along, dot
+from jaxme.processes.lepton_jets.hadronic import solve_hadronic
 from jaxme.processes.lepton_jets.paper.quartic import real_roots, solve_leptonic
-from jaxme.processes.lepton_jets.slots import _normal_plane, make_slots
+from jaxme.processes.lepton_jets.slots import make_slots
+from jaxme.processes.top_pairs.neutrino import normal_plane, on_ellipse, on_line
 from jaxme.processes.views import make_views
 
 MODEL = make_model("tevatron")
@@ -88,6 +88,6 @@ def test_real_roots_match_numpy(x64):
 
 def test_back_to_back_lepton_and_b():
     direction = np.array([[0.6, 0.0, 0.8]])
-    plane = _normal_plane(direction, -direction)[0]
+    plane = normal_plane(direction, -direction)[0]
     np.testing.assert_allclose(plane @ np.diag([-1, 1, 1, 1]) @ plane.T, np.eye(2), atol=1e-12)
     np.testing.assert_allclose(plane[:, 1:] @ direction[0], 0, atol=1e-12)

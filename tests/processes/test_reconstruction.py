@@ -8,7 +8,7 @@ import jaxme
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT
 from jaxme.engine.problem import Slots
 from jaxme.processes.lepton_jets.posterior import PATTERNS
-from jaxme.processes.reconstruction import (
+from jaxme.processes.lepton_jets.reconstruction import (
     JET_COLUMNS,
     TRUE_OVER_POSTERIOR_ODDS,
     _likeliest,

@@ -10,10 +10,10 @@ import jaxme
 from jaxme.api.models import load_theory
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT
 from jaxme.physics.vectors import add, dot
-from jaxme.processes.lepton_jets.parton_level import make_hypotheses
 from jaxme.processes.lepton_jets.showers import generator, kinematics, production
 from jaxme.processes.lepton_jets.showers.integrand import variable_names
 from jaxme.processes.lepton_jets.showers.slots import all_slots, choices
+from jaxme.processes.top_pairs.parton_level import make_hypotheses
 from jaxme.processes.weigh import integrals
 
 PRESET = "tevatron-v2"

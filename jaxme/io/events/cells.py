@@ -97,12 +97,15 @@ def _number(text: str, decimal_comma: bool, flag: bool) -> float:
     raise ValueError("is not a number")
 
 
+NO_SUCH_ROLE = "is not a role: use b_lep, b_had, light, b_top, b_antitop or an empty cell"
+
+
 def _role(text: str) -> float:
     text = text.strip().lower()
     if text in _MISSING:
         return 0
     if text not in ROLE_NAMES:
-        raise ValueError("is not a role: use b_lep, b_had, light or an empty cell")
+        raise ValueError(NO_SUCH_ROLE)
     return ROLE_NAMES.index(text)
 
 

@@ -39,11 +39,8 @@ _DELPHES = {"pt": "PT", "eta": "Eta", "phi": "Phi"}
 #: A jet may lack these.
 OPTIONAL_JET_PARTS = ("mass", "energy", "role", "source", "parton_energy", "flavour", "tag_score")
 _JET_PARTS = (*POLAR, *CARTESIAN, *OPTIONAL_JET_PARTS[:2], "btag", *OPTIONAL_JET_PARTS[2:])
-_PLAIN = (
-    *(f"lepton_{part}" for part in (*POLAR, *CARTESIAN, "id", "parton_energy")),
-    *(f"met_{part}" for part in ("pt", "phi", "px", "py")),
-    "pair_pt",
-)
+_LEPTON_PARTS = (*POLAR, *CARTESIAN, "id", "parton_energy")
+_PLAIN = (*(f"met_{part}" for part in ("pt", "phi", "px", "py")), "pair_pt")
 _ATLAS_IDS = {"event": "eventNumber", "run": "runNumber", "luminosity_block": "lbNumber|lumiBlock"}
 _ATLAS_TAGGERS = ("GN2v01", "GN2v00", "DL1dv01", "DL1dv00", "DL1r", "DL1", "MV2c10")
 _ATLAS_FLAGS = [f"jet_isbtagged_{t}_{point}" for t in _ATLAS_TAGGERS for point in (77, 70, 85, 60)]
@@ -120,8 +117,9 @@ LAYOUTS = {
     "table": Layout(
         (),
         {f"jet_{part}": f"jet{{n}}_{part}|jet_{{n}}_{part}|jet_{part}" for part in _JET_PARTS}
+        | {f"lepton_{p}": f"lepton_{p}|lepton{{n}}_{p}|lepton_{{n}}_{p}" for p in _LEPTON_PARTS}
         | {name: name for name in _PLAIN}
-        | {"lepton_charge": "lepton_charge|lep_charge|lepton_q|lep_q"}
+        | {"lepton_charge": "lepton_charge|lep_charge|lepton_q|lep_q|lepton{n}_charge"}
         | {"event": "event|event_number|evt", "run": "run|run_number"}
         | {"luminosity_block": "luminosity_block|lumi_block|lumi"}
         | {"weight": "weight"},

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxme.detector.events import BOTTOM, CHARM
+from jaxme.detector.events import BOTTOM, CHARM, ROLE_NAMES
 from jaxme.detector.raw import Objects, RawEvents
 from jaxme.errors import InputError
 from jaxme.io.events import cells, taggers
@@ -60,7 +60,7 @@ def _taken(table: Table, plan: Plan) -> list[str]:
     chosen = []
     for quantity, columns in plan.columns.items():
         name = table.short_name(next(filter(None, columns), ""))
-        standard = re.sub(r"^jet_?\d+_", "jet_", plain_name(name)) == quantity
+        standard = re.sub(r"^(jet|lepton)_?\d+_", r"\1_", plain_name(name)) == quantity
         obvious = standard and plan.layout == "table"
         obvious |= quantity.endswith(("_eta", "_phi", "_py", "_pz"))
         if name and not (obvious or getattr(plan.settings.columns, quantity)):
@@ -107,7 +107,7 @@ class _BatchReader:
             jet_parton_energy=(
                 self.values("jet_parton_energy") if self.name("jet_parton_energy") else None
             ),
-            lepton_parton_energy=self.optional("lepton_parton_energy"),
+            lepton_parton_energy=self.true_lepton_energies(leptons),
             pair_pt=self.optional("pair_pt"),
             run=self.label("run"),
             luminosity_block=self.label("luminosity_block"),
@@ -123,6 +123,19 @@ class _BatchReader:
 
     def optional(self, quantity: str) -> np.ndarray | None:
         return cells.single(self.batch, self.name(quantity)) if self.name(quantity) else None
+
+    def true_lepton_energies(self, leptons: Objects) -> np.ndarray | None:
+        """As (events, leptons). One number for the event stands for whichever is selected."""
+        names = self.plan.columns.get("lepton_parton_energy", ())
+        if len(names) > 1:
+            return self.values("lepton_parton_energy")
+        if not names:
+            return None
+        values = cells.slots(self.batch, self.name("lepton_parton_energy"))[1]
+        if values.shape == leptons.pt.shape:
+            return values
+        single = cells.single(self.batch, self.name("lepton_parton_energy"))
+        return np.broadcast_to(single[:, None], leptons.pt.shape)
 
     def dispensable(self, quantity: str, read_fn: Callable[[], np.ndarray]) -> np.ndarray | None:
         """What the analysis can do without, so that a fault costs no event unless it was named."""
@@ -184,7 +197,8 @@ class _BatchReader:
         present = ~(np.isnan(first) & np.isnan(second) & np.isnan(third))
         filler = (first <= 0) & (second == first) & (third == first)
         # Only later slots can be padded with zero: an empty first lepton or fourth jet is a fault.
-        needed = 4 if group == "jet" else 1
+        two_leptons = any(len(self.plan.columns.get(f"lepton_{p}", ())) > 1 for p in ("pt", "px"))
+        needed = 1 if group != "jet" else 2 if two_leptons else 4
         filler[:, :needed] &= first[:, :needed] < 0
         if filler.any():
             self.notes.append(
@@ -268,8 +282,8 @@ class _BatchReader:
         if not self.name(quantity):
             return None
         roles = np.nan_to_num(self.values(quantity, "role"))
-        for row, slot in np.argwhere(~np.isin(roles, range(4)))[:1]:
-            problem = f"{roles[row, slot]:g} is not a role: use b_lep, b_had, light or nothing"
+        for row, slot in np.argwhere(~np.isin(roles, range(len(ROLE_NAMES))))[:1]:
+            problem = f"{roles[row, slot]:g} {cells.NO_SUCH_ROLE}"
             raise self.batch.error(row, self.name(quantity, slot), problem)
         return roles.astype(np.int8)
 

@@ -68,9 +68,10 @@ def make_plan(table: Table, settings: Input) -> Plan:
 
 def _as_written(names: Sequence[str]) -> bool:
     """Whether the columns are those that ``write_events`` gives, and no others."""
-    kinds = {re.sub(r"^jet\d+_", "jet_", name) for name in names}
+    kinds = {re.sub(r"^(jet|lepton)\d+_", r"\1_", name) for name in names}
     kinds = {kind for kind in kinds if not kind.startswith(VARIED_WEIGHT)}
-    return {"event", "weight", "jet4_btag"} <= set(names) and kinds <= set(LAYOUTS["table"].columns)
+    needed = {"event", "weight", "jet2_btag" if "lepton2_id" in names else "jet4_btag"}
+    return needed <= set(names) and kinds <= set(LAYOUTS["table"].columns)
 
 
 def _match(table: Table, settings: Input) -> Plan:

@@ -90,6 +90,7 @@ def iter_outcomes(
     any_tag = False
     for name, chunk in _all_chunks(source, config, flow, extras):
         hints |= dict.fromkeys(chunk.hints)
+        hints |= dict.fromkeys(_other_topology(name, chunk, config))
         any_tag |= bool((chunk.raw.jets.present & (chunk.raw.jet_btag == 1)).any())
         if chunk.experiment and config.collider.beams != "pp":
             _other_collider(name, chunk.experiment, flow, to_integrate and config.input.check_beams)
@@ -107,6 +108,15 @@ def iter_outcomes(
         if flow.read and not any_tag:
             flow.note(NO_TAGS)
         raise InputError(_nothing_passed(flow, list(hints)))
+
+
+def _other_topology(name: str, chunk: Chunk, config: Config) -> Iterator[str]:
+    """A hint, if the events look like those of the other number of leptons."""
+    counts = chunk.raw.leptons.present.sum(axis=1)
+    if config.selection.is_dilepton and (counts == 1).all():
+        yield f"{name} has one lepton in each event, but the configuration is for two."
+    if not config.selection.is_dilepton and (counts == 2).all():
+        yield f"{name} has two leptons in each event. Use a preset that ends in -dilepton."
 
 
 def _other_collider(name: str, experiment: str, flow: CutFlow, refuse: bool) -> None:

@@ -23,9 +23,14 @@ _PER_EVENT = (
     "lepton_pt",
     "lepton_eta",
     "lepton_phi",
+    "lepton2_id",
+    "lepton2_pt",
+    "lepton2_eta",
+    "lepton2_phi",
     "met_pt",
     "met_phi",
     "lepton_parton_energy",
+    "lepton2_parton_energy",
     "pair_pt",
     "run",
     "luminosity_block",
@@ -84,8 +89,9 @@ def _write(table: pa.Table, path: Path) -> None:
 
 def event_table(events: Events) -> pa.Table:
     """The standard columns. An absent jet's cells are null."""
+    first = "lepton_" if events.lepton2_id is None else "lepton1_"
     columns = {
-        name: pa.array(values)
+        name.replace("lepton_", first): pa.array(values)
         for name in _PER_EVENT
         if (values := getattr(events, name)) is not None
     }

@@ -21,10 +21,10 @@ from jaxme.engine.queue import CPU
 from jaxme.engine.schedule import Run, make_level
 from jaxme.errors import InputError
 from jaxme.processes.lepton_jets.integrand import integrand
-from jaxme.processes.lepton_jets.parton_level import TO_PICOBARN, make_hypotheses
 from jaxme.processes.lepton_jets.process import TOP_PAIRS
 from jaxme.processes.lepton_jets.slots import ASSIGNMENTS, make_slots
 from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.parton_level import TO_PICOBARN, make_hypotheses
 from jaxme.processes.views import make_views
 from jaxme.qmc.owen import mix, owen_points
 
@@ -60,8 +60,10 @@ def log_density_fn(model: Model, event: Events, points: int) -> Partial:
     structure for all events, so a jitted function that takes it as an argument compiles once.
     """
     require(len(event) == 1, "the number of events", len(event), "1; pick one with events[i]")
-    if model.config.detector.showers.enabled:
-        raise InputError("signal_density_fn does not cover detector.showers; use tevatron or lhc")
+    if model.config.detector.showers.enabled or model.config.selection.is_dilepton:
+        raise InputError(
+            "signal_density_fn does not cover detector.showers or two leptons; use tevatron or lhc"
+        )
     views = make_views(event, model.config)
     slots, total = make_slots(model, views), points // BLOCK_POINTS
     if not len(slots.owner):

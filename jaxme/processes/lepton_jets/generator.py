@@ -1,8 +1,8 @@
 """Unweighted, selected top-pair events from the model that the density integrates."""
 
 from collections.abc import Iterator
-from itertools import islice
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +10,21 @@ import numpy as np
 from jax import Array
 
 from jaxme.detector.acceptance import missing_momentum, passes_kinematics
-from jaxme.detector.events import B_HAD, B_LEP, CHANNELS, LIGHT, NO_ROLE, Events, concatenate
+from jaxme.detector.events import B_HAD, B_LEP, CHANNELS, LIGHT, NO_ROLE, Events
 from jaxme.detector.tagging import passes_tags
 from jaxme.engine.compiled import compiled
-from jaxme.errors import InputError
-from jaxme.processes.lepton_jets.parton_level import prepare
 from jaxme.processes.lepton_jets.production import (
     DIMENSION,
     IS_B,
-    draw_partons,
     is_stray,
     measure_partons,
 )
 from jaxme.processes.lepton_jets.showers import generator as showers
 from jaxme.processes.lepton_jets.showers.production import dimension
 from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.parton_level import prepare
+from jaxme.processes.top_pairs.phase_space import draw_partons
+from jaxme.processes.unweighting import Trials, uniform_numbers, unweighted
 from jaxme.qmc.fusion import pin
 
 _BATCH = 2**14
@@ -84,15 +84,6 @@ def _as_events(model: Model, c: dict[str, np.ndarray], lepton_id: np.ndarray) ->
     )
 
 
-class Trials(NamedTuple):
-    """Weighted events, and for each a uniform number to unweight it with."""
-
-    weight: np.ndarray
-    luck: np.ndarray
-    lepton_id: np.ndarray
-    columns: dict[str, np.ndarray]  # each (events, parts)
-
-
 def weighted_trials(model: Model, mt: float, kjes: float, seed: int) -> Iterator[Trials]:
     """Those of each batch that pass the selection, without end."""
     rng = np.random.default_rng([seed, 6])
@@ -104,38 +95,20 @@ def weighted_trials(model: Model, mt: float, kjes: float, seed: int) -> Iterator
         shared = prepare(model, [mt], [kjes], np.float32)
     while True:
         channel = rng.choice(channels, _BATCH).astype(np.int32)
-        u = (rng.integers(2**23, size=(size, _BATCH), dtype=np.int32) + 0.5) * 2.0**-23
+        u = uniform_numbers(rng, size, _BATCH)
         luck = 1 - rng.random(_BATCH)
         lepton_id = (11 + 2 * channel.astype(np.int64)) * rng.choice([-1, 1], _BATCH)
         charge = -np.sign(lepton_id).astype(np.float32)
         with jax.enable_x64(False):
-            weight, found = jax.device_get(trials_fn(shared, channel, charge, u.astype(np.float32)))
+            weight, found = jax.device_get(trials_fn(shared, channel, charge, u))
         keep = weight > 0
         columns = {name: np.array(parts).T[keep].astype(float) for name, parts in found.items()}
         yield Trials(weight[keep], luck[keep], lepton_id[keep], columns)
 
 
 def generate_signal(model: Model, count: int, mt: float, kjes: float, seed: int) -> Events:
-    """``count`` independent events, by acceptance and rejection.
-
-    The ceiling is the largest weight so far. When it rises, the events already accepted are
-    judged again, so no weight is ever clipped.
-    """
+    """``count`` independent events."""
     events_fn = showers.as_events if model.config.detector.showers.enabled else _as_events
-    parts, scores, ceiling = [], np.zeros(0), 0.0
-    batches = islice(weighted_trials(model, mt, kjes, seed), 100 + count * _PATIENCE // _BATCH)
-    for batch, trials in enumerate(batches):
-        ceiling = max(ceiling, float(trials.weight.max(initial=0)))
-        score = trials.weight / trials.luck
-        keep = score > ceiling
-        columns = {name: values[keep] for name, values in trials.columns.items()}
-        parts.append(events_fn(model, columns, trials.lepton_id[keep]))
-        scores = np.concatenate([scores, score[keep]])
-        if (scores > ceiling).sum() >= count:
-            return concatenate(parts)[scores > ceiling][:count]
-        if batch >= 100 and ceiling == 0:
-            break
-    raise InputError(
-        f"almost no top-pair event of mass {mt:g} GeV passes this selection "
-        f"({(scores > ceiling).sum()} in {(batch + 1) * _BATCH} trials); loosen [selection]"
-    )
+    trials = weighted_trials(model, mt, kjes, seed)
+    what = f"top-pair event of mass {mt:g} GeV"
+    return unweighted(trials, partial(events_fn, model), count, _BATCH, _PATIENCE, what)

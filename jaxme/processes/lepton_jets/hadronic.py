@@ -1,11 +1,11 @@
 """The three quarks of the hadronic top, from their directions and two resonance masses."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxme.physics.vectors import FourVector
+from jaxme.physics.vectors import FourVector, along
 from jaxme.processes.lepton_jets.slots import B_HAD, FIRST, SECOND, Slot
 from jaxme.qmc.fusion import pin
 
@@ -17,11 +17,6 @@ class Hadronic(NamedTuple):
     first: FourVector
     second: FourVector
     jacobian: Array
-
-
-def along(energy: Any, direction: Any) -> FourVector:
-    """A massless particle."""
-    return FourVector(energy, energy * direction[0], energy * direction[1], energy * direction[2])
 
 
 def solve_hadronic(slot: Slot, s_w: Array, s_top: Array, ratio: Array) -> Hadronic:

@@ -1,42 +1,30 @@
 """The fast method's integrand, at every (m_t, k) hypothesis from one set of points."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxme.detector.recoil import mixture_density
-from jaxme.physics.couplings import top_width
 from jaxme.physics.ttbar import Partons
-from jaxme.physics.vectors import FourVector, add
-from jaxme.processes.lepton_jets.hadronic import along, solve_hadronic
-from jaxme.processes.lepton_jets.measured import jet_factor, lepton_factor, met_factor
-from jaxme.processes.lepton_jets.neutrino import Neutrino, on_ellipse, on_line
-from jaxme.processes.lepton_jets.parton_level import (
+from jaxme.physics.vectors import FourVector, add, along
+from jaxme.processes.lepton_jets.hadronic import solve_hadronic
+from jaxme.processes.lepton_jets.measured import jet_factor
+from jaxme.processes.lepton_jets.slots import B_HAD, B_LEP, FIRST, SECOND, Slot
+from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.measured import lepton_factor, met_factor, pair_prior, pair_target
+from jaxme.processes.top_pairs.neutrino import Neutrino, on_ellipse, on_line
+from jaxme.processes.top_pairs.parton_level import (
     Hypotheses,
     Virtualities,
     parton_weight,
-    top_masses,
 )
-from jaxme.processes.lepton_jets.slots import B_HAD, B_LEP, FIRST, SECOND, Slot
-from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.resonances import Pole, poles_of, virtuality
 from jaxme.qmc.fusion import pin
 
 #: The variables, the most important first, since early Sobol dimensions are the most even.
 #: A resonance's variable is asinh((s - M^2) / (M Gamma)); ``b_lep`` and ``balance`` are logarithms
 #: of the b's energy and of sqrt(E1 / E2), relative to the measured ones.
 VARIABLES = ("angle", "b_lep", "balance", "top_had", "w_had", "lepton", "w_lep", "top_lep")
-#: In units of M Gamma, how far from the pole the points follow a change of ``top_width``: 15 GeV,
-#: beyond which the jets' resolution no longer hides where a point lies.
-_CORE = 20.0
-
-
-class Pole(NamedTuple):
-    """A resonance as the points are placed for it."""
-
-    mass_squared: Any
-    mass_width: Any  # M Gamma, for the predicted width
-    widening: Any = None  # the factor on that width, if it is varied
 
 
 def active_variables(model: Model) -> tuple[str, ...]:
@@ -45,46 +33,6 @@ def active_variables(model: Model) -> tuple[str, ...]:
     unused = ("lepton",) * (not detector.leptons.smear)
     unused += ("w_lep", "top_lep") * (not detector.pair_pt.enabled)
     return tuple(name for name in VARIABLES if name not in unused)
-
-
-def poles_of(model: Model, hypotheses: Hypotheses, charge: Any) -> tuple[Pole, Pole, Pole]:
-    """Of the W, and of the leptonic and the hadronic top as (masses, 1)."""
-    physics = model.config.physics
-    middle = hypotheses.mt.mean()
-    leptonic, hadronic = (
-        Pole(mass**2, middle * top_width(physics, middle), model.values.get("top_width"))
-        for mass in top_masses(model, hypotheses.mt[:, None], charge)
-    )
-    return Pole(physics.w_mass**2, physics.w_mass * physics.w_width), leptonic, hadronic
-
-
-def _pair_target(model: Model, slot: Slot) -> tuple[Any, Any, Any]:
-    """The pair's likeliest pT and a width about it, to steer the neutrino."""
-    prior, noise = model.detector.pair_pt, model.detector.met
-    core = (prior.weights / prior.widths).sum() ** -1
-    if not model.config.detector.met.constrain:
-        return -slot.extra[0], -slot.extra[1], core
-    bulk, blur = (prior.weights * prior.widths).sum(), (noise.weights / noise.widths).sum() ** -1
-    centre = (slot.met + slot.visible + slot.extra) * bulk**2 / (bulk**2 + blur**2) - slot.extra
-    return centre[0], centre[1], jnp.minimum(core, blur)
-
-
-def virtuality(y: Array, pole: Pole) -> tuple[Array, Array]:
-    """s = M^2 + M Gamma t with t = sinh(y), and ds/dy.
-
-    For a width w times the predicted one, t becomes t (1 + (w - 1) / (1 + (t / core)^2)). Points
-    near the pole move with its width, and keep their weights, while the range stays as it is.
-    """
-    rise = jnp.exp(y)
-    offset = pole.mass_width / 2 * (rise - 1 / rise)
-    slope = pole.mass_width / 2 * (rise + 1 / rise)
-    if pole.widening is not None:
-        # The map would fold over at w = 9.
-        extra = jnp.minimum(pole.widening, 6) - 1
-        near = 1 / (1 + (offset / (_CORE * pole.mass_width)) ** 2)
-        offset = offset * (1 + extra * near)
-        slope = slope * (1 + extra * near * (2 * near - 1))
-    return pole.mass_squared + offset, slope
 
 
 def _neutrino(
@@ -103,20 +51,13 @@ def _neutrino(
         return on_line(lepton, b, target, poles[0][:2], poles[1][:2], x["angle"]), qx, qy
     s_w, w_slope = virtuality(x["w_lep"], poles[0])
     s_top, top_slope = virtuality(x["top_lep"], poles[1])
-    aim_x, aim_y, tolerance = _pair_target(model, slot)
+    aim_x, aim_y, tolerance = pair_target(model, slot)
     target = aim_x - rest.x, aim_y - rest.y
     neutrino = pin(
         on_ellipse(slot.gaps[0], slot.plane, lepton, b, s_w, s_top, target, tolerance, x["angle"])
     )
     qx, qy = pin((rest.x + neutrino.momentum.x, rest.y + neutrino.momentum.y))
     return neutrino._replace(jacobian=neutrino.jacobian * (w_slope * top_slope)), qx, qy
-
-
-def _pair_prior(model: Model, slot: Slot, qx: Array, qy: Array) -> Any:
-    if not model.config.detector.pair_pt.enabled:
-        return 1.0
-    square = (qx + slot.extra[0]) ** 2 + (qy + slot.extra[1]) ** 2
-    return mixture_density(model.detector.pair_pt, square)
 
 
 def integrand(
@@ -166,7 +107,7 @@ def values_and_partons(
     mu = parton_weight(model, hypotheses, mass_index, partons, s, slot.charge)
     # Far off shell the Jacobians' own product would overflow float32, so mu meets them one by one.
     mu = mu * (quarks.jacobian * (w_slope * top_slope)) * neutrino.jacobian
-    recoil = _pair_prior(model, seen, qx, qy) * met_factor(model, hypotheses, seen, qx, qy)
+    recoil = pair_prior(model, seen, qx, qy) * met_factor(model, hypotheses, seen, qx, qy)
     mu *= recoil * pin(volume)
     mu = jnp.where((quarks.jacobian > 0) & (neutrino.jacobian > 0), mu, 0)
 

@@ -1,7 +1,4 @@
-"""What is averaged over an event's points to reconstruct it, at one hypothesis.
-
-A posterior mean is the integral of (mu W) times a quantity, over the integral of mu W.
-"""
+"""What is averaged over an event's points to reconstruct it, at one hypothesis."""
 
 import math
 from dataclasses import dataclass
@@ -12,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxme.detector.transfer import jet_shape
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import add, dot
 from jaxme.processes.lepton_jets.integrand import values_and_partons
-from jaxme.processes.lepton_jets.parton_level import Hypotheses
 from jaxme.processes.lepton_jets.production import IS_B
 from jaxme.processes.lepton_jets.showers import integrand as showers
 from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.moments import squared_pull, weighted_powers
+from jaxme.processes.top_pairs.parton_level import Hypotheses
 from jaxme.qmc.fusion import pin
 
 #: Which of the four quarks' jets are displaced. The first pattern has none.
@@ -30,8 +27,6 @@ QUANTITIES = (
     "top_had_mass",
     "pair_mass",
 )
-#: The quantities are summed in this unit of GeV, which keeps their squares within float32.
-UNIT = 1000.0
 
 
 def _quantities(partons: Partons) -> list[Array]:
@@ -39,11 +34,6 @@ def _quantities(partons: Partons) -> list[Array]:
     hadronic = add(partons.b_had, partons.down, partons.up)
     masses = [jnp.sqrt(abs(dot(p, p))) for p in (leptonic, hadronic, add(leptonic, hadronic))]
     return [*partons.neutrino[1:], *leptonic[1:], *hadronic[1:], *masses]
-
-
-def _squared_pull(row: Array, measured: Array, parton: Array) -> Array:
-    mean, width, *_ = jet_shape(row, parton)
-    return ((measured - mean) / width) ** 2
 
 
 def _by_pattern(
@@ -77,11 +67,9 @@ class Posterior:
         each, partons, rows, lost = _by_pattern(model, hypotheses, slot, points, volume)
         measured = slot.jet_energy / hypotheses.kjes[0]
         chi2 = sum(
-            jnp.where(lost[role], 0, _squared_pull(rows[role], measured[role], quark.e))
+            jnp.where(lost[role], 0, squared_pull(rows[role], measured[role], quark.e))
             for role, quark in enumerate(partons[2:])
         )
         patterns = pin(jnp.stack([values.ravel() for values in each]))
         weight = patterns.sum(axis=0, keepdims=True)
-        values = jnp.stack([value.ravel() for value in _quantities(partons)]) / UNIT
-        factors = jnp.concatenate([jnp.reshape(chi2, (1, -1)), values, values**2])
-        return jnp.concatenate([patterns, jnp.where(weight > 0, weight * factors, 0)])
+        return jnp.concatenate([patterns, weighted_powers(weight, chi2, _quantities(partons))])

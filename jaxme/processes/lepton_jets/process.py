@@ -27,10 +27,13 @@ from jaxme.processes.lepton_jets.generator import generate_signal
 from jaxme.processes.lepton_jets.integrand import integrand, values_and_partons
 from jaxme.processes.lepton_jets.normalisation import signal_normalisation
 from jaxme.processes.lepton_jets.paper.methods import paper_density
-from jaxme.processes.lepton_jets.parton_level import TO_PICOBARN, Hypotheses, tabulate
+from jaxme.processes.lepton_jets.posterior import Posterior
+from jaxme.processes.lepton_jets.reconstruction import columns_of
 from jaxme.processes.lepton_jets.slots import make_slots
 from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.parton_level import TO_PICOBARN, Hypotheses, tabulate
 from jaxme.processes.views import make_views
+from jaxme.processes.weights import Arrays
 from jaxme.settings.parameters import SHIPPED
 
 #: These move the points with the top's pole, so each value costs a whole integrand. In return the
@@ -45,6 +48,7 @@ class TopPairs(Process):
     name = "signal"
     uses_mass = True
     _unit = TO_PICOBARN
+    _moments = Posterior()
 
     def assignments(self, model: Model, events: Events) -> Slots:
         return make_slots(model, make_views(events, model.config))
@@ -94,6 +98,11 @@ class TopPairs(Process):
 
     def _proposal(self, model: Model, tables: Hypotheses, data: Any, centres: Array) -> Array:
         return proposals.first_proposal(model, tables, data, centres)
+
+    def _reconstructed(
+        self, model: Model, slots: Slots, moments: np.ndarray, events: int
+    ) -> tuple[Arrays, Arrays]:
+        return columns_of(model, slots, moments, events)
 
     def _reads(self, model: Model, parameter: str) -> bool:
         functions = filter(None, (model.transfer_fn, model.matrix_element_fn))

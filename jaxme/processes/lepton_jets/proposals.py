@@ -5,74 +5,34 @@ shell with the jets as measured. A resonance's first proposal therefore mixes it
 with a peak at the mass that the measured jets imply, and a floor.
 """
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxme.engine.problem import Variable
-from jaxme.engine.proposals import normalised
-from jaxme.physics.couplings import top_width
 from jaxme.processes.lepton_jets.hadronic import solve_hadronic
 from jaxme.processes.lepton_jets.integrand import active_variables
 from jaxme.processes.lepton_jets.measured import jet_factor
-from jaxme.processes.lepton_jets.parton_level import Hypotheses
 from jaxme.processes.lepton_jets.slots import B_HAD, B_LEP, FIRST, SECOND, Slot
 from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.guesses import bell, common_guesses, mixed
+from jaxme.processes.top_pairs.parton_level import Hypotheses
+from jaxme.processes.top_pairs.resonances import BANDWIDTH, central_poles, virtuality_limits
 from jaxme.qmc.fusion import pin
 
 #: The width of the smoothing in the adaptation, in each variable's own units.
-_BANDWIDTH = {"angle": 0.06, "b_lep": 0.11, "balance": 0.09, "lepton": 1.5}
-_RESONANCE_BANDWIDTH = 0.75
-
-
-def central_poles(model: Model, middle: Any) -> dict[str, tuple[Any, Any]]:
-    """(M^2, M Gamma) of the W, and of the top at the central hypothesis."""
-    physics = model.config.physics
-    return {
-        "w": (physics.w_mass**2, physics.w_mass * physics.w_width),
-        "top": (middle**2, middle * top_width(physics, middle)),
-    }
+_BANDWIDTHS = {"angle": 0.06, "b_lep": 0.11, "balance": 0.09, "lepton": 1.5}
 
 
 def variables(model: Model, masses: np.ndarray) -> tuple[Variable, ...]:
     """The variables that this model integrates over, for these mass nodes."""
-    poles = central_poles(model, float(masses.mean()))
-    most = model.config.collider.energy**2
     limits = {"angle": (0, 1), "b_lep": (-3, 2.5), "balance": (-2.5, 2.5), "lepton": (-7, 9)}
-    # A top's virtuality shifts with the hypothesis, so start low enough for the heaviest.
-    for kind, least in (("w", 1.0), ("top", poles["top"][0] - masses.max() ** 2)):
-        ends = np.arcsinh((np.array([least, most]) - poles[kind][0]) / poles[kind][1])
-        limits[f"{kind}_had"] = limits[f"{kind}_lep"] = tuple(ends)
+    for kind, ends in virtuality_limits(model, masses).items():
+        limits[f"{kind}_had"] = limits[f"{kind}_lep"] = ends
     return tuple(
-        Variable(name, *limits[name], _BANDWIDTH.get(name, _RESONANCE_BANDWIDTH), name == "angle")
+        Variable(name, *limits[name], _BANDWIDTHS.get(name, BANDWIDTH), name == "angle")
         for name in active_variables(model)
     )
-
-
-def bell(x: Array) -> Array:
-    """Student's t with three degrees of freedom, unnormalised."""
-    return 1 / (1 + x**2 / 3) ** 2
-
-
-def _resonance(y: Array, pole: tuple[Any, Any], hint: Any) -> Array:
-    """A proposal for y = asinh((s - M^2) / (M Gamma)); ``hint`` is the measured squared mass."""
-    rise = pin(jnp.exp(y))
-    cosh = (rise + 1 / rise) / 2
-    s = jnp.maximum(pole[0] + pole[1] * (rise - cosh), 1)
-    peak = normalised(pin(bell(jnp.log(s / hint) / 0.2) * cosh / s))
-    # The further the measured mass lies from the pole, the likelier it is to be the true one.
-    distance = jnp.log(hint / pole[0]) ** 2
-    core = normalised(1 / cosh) + 0.04 * normalised(bell((y - 3) / 2.5))
-    return core + 0.5 * peak * distance / (distance + 0.6**2)
-
-
-def mixed(guess: Array, floor: Array) -> Array:
-    """Mostly the guess, over a wider floor. That is all there is if the guess is nothing."""
-    guess = pin(jnp.where(guess > 0, guess, 0))
-    return 0.75 * guess / (guess.sum() + 1e-30) + 0.25 * normalised(floor)
 
 
 def _balance(model: Model, hypotheses: Hypotheses, slot: Slot, x: Array) -> Array:
@@ -98,21 +58,6 @@ def _leptonic_b(model: Model, hypotheses: Hypotheses, slot: Slot, x: Array) -> A
     room = hypotheses.mt[-1] ** 2 - model.config.physics.w_mass**2
     allowed = slot.lepton_energy * energy * slot.gaps[0] < room
     return mixed(jnp.where(allowed, guess, 0), bell((x - 0.1) / 0.28))
-
-
-def common_guesses(
-    poles: dict[str, tuple[Any, Any]], hints: dict[str, Any], rows: dict[str, Array]
-) -> dict[str, Array]:
-    """For the neutrino's angle, the lepton, and the resonances given their measured masses."""
-    guesses = {"angle": jnp.ones_like(rows["angle"])}
-    if "lepton" in rows:
-        guesses["lepton"] = jnp.exp(-0.5 * rows["lepton"] ** 2) + 0.06 * bell(rows["lepton"] / 1.5)
-    # The resonances go through one loop together, which compiles faster than four.
-    names = [name for name in rows if name in hints]
-    each = [(rows[name], poles[name.split("_")[0]], hints[name]) for name in names]
-    stacked = jax.tree.map(lambda *parts: jnp.array(parts, rows["angle"].dtype), *each)
-    guesses.update(zip(names, jax.vmap(_resonance)(*pin(stacked)), strict=True))
-    return guesses
 
 
 def first_proposal(model: Model, hypotheses: Hypotheses, slot: Slot, centres: Array) -> Array:

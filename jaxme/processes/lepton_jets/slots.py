@@ -8,6 +8,7 @@ import numpy as np
 from jaxme.engine.problem import Slots
 from jaxme.engine.result import Integrals
 from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.neutrino import normal_plane
 from jaxme.processes.views import Views
 from jaxme.qmc.owen import mix
 
@@ -53,7 +54,7 @@ def make_slots(model: Model, views: Views) -> Slots:
         jet_direction=jets,
         jet_abs_eta=views.jet_abs_eta[pick],
         gaps=np.stack([((a - b) ** 2).sum(axis=-1) for a, b in pairs], axis=-1),
-        plane=_normal_plane(lepton, jets[:, B_LEP]),
+        plane=normal_plane(lepton, jets[:, B_LEP]),
         visible=views.visible[view],
         extra=views.extra[view],
         met=views.met[view],
@@ -71,22 +72,3 @@ def log_assignments(slots: Slots, found: Integrals) -> np.ndarray:
     np.add.at(parts, (slots.owner, slots.labels["assignment"]), found.by_slot)
     with np.errstate(divide="ignore"):
         return np.log(parts)
-
-
-def _normal_plane(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Two spacelike unit vectors normal to (1, first), (1, second) and each other.
-
-    They are ordered so that their shadow on the transverse plane turns anticlockwise.
-    """
-    chord = first - second
-    length = np.linalg.norm(chord, axis=-1, keepdims=True)
-    normal = np.cross(first, second)
-    # Back to back, any normal to the chord will do. The lepton is never along the beam.
-    flat = np.linalg.norm(normal, axis=-1, keepdims=True) < 1e-9
-    normal = np.where(flat, np.cross(chord, [0.0, 0.0, 1.0]), normal)
-    normal /= np.linalg.norm(normal, axis=-1, keepdims=True)
-    bisector = np.cross(chord / length, normal)
-    time = (bisector * first).sum(axis=-1, keepdims=True)
-    tilted = np.concatenate([time, bisector], axis=-1) * 2 / length
-    turn = np.where(np.cross(bisector, normal)[:, 2:] < 0, -1, 1)
-    return np.stack([tilted, np.concatenate([np.zeros_like(time), turn * normal], axis=-1)], axis=1)

@@ -23,7 +23,7 @@ from jaxme.processes.model import LIGHTEST_SYSTEM, Model
 from jaxme.qmc.fusion import pin
 
 _KNOTS = 2048
-_X_MAX = 0.995
+X_MAX = 0.995
 _IS_B = np.abs(np.arange(11) - GLUON_INDEX) == 5
 
 
@@ -55,7 +55,7 @@ def to_picobarn(model: Model) -> float:
 
 def _logit_range(model: Model) -> tuple[float, float]:
     x_min = (LIGHTEST_SYSTEM / model.config.collider.energy) ** 2
-    return math.log(x_min / (1 - x_min)), math.log(_X_MAX / (1 - _X_MAX))
+    return math.log(x_min / (1 - x_min)), math.log(X_MAX / (1 - X_MAX))
 
 
 @compiled
@@ -85,11 +85,18 @@ def _fractions(model: Model, partons: FinalState) -> Array:
 def _cells(model: Model, x: Array, positive: Array) -> tuple[Array, Array]:
     """For each beam, the row of the flattened table and the position beyond it."""
     low, high = _logit_range(model)
-    x = jnp.clip(x, 1e-12, _X_MAX)
+    x = jnp.clip(x, 1e-12, X_MAX)
     position = (jnp.log(x / (1 - x)) - low) * ((_KNOTS - 1) / (high - low))
     position = jnp.clip(position, 0, _KNOTS - 1.001)
     knot = position.astype(jnp.int32)
     return pin((knot + _KNOTS * (positive[None] + np.array([[0], [2]], np.int32)), position - knot))
+
+
+def beam_weights(model: Model, beams: Array, fractions: Array, positive: Array) -> Array:
+    """``tabulate_beams`` at the fractions (beam, point), as (beam, outgoing flavour, point)."""
+    rows, t = _cells(model, fractions, positive)
+    low, high = (take_rows(beams.reshape(-1, 11), i).swapaxes(1, 2) for i in (rows, rows + 1))
+    return low + t[:, None] * (high - low)
 
 
 def separation(p: FourVector, q: FourVector) -> Array:
@@ -121,7 +128,7 @@ def rough(model: Model, beams: Array, partons: FinalState) -> Array:
     pt2 = (partons.jets.x**2 + partons.jets.y**2) * unit
     recoil = 1 + (sum(partons.leptons.x) ** 2 + sum(partons.leptons.y) ** 2) * unit
     size *= jnp.sqrt((1 + sum(pt2)) * (1 + partons.w_mass_squared * unit) / recoil) / recoil
-    return jnp.where(jnp.maximum(*fractions) < _X_MAX, size / math.prod(pt2), 0)
+    return jnp.where(jnp.maximum(*fractions) < X_MAX, size / math.prod(pt2), 0)
 
 
 def exact(
@@ -138,10 +145,9 @@ def exact(
     indices, of the W+ process, that were drawn for the two beams and the four jets.
     """
     fractions, half = _fractions(model, partons), model.config.collider.energy / 2
-    rows, t = _cells(model, fractions, partons.positive)
-    low, high = (take_rows(beams.reshape(-1, 11), i).swapaxes(1, 2) for i in (rows, rows + 1))
+    by_beam = beam_weights(model, beams, fractions, partons.positive)
     by_flavour = jnp.asarray(jet_weights, u.dtype)[:, _IS_B.astype(np.int32), None]
-    weights = [low + t[:, None] * (high - low), jnp.broadcast_to(by_flavour, (4, 11, sum(sizes)))]
+    weights = [by_beam, jnp.broadcast_to(by_flavour, (4, 11, sum(sizes)))]
     incoming = fractions[:, None] * np.array([[1, 0, 0, 1], [1, 0, 0, -1]], u.dtype)[..., None]
     momenta = [-half * incoming, jnp.stack(partons.jets, 1), jnp.stack(partons.leptons, 1)]
     joined = pin((jnp.concatenate(momenta), jnp.concatenate(weights)))

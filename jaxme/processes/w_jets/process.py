@@ -50,8 +50,7 @@ class WJets(Process):
         return generate_background(model, count, kjes, seed)
 
     def _reads(self, model: Model, parameter: str) -> bool:
-        own = model.transfer_fn.parameters if model.transfer_fn else ()
-        return parameter in ("b_scale", "resolution", *own)
+        return model.acts_on_jets(parameter)
 
     def _integrate(self, model: Model, events: Events, request: Request) -> Integrals:
         """By resampling, which spends the costly matrix elements better than the engine can."""

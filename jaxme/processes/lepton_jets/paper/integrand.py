@@ -10,13 +10,14 @@ from jax.scipy.special import ndtri
 from jaxme.detector.recoil import draw_vector
 from jaxme.physics.couplings import top_width
 from jaxme.physics.ttbar import Partons
-from jaxme.physics.vectors import add
-from jaxme.processes.lepton_jets.hadronic import along, solve_hadronic
-from jaxme.processes.lepton_jets.measured import jet_factor, lepton_factor, met_factor
+from jaxme.physics.vectors import add, along
+from jaxme.processes.lepton_jets.hadronic import solve_hadronic
+from jaxme.processes.lepton_jets.measured import jet_factor
 from jaxme.processes.lepton_jets.paper.quartic import solve_leptonic
-from jaxme.processes.lepton_jets.parton_level import Hypotheses, Virtualities, parton_weight
 from jaxme.processes.lepton_jets.slots import B_HAD, B_LEP, FIRST, SECOND, Slot
 from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.measured import lepton_factor, met_factor
+from jaxme.processes.top_pairs.parton_level import Hypotheses, Virtualities, parton_weight
 from jaxme.qmc.fusion import pin
 
 #: rho, the pair's pT (two), the four resonance masses, and kappa.

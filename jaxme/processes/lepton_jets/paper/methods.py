@@ -16,9 +16,9 @@ from jaxme.engine.problem import Slots
 from jaxme.engine.queue import accumulate, run_blocks
 from jaxme.engine.result import Integrals, assemble, sum_rows
 from jaxme.processes.lepton_jets.paper.integrand import DIMENSION, paper_integrand
-from jaxme.processes.lepton_jets.parton_level import TO_PICOBARN, prepare
 from jaxme.processes.lepton_jets.slots import Slot
 from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.parton_level import TO_PICOBARN, prepare
 from jaxme.qmc.fusion import look_up, neighbours, pin
 from jaxme.qmc.owen import warnock_points
 

@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxme.physics.vectors import FourVector
-from jaxme.processes.lepton_jets.hadronic import along
-from jaxme.processes.lepton_jets.neutrino import Neutrino
+from jaxme.physics.vectors import FourVector, along
 from jaxme.processes.lepton_jets.slots import B_LEP, Slot
+from jaxme.processes.top_pairs.neutrino import Neutrino
 from jaxme.qmc.fusion import pin
 
 _UNIT = 100.0  # GeV; the quartic is solved in this unit to keep its coefficients alike in size

@@ -9,10 +9,10 @@ from jax import Array
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT, NO_ROLE, Events
 from jaxme.detector.raw import wrap
 from jaxme.detector.showers.masses import mass_from
-from jaxme.processes.lepton_jets.parton_level import Hypotheses
 from jaxme.processes.lepton_jets.showers.observation import observe
 from jaxme.processes.lepton_jets.showers.production import draw_showered
 from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.parton_level import Hypotheses
 from jaxme.qmc.fusion import pin
 
 

@@ -22,17 +22,17 @@ from jaxme.detector.showers.missing import noise_density
 from jaxme.detector.showers.quarks import Surroundings, lost_weight
 from jaxme.detector.transfer import mean_energy
 from jaxme.physics.ttbar import Partons
-from jaxme.physics.vectors import FourVector, add, scale
-from jaxme.processes.lepton_jets.hadronic import along
-from jaxme.processes.lepton_jets.integrand import active_variables, poles_of, virtuality
-from jaxme.processes.lepton_jets.measured import lepton_factor
-from jaxme.processes.lepton_jets.neutrino import on_ellipse
-from jaxme.processes.lepton_jets.parton_level import Hypotheses, Virtualities, parton_weight
+from jaxme.physics.vectors import FourVector, add, along, scale
+from jaxme.processes.lepton_jets.integrand import active_variables
 from jaxme.processes.lepton_jets.production import IS_B
 from jaxme.processes.lepton_jets.showers import kinematics, response
 from jaxme.processes.lepton_jets.showers.slots import ShowerSlot, reading_of
 from jaxme.processes.lepton_jets.slots import B_HAD, B_LEP, FIRST, SECOND
 from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.measured import lepton_factor
+from jaxme.processes.top_pairs.neutrino import on_ellipse
+from jaxme.processes.top_pairs.parton_level import Hypotheses, Virtualities, parton_weight
+from jaxme.processes.top_pairs.resonances import poles_of, virtuality
 from jaxme.qmc.fusion import pin
 
 #: These quarks are the same at every mass, so their factors are multiplied first.

@@ -17,9 +17,9 @@ from jax import Array
 
 from jaxme.physics.vectors import FourVector, add, dot, scale
 from jaxme.processes.lepton_jets.hadronic import Hadronic
-from jaxme.processes.lepton_jets.neutrino import unit_circle
 from jaxme.processes.lepton_jets.showers.slots import ShowerSlot
 from jaxme.processes.lepton_jets.slots import B_HAD, B_LEP, FIRST, SECOND
+from jaxme.processes.top_pairs.neutrino import unit_circle
 from jaxme.qmc.fusion import pin
 
 #: The middle of t times the b jet's energy, in GeV^2: half of m_t^2 - M_W^2.
@@ -53,7 +53,7 @@ def gap_between(first: FourVector, second: FourVector) -> Array:
 
 
 def normal_plane(a: FourVector, b: FourVector) -> tuple[FourVector, FourVector]:
-    """``slots._normal_plane``, for directions that change from point to point."""
+    """``neutrino.normal_plane``, for directions that change from point to point."""
     inverse = 1 / jnp.sqrt(jnp.maximum(gap_between(a, b), LEAST_GAP))
     chord = [(p - q) * inverse for p, q in zip(a[1:], b[1:], strict=True)]
     normal = _cross(a[1:], b[1:])

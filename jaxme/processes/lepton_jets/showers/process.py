@@ -10,12 +10,12 @@ from jaxme.engine.lottery import allow_for_lottery, draw_slots
 from jaxme.engine.problem import Slots, Variable
 from jaxme.engine.result import Integrals
 from jaxme.processes.interface import Request
-from jaxme.processes.lepton_jets.parton_level import Hypotheses
 from jaxme.processes.lepton_jets.process import TopPairs
 from jaxme.processes.lepton_jets.showers import integrand, proposals
 from jaxme.processes.lepton_jets.showers.odds import rough_densities
 from jaxme.processes.lepton_jets.showers.slots import ShowerSlot, all_slots, slot_data
 from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.parton_level import Hypotheses
 
 #: By influence, an assignment is certain to be integrated if it is expected to have this share.
 _CERTAIN_SHARE = 0.025

@@ -21,10 +21,11 @@ from jaxme.detector.showers.tags import CHARM_CHANCE, tag_rates
 from jaxme.detector.transfer import draw_jet, jet_density, mean_energy
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import transverse
-from jaxme.processes.lepton_jets.parton_level import Hypotheses
-from jaxme.processes.lepton_jets.production import IS_B, PARTON_DIMENSION, draw_partons
+from jaxme.processes.lepton_jets.production import IS_B
 from jaxme.processes.lepton_jets.showers import response
 from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.parton_level import Hypotheses
+from jaxme.processes.top_pairs.phase_space import PARTON_DIMENSION, draw_partons
 from jaxme.qmc.fusion import pin
 
 #: Uniform numbers: for the event as a whole, for each quark, and for each jet of radiation.

@@ -9,14 +9,15 @@ from jax import Array
 from jaxme.engine.problem import Variable
 from jaxme.engine.proposals import normalised
 from jaxme.processes.lepton_jets import proposals as plain
-from jaxme.processes.lepton_jets.parton_level import Hypotheses
 from jaxme.processes.lepton_jets.production import IS_B
-from jaxme.processes.lepton_jets.proposals import bell, mixed
 from jaxme.processes.lepton_jets.showers import kinematics, response
 from jaxme.processes.lepton_jets.showers.integrand import lost_factor, variable_names
 from jaxme.processes.lepton_jets.showers.slots import ShowerSlot
 from jaxme.processes.lepton_jets.slots import B_HAD, B_LEP, FIRST, SECOND
 from jaxme.processes.model import Model
+from jaxme.processes.top_pairs.guesses import bell, common_guesses, mixed
+from jaxme.processes.top_pairs.parton_level import Hypotheses
+from jaxme.processes.top_pairs.resonances import central_poles
 from jaxme.qmc.fusion import pin
 
 #: About how well the recoil gives a lost quark's pT, per component in GeV.
@@ -110,7 +111,7 @@ def pair_masses(slot: ShowerSlot) -> tuple[Any, Any, Any]:
 def first_proposal(model: Model, hypotheses: Hypotheses, slot: ShowerSlot, centres: Array) -> Array:
     """The cells' probabilities before any point is drawn, up to a factor: (variables, cells)."""
     mt = hypotheses.mt.mean()
-    poles = plain.central_poles(model, mt)
+    poles = central_poles(model, mt)
     w_had, top_had, lepton_b = pair_masses(slot)
     at_w, at_top = poles["w"][0], poles["top"][0]
     hints = {
@@ -120,6 +121,6 @@ def first_proposal(model: Model, hypotheses: Hypotheses, slot: ShowerSlot, centr
         "top_lep": jnp.where(slot.lost[B_LEP], at_top, jnp.maximum(1.2 * lepton_b + at_w, at_top)),
     }
     rows = dict(zip(variable_names(model), centres, strict=True))
-    guesses = plain.common_guesses(poles, hints, rows) | _hadronic(model, mt, slot, rows)
+    guesses = common_guesses(poles, hints, rows) | _hadronic(model, mt, slot, rows)
     guesses["b_lep"] = _leptonic_b(model, hypotheses.mt[-1], slot, lepton_b, rows["b_lep"])
     return jnp.stack(pin([guesses[name] for name in rows]))

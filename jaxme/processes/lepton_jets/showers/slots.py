@@ -16,8 +16,7 @@ from jaxme.detector.showers.reading import Reading
 from jaxme.detector.showers.tags import light_pair_chance, tag_chance
 from jaxme.engine.lottery import take_slots
 from jaxme.engine.problem import Slots
-from jaxme.physics.vectors import FourVector, add
-from jaxme.processes.lepton_jets.hadronic import along
+from jaxme.physics.vectors import FourVector, add, along
 from jaxme.processes.lepton_jets.production import IS_B
 from jaxme.processes.lepton_jets.slots import B_HAD, B_LEP, FIRST, SECOND
 from jaxme.processes.model import Model

@@ -1,9 +1,10 @@
-"""The neutrino, once the energies of the lepton and of all four quarks are chosen."""
+"""A top's neutrino, once the energies of its lepton and its b are chosen."""
 
 import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxme.physics.vectors import FourVector, add, dot, scale
@@ -78,6 +79,65 @@ def _aim(offset: Complex, squash: Complex, blur: Array, turn: Complex) -> tuple[
     return w, jnp.maximum(length, 0) / reach
 
 
+def normal_plane(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Two spacelike unit vectors normal to (1, first), (1, second) and each other.
+
+    They are ordered so that their shadow on the transverse plane turns anticlockwise.
+    """
+    chord = first - second
+    length = np.linalg.norm(chord, axis=-1, keepdims=True)
+    normal = np.cross(first, second)
+    # Back to back, any normal to the chord will do. The lepton is never along the beam.
+    flat = np.linalg.norm(normal, axis=-1, keepdims=True) < 1e-9
+    normal = np.where(flat, np.cross(chord, [0.0, 0.0, 1.0]), normal)
+    normal /= np.linalg.norm(normal, axis=-1, keepdims=True)
+    bisector = np.cross(chord / length, normal)
+    time = (bisector * first).sum(axis=-1, keepdims=True)
+    tilted = np.concatenate([time, bisector], axis=-1) * 2 / length
+    turn = np.where(np.cross(bisector, normal)[:, 2:] < 0, -1, 1)
+    return np.stack([tilted, np.concatenate([np.zeros_like(time), turn * normal], axis=-1)], axis=1)
+
+
+class Ellipse(NamedTuple):
+    """The neutrinos that give both masses: centre + radius (one cos(phi) + other sin(phi))."""
+
+    centre: FourVector
+    radius: Array
+    one: FourVector
+    other: FourVector
+    exists: Array
+    inverse: Array  # 1 / m^2(lepton, b)
+
+    def at(self, cosine: Any, sine: Any) -> FourVector:
+        return add(
+            self.centre,
+            scale(self.radius * cosine, self.one),
+            scale(self.radius * sine, self.other),
+        )
+
+    def jacobian(self, slope: Any) -> Array:
+        """Per unit of (s_W, s_top, u), if phi = 2 pi v and ``slope`` is dv/du."""
+        return jnp.where(self.exists, slope * self.inverse * (math.pi / 2), 0)
+
+
+def ellipse_of(
+    gap: Any, plane: Any, lepton: FourVector, b: FourVector, s_w: Any, s_top: Any
+) -> Ellipse:
+    """With h = m^2(lepton, b), d^3p/(2E) = ds_W ds_top dphi / (4 h).
+
+    There is no quartic and no singular Jacobian. ``gap`` is 2 (1 - cos) of the angle between the
+    lepton and the b, and ``plane`` is their ``normal_plane``.
+    """
+    h = lepton.e * b.e * gap
+    inverse = 1 / h
+    exists = s_top - s_w - h > 1
+    room = pin(jnp.where(exists, s_top - s_w - h, 1) * inverse)
+    centre = add(scale(room, lepton), scale(s_w * inverse, b))
+    radius = pin(jnp.sqrt(room * s_w))
+    one, other = (FourVector(*plane[i]) for i in range(2))
+    return Ellipse(centre, radius, one, other, exists, inverse)
+
+
 def on_ellipse(
     gap: Any,
     plane: Any,
@@ -91,17 +151,10 @@ def on_ellipse(
 ) -> Neutrino:
     """Fix both masses, which leaves an ellipse, and pick a point with pT near ``target``.
 
-    With h = m^2(lepton, b), d^3p/(2E) = ds_W ds_top dphi / (4 h): there is no quartic and no
-    singular Jacobian. The Jacobian returned is per unit of (s_W, s_top, u). ``gap`` and ``plane``
-    are those of a ``Slot``.
+    The Jacobian is per unit of (s_W, s_top, u).
     """
-    h = lepton.e * b.e * gap
-    inverse = 1 / h
-    exists = s_top - s_w - h > 1
-    room = pin(jnp.where(exists, s_top - s_w - h, 1) * inverse)
-    centre = add(scale(room, lepton), scale(s_w * inverse, b))
-    radius = pin(jnp.sqrt(room * s_w))
-    one, other = (FourVector(*plane[i]) for i in range(2))
+    ellipse = ellipse_of(gap, plane, lepton, b, s_w, s_top)
+    centre, radius, one, other = ellipse[:4]
     # The ellipse's shadow is centre + radius (forward w + backward / w), with w = exp(i phi).
     forward = ((one.x + other.y) / 2, (one.y - other.x) / 2)
     backward = ((one.x - other.y) / 2, (one.y + other.x) / 2)
@@ -111,8 +164,7 @@ def on_ellipse(
     blur = shrink * pin(tolerance / jnp.hypot(*forward))
     turn, offset = pin((unit_circle(u), offset))
     w, slope = _aim(offset, squash, blur, turn)
-    momentum = add(centre, scale(radius * w[0], one), scale(radius * w[1], other))
-    return Neutrino(momentum, s_w, s_top, jnp.where(exists, slope * inverse * (math.pi / 2), 0))
+    return Neutrino(ellipse.at(*w), s_w, s_top, ellipse.jacobian(slope))
 
 
 def on_line(

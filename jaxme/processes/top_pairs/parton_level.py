@@ -10,14 +10,15 @@ from jaxme.detector.recoil import efficiency_table
 from jaxme.engine.compiled import compiled
 from jaxme.physics.couplings import PB_PER_INVERSE_GEV2, alpha_s, top_width
 from jaxme.physics.ttbar import PRODUCTION, Partons, either_order, products, propagator
-from jaxme.physics.vectors import add, dot
+from jaxme.physics.vectors import add, dot, scale
 from jaxme.processes.interface import on_device
-from jaxme.processes.lepton_jets.luminosity import luminosity, scale_of, tabulate_luminosity
 from jaxme.processes.model import LIGHTEST_SYSTEM, Model
+from jaxme.processes.top_pairs.luminosity import luminosity, scale_of, tabulate_luminosity
 from jaxme.qmc.fusion import pin
 
 # Each propagator is multiplied by this, which centres the integrand in float32's range.
 _LIFT = 1e4
+_COLOURS = 3
 #: Turns an integral of ``parton_weight`` over six d^3p/(2E) and the pT prior into picobarns.
 TO_PICOBARN = PB_PER_INVERSE_GEV2 / (2 * math.pi) ** 14 / _LIFT**4
 
@@ -81,11 +82,18 @@ def parton_weight(
     """x1 f(x1) x2 f(x2) |M|^2 / shat^2, summed over subprocesses and both light-quark orders.
 
     Each top's propagator has its own mass and width. The production has their mean mass.
+    With two leptons, the second and its neutrino stand in the places of the d and the u. They have
+    one order, and not the quarks' three colours.
     """
+    dilepton = model.config.selection.is_dilepton
     physics, mt = model.config.physics, pin(hypotheses.mt[mass_index])
     lepton, neutrino, b_lep, b_had, first, second = partons
     top_lep, top_had = add(lepton, b_lep, neutrino), add(first, second, b_had)
-    p = products(top_lep, top_had, lepton, either_order(b_had, first, second))
+    if dilepton:
+        analyser = scale(dot(b_had, second) / _COLOURS, first)
+    else:
+        analyser = either_order(b_had, first, second)
+    p = products(top_lep, top_had, lepton, analyser)
     p = p._replace(aa=s.top_lep, bb=s.top_had)
     p = pin(p)
     shat, pair = p.aa + p.bb + 2 * p.ab, add(top_lep, top_had)
@@ -105,11 +113,12 @@ def parton_weight(
         total = pin(total)
         total *= sum(pin(flux[name]) * pin(PRODUCTION[name](p, mt)) for name in physics.processes)
     else:
-        orders = (partons, partons._replace(down=second, up=first))
+        orders = [partons] if dilepton else [partons, partons._replace(down=second, up=first)]
         # The partons do not say which top is which, so delta_mt is leptonic minus hadronic here.
         signed = model.at({"delta_mt": charge * model.value("delta_mt")})
         squares = [signed.call(model.matrix_element_fn, order, mt) for order in orders]
         total = sum(flux[name] * (_LIFT**4 * one[name]) for one in squares for name in flux)
+        total = total / _COLOURS if dilepton else total
     # Far beyond the beams' energy the products overflow float32, so a zero flux is not enough.
     possible = (shat > LIGHTEST_SYSTEM**2) & (forward + backward < 2 * model.config.collider.energy)
     return jnp.where(possible, total / shat**2, 0)

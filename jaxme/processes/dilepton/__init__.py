@@ -1,0 +1,1 @@
+"""Top pairs with two leptons, and their background."""

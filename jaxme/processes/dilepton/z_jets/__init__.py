@@ -1,0 +1,1 @@
+"""Z/gamma* + 2 partons, with the boson decaying to electrons, muons or taus."""

@@ -1,0 +1,108 @@
+"""From two leptons and two partons to the differential cross section:
+
+    d sigma = ``to_picobarn`` x ``square`` x prior(q) x prod d^3p / (2E),
+
+where q is their pT. The matrix element is taken in their rest frame, with the Collins-Soper axis.
+A tau gives its lepton its own direction, and is taken to be unpolarised.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxme.physics import zjets
+from jaxme.physics.couplings import PB_PER_INVERSE_GEV2, alpha_s
+from jaxme.physics.vectors import FourVector, add, boost, dot
+from jaxme.physics.wjets.sampled import GLUON_INDEX
+from jaxme.processes.model import Model
+from jaxme.processes.w_jets.partons import X_MAX, beam_weights, on_shell
+from jaxme.qmc.fusion import pin
+
+#: Of a tau to an electron and to a muon
+_BRANCHING = (0.1782, 0.1739)
+_IS_B = np.abs(np.arange(11) - GLUON_INDEX) == 5
+
+
+class Collision(NamedTuple):
+    """What the matrix element needs, with the points on the last axis."""
+
+    legs: Array  # (6, 4): the beams reversed, the two partons, l+ and l-
+    beams: Array  # (2, 11): x f / (spins x colours), by outgoing flavour
+    s: Array  # the boson's squared mass
+    shat: Array
+
+
+def to_picobarn(model: Model) -> float:
+    """The couplings, the powers of 2 pi and the change of units."""
+    physics = model.config.physics
+    strong = alpha_s(physics, model.config.background.scale)
+    return zjets.coupling_factor(physics, strong) * PB_PER_INVERSE_GEV2 / (2 * math.pi) ** 8
+
+
+def tau_decay(flavour: Any, x: Array) -> Array:
+    """The density of the lepton's share x of a fast tau's energy, times the branching ratio."""
+    branching = jnp.where(flavour == 0, *_BRANCHING).astype(x.dtype)
+    return branching * (5 - 9 * x**2 + 4 * x**3) / 3
+
+
+def collide(model: Model, table: Array, particles: list[FourVector], s: Array) -> Collision:
+    """``particles`` are the two partons, l+ and l-, and ``table`` is from ``tabulate_beams``."""
+    total = pin(add(*particles))
+    pairs = [(p, q) for i, p in enumerate(particles) for q in particles[:i]]
+    shat = pin(jnp.maximum(2 * sum(dot(p, q) for p, q in pairs), 1.0))
+    mass = jnp.sqrt(shat)
+    transverse_mass = pin(jnp.sqrt(shat + total.x**2 + total.y**2))
+    cosh, sinh = pin((total.e / transverse_mass, total.z / transverse_mass))
+    back = FourVector(transverse_mass, -total.x, -total.y, 0)
+    at_rest = [
+        on_shell(
+            boost(
+                FourVector(p.e * cosh - p.z * sinh, p.x, p.y, p.z * cosh - p.e * sinh), back, mass
+            )
+        )
+        for p in particles
+    ]
+    incoming = [FourVector(-mass / 2, 0 * mass, 0 * mass, sign * mass / 2) for sign in (-1, 1)]
+    legs = pin(jnp.stack([jnp.stack(p) for p in (*incoming, *pin(at_rest))]))
+
+    larger = cosh + abs(sinh)
+    rise = jnp.where(sinh > 0, larger, 1 / larger)
+    fractions = pin(jnp.stack([rise, 1 / rise]) * (mass / model.config.collider.energy)[None])
+    beams = beam_weights(model, table, fractions, jnp.ones_like(s, bool))
+    possible = (fractions < X_MAX).all(axis=0)
+    # A parton could have all its pT from the recoil, and then be singular in the rest frame.
+    for p in (*particles[:2], *at_rest[:2]):
+        possible &= p.x**2 + p.y**2 > model.config.background.parton_pt_min**2
+    return Collision(legs, pin(jnp.where(possible[None, None], beams, 0)), s, shat)
+
+
+def _reordered(values: Array, order: Array) -> Array:
+    """values[order[i]] for each point, on a first axis of four. XLA's gather is much slower."""
+    shape = (4, *(1,) * (values.ndim - 2), -1)
+    return pin(
+        sum(jnp.where(order.reshape(shape) == leg, values[leg][None], 0) for leg in range(4))
+    )  # type: ignore[return-value]
+
+
+def square(model: Model, collision: Collision, order: Array, is_b: Array) -> Array:
+    """The share of x1 f x2 f |M|^2 / shat^2 in one of ``zjets.ORDERS``, as (cases, points).
+
+    ``order`` is its number at each point. ``is_b`` is (cases, 2 partons, points or 1), and says
+    which are b quarks. The other flavours are summed.
+    """
+    places = pin(jnp.asarray(zjets.ORDERS, jnp.int32)[order].T)
+    legs = jnp.concatenate([_reordered(collision.legs[:4], places), collision.legs[4:]])
+    products = pin(zjets.amplitude_products(pin(legs)))
+    couplings = pin(zjets.neutral_couplings(model.config.physics, collision.s))
+
+    def one_case(flags: Array) -> Array:
+        jets = jnp.broadcast_to(flags[:, None] == _IS_B[None, :, None], collision.beams.shape)
+        weights = _reordered(jnp.concatenate([collision.beams, jets.astype(legs.dtype)]), places)
+        return zjets.flavour_sum(products, couplings, weights)
+
+    found = jax.vmap(one_case)(is_b) / ((collision.s * collision.shat) ** 2)[None]
+    return jnp.where(collision.beams.any(axis=1).all(axis=0)[None], found, 0)
