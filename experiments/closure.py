@@ -32,6 +32,10 @@ PLAN = [
     Case(177, 1.04, 1, {}, 100_000),
     Case(172.5, 1, 0.3, {}, 30_000),
     Case(175, 0.97, 1, {}, 30_000),
+    # With --config tevatron-dilepton, whose fits hold k at 1:
+    Case(175, 1, 1, {}, 30_000),
+    Case(169, 1, 0.8, {}, 30_000),
+    Case(172.5, 1, 1, {"resolution": 1.25, "delta_mt": 4.0}, 3000, size=3000),
 ]
 QUICK = [Case(172, 1, 1, {}, 128, size=500)]
 
@@ -86,7 +90,7 @@ def main(argv=None):
     stored = [Case(*map(float, truth), {}) for _, *truth in options.weights or ()]
     cases = stored or (QUICK if options.quick else PLAN)
     results = []
-    for number in options.cases or range(1, len(cases) + 1):
+    for number in options.cases or range(1, len(cases if stored else cases[:9]) + 1):
         case = cases[number - 1]
         if stored:
             weights = jaxme.read_weights(options.weights[number - 1][0])

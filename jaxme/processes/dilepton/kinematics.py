@@ -40,8 +40,8 @@ VARIABLES = (
     "top_1",
     "w_1",
 )
-#: In GeV: about how far the widths of the W and the top move an ellipse
-_NATURAL_WIDTH = 2.5
+#: In GeV: about how far the widths of the W and the top move an ellipse, with the steering's error
+_NATURAL_WIDTH = 4.0
 
 
 class Point(NamedTuple):

@@ -10,6 +10,8 @@ from jax import Array
 from jaxme.physics.vectors import FourVector, add, dot, scale
 from jaxme.qmc.fusion import pin
 
+#: Of the points of ``on_line``, each root gets at least this.
+_LEAST_SHARE = 0.03
 Complex = tuple[Any, Any]  # real and imaginary parts; XLA does not vectorise complex arrays well
 
 
@@ -167,6 +169,46 @@ def on_ellipse(
     return Neutrino(ellipse.at(*w), s_w, s_top, ellipse.jacobian(slope))
 
 
+class _Line(NamedTuple):
+    """A resonance's squared mass along the neutrino's rapidity y: least + t^2, where
+
+    t = stretch (half / lean - lean / half),   half = exp(y / 2).
+    """
+
+    least: Array
+    centre: Array  # The Breit-Wigner denominator has its roots at t = +-centre +- i width.
+    width: Array
+    lean: Array  # exp(rapidity / 2) of the neutrino's partner
+    stretch: Array
+
+
+def _line(partner: FourVector, pt: Complex, size: Array, pole: Complex) -> _Line:
+    plus, minus = partner.e + partner.z, partner.e - partner.z
+    transverse_mass = pin(jnp.sqrt(plus * minus))
+    least = dot(partner, partner) + 2 * (
+        transverse_mass * size - partner.x * pt[0] - partner.y * pt[1]
+    )
+    root, _ = _root((pole[0] - least, pole[1]))
+    lean, stretch = jnp.sqrt(plus / transverse_mass), jnp.sqrt(transverse_mass * size)
+    return pin(_Line(least, jnp.abs(root[0]), jnp.abs(root[1]), lean, stretch))
+
+
+def _root_shares(lines: list[_Line], poles: tuple[Complex, Complex]) -> list[Array]:
+    """About what each of the four roots adds: its peak's area, times the other propagator there."""
+    sizes = []
+    for own, other, pole in zip(lines, lines[::-1], poles[::-1], strict=True):
+        z = own.centre / (2 * own.stretch)
+        cosh = pin(jnp.sqrt(z**2 + 1))
+        area = 1 / ((own.centre**2 + own.width**2) * own.width * own.stretch * cosh)
+        for rise in (cosh - z, cosh + z):
+            up = jnp.maximum(rise, 1e-3) * own.lean / other.lean
+            miss = other.least + (other.stretch * (up - 1 / up)) ** 2 - pole[0]
+            sizes.append(pin(area / (miss**2 + (2.5 * pole[1]) ** 2)))
+    unit = (1 - 4 * _LEAST_SHARE) / (sum(sizes) + 1e-35)
+    shares = pin([_LEAST_SHARE + size * unit for size in sizes[:3]])
+    return [*shares, 1 - sum(shares)]
+
+
 def on_line(
     lepton: FourVector,
     b: FourVector,
@@ -177,41 +219,33 @@ def on_line(
 ) -> Neutrino:
     """Fix the pT, as with no initial-state pT, and pick the rapidity. The Jacobian is per du.
 
-    Each pole is (M^2, M Gamma). A resonance's squared mass is its least value plus t^2, where t
-    is a sinh of the rapidity. Each quarter of ``u`` draws t from a Cauchy distribution at one
-    complex root of one Breit-Wigner denominator, and the weight allows for all four.
+    Each pole is (M^2, M Gamma). Four parts of ``u`` each draw t from a Cauchy distribution at one
+    root of one ``_Line``, and the weight allows for all four.
     """
     pt = pin(pt)
     size = pin(jnp.sqrt(pt[0] ** 2 + pt[1] ** 2 + 1e-6))
-    channels: list[tuple[Array, ...]] = []
-    for partner, pole in ((lepton, w_pole), (add(lepton, b), top_pole)):
-        plus, minus = partner.e + partner.z, partner.e - partner.z
-        transverse_mass = pin(jnp.sqrt(plus * minus))
-        least = dot(partner, partner) + 2 * (
-            transverse_mass * size - partner.x * pt[0] - partner.y * pt[1]
-        )
-        root, _ = _root((pole[0] - least, pole[1]))
-        # exp(rapidity / 2) of the partner, and t = stretch * 2 sinh(rapidity difference / 2).
-        lean, stretch = jnp.sqrt(plus / transverse_mass), jnp.sqrt(transverse_mass * size)
-        channels.append(pin((least, jnp.abs(root[0]), jnp.abs(root[1]), lean, stretch)))
-    quarter = jnp.floor(4 * u)
-    _, centre, width, lean, stretch = (
-        jnp.where(quarter < 2, of_w, of_top) for of_w, of_top in zip(*channels, strict=True)
-    )
-    spread = pin(jnp.tan(math.pi * (1 - 1e-6) * (4 * u - quarter - 0.5)))
-    t = jnp.where((quarter == 0) | (quarter == 2), -centre, centre) + width * spread
+    lines = [_line(lepton, pt, size, w_pole), _line(add(lepton, b), pt, size, top_pole)]
+    shares = _root_shares(lines, (w_pole, top_pole))
+    of_w = u < shares[0] + shares[1]
+    chosen = _Line(*(jnp.where(of_w, *parts) for parts in zip(*lines, strict=True)))
+    lower, upper = (jnp.where(of_w, shares[i], shares[2 + i]) for i in range(2))
+    beyond = u - jnp.where(of_w, 0, shares[0] + shares[1]) - lower
+    place = pin(jnp.clip(jnp.where(beyond < 0, 1 + beyond / lower, beyond / upper), 0, 1))
+    spread = pin(jnp.tan(math.pi * (1 - 1e-6) * (place - 0.5)))
+    t = jnp.where(beyond < 0, -chosen.centre, chosen.centre) + chosen.width * spread
     # exp(asinh(z)) = |z| + sqrt(z^2 + 1), or one over that, and is kept within e^5 of 1.
-    z = pin(jnp.clip(t / (2 * stretch), -math.sinh(5), math.sinh(5)))
+    z = pin(jnp.clip(t / (2 * chosen.stretch), -math.sinh(5), math.sinh(5)))
     rise = jnp.abs(z) + jnp.sqrt(z**2 + 1)
-    half = pin(lean * jnp.where(z > 0, rise, 1 / rise))
+    half = pin(chosen.lean * jnp.where(z > 0, rise, 1 / rise))
     density, squares = jnp.zeros_like(half), []
-    for least, centre, width, lean, stretch in channels:
-        up = half / lean
+    for line, below, above in zip(lines, shares[::2], shares[1::2], strict=True):
+        up = half / line.lean
         down = 1 / up
-        t = stretch * (up - down)
-        peaks = 1 / ((t - centre) ** 2 + width**2) + 1 / ((t + centre) ** 2 + width**2)
-        density += peaks * width * stretch * (up + down) / (8 * math.pi)
-        squares.append(least + t**2)
+        t = line.stretch * (up - down)
+        peaks = below / ((t + line.centre) ** 2 + line.width**2)
+        peaks += above / ((t - line.centre) ** 2 + line.width**2)
+        density += peaks * line.width * line.stretch * (up + down) / (2 * math.pi)
+        squares.append(line.least + t**2)
     plus, minus = size * half**2, size / half**2
     momentum = FourVector((plus + minus) / 2, *pt, (plus - minus) / 2)
     return pin(Neutrino(momentum, squares[0], squares[1], 0.5 / density))

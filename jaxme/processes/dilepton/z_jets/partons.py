@@ -2,7 +2,9 @@
 
     d sigma = ``to_picobarn`` x ``square`` x prior(q) x prod d^3p / (2E),
 
-where q is their pT. The matrix element is taken in their rest frame, with the Collins-Soper axis.
+where q is their pT. The boson alone carries q: for the matrix element it is moved, at its own mass
+and rapidity, to where it balances the two partons.
+
 A tau gives its lepton its own direction, and is taken to be unpolarised.
 """
 
@@ -16,7 +18,7 @@ from jax import Array
 
 from jaxme.physics import zjets
 from jaxme.physics.couplings import PB_PER_INVERSE_GEV2, alpha_s
-from jaxme.physics.vectors import FourVector, add, boost, dot
+from jaxme.physics.vectors import FourVector, add, boost
 from jaxme.physics.wjets.sampled import GLUON_INDEX
 from jaxme.processes.model import Model
 from jaxme.processes.w_jets.partons import X_MAX, beam_weights, on_shell
@@ -49,35 +51,35 @@ def tau_decay(flavour: Any, x: Array) -> Array:
     return branching * (5 - 9 * x**2 + 4 * x**3) / 3
 
 
+def _balanced(leptons: list[FourVector], partons: list[FourVector], s: Array) -> list[FourVector]:
+    """The leptons as they would be without q."""
+    boson = pin(add(*leptons))
+    mass = pin(jnp.sqrt(s))
+    x, y = -partons[0].x - partons[1].x, -partons[0].y - partons[1].y
+    growth = pin(jnp.sqrt((s + x**2 + y**2) / (s + boson.x**2 + boson.y**2)))
+    moved = FourVector(growth * boson.e, x, y, growth * boson.z)
+    back = FourVector(boson.e, -boson.x, -boson.y, -boson.z)
+    return pin([on_shell(boost(pin(boost(p, back, mass)), moved, mass)) for p in leptons])
+
+
 def collide(model: Model, table: Array, particles: list[FourVector], s: Array) -> Collision:
     """``particles`` are the two partons, l+ and l-, and ``table`` is from ``tabulate_beams``."""
-    total = pin(add(*particles))
-    pairs = [(p, q) for i, p in enumerate(particles) for q in particles[:i]]
-    shat = pin(jnp.maximum(2 * sum(dot(p, q) for p, q in pairs), 1.0))
-    mass = jnp.sqrt(shat)
-    transverse_mass = pin(jnp.sqrt(shat + total.x**2 + total.y**2))
-    cosh, sinh = pin((total.e / transverse_mass, total.z / transverse_mass))
-    back = FourVector(transverse_mass, -total.x, -total.y, 0)
-    at_rest = [
-        on_shell(
-            boost(
-                FourVector(p.e * cosh - p.z * sinh, p.x, p.y, p.z * cosh - p.e * sinh), back, mass
-            )
-        )
-        for p in particles
+    partons = particles[:2]
+    final = [*partons, *_balanced(particles[2:], partons, s)]
+    total = add(*final)
+    forward, backward = pin((total.e + total.z, total.e - total.z))
+    zero = jnp.zeros_like(s)
+    incoming = [
+        FourVector(-forward / 2, zero, zero, -forward / 2),
+        FourVector(-backward / 2, zero, zero, backward / 2),
     ]
-    incoming = [FourVector(-mass / 2, 0 * mass, 0 * mass, sign * mass / 2) for sign in (-1, 1)]
-    legs = pin(jnp.stack([jnp.stack(p) for p in (*incoming, *pin(at_rest))]))
-
-    larger = cosh + abs(sinh)
-    rise = jnp.where(sinh > 0, larger, 1 / larger)
-    fractions = pin(jnp.stack([rise, 1 / rise]) * (mass / model.config.collider.energy)[None])
+    legs = pin(jnp.stack([jnp.stack(p) for p in (*incoming, *final)]))
+    fractions = pin(jnp.stack([forward, backward]) / model.config.collider.energy)
     beams = beam_weights(model, table, fractions, jnp.ones_like(s, bool))
     possible = (fractions < X_MAX).all(axis=0)
-    # A parton could have all its pT from the recoil, and then be singular in the rest frame.
-    for p in (*particles[:2], *at_rest[:2]):
+    for p in partons:
         possible &= p.x**2 + p.y**2 > model.config.background.parton_pt_min**2
-    return Collision(legs, pin(jnp.where(possible[None, None], beams, 0)), s, shat)
+    return Collision(legs, pin(jnp.where(possible[None, None], beams, 0)), s, forward * backward)
 
 
 def _reordered(values: Array, order: Array) -> Array:

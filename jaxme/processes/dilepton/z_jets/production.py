@@ -45,7 +45,7 @@ _BATCH = 2**14
 _AT_ONCE = 256
 #: The batches of each pilot run, and the cells of each number's map
 _PILOTS, _CELLS = (8, 12, 16, 24), 20
-_SIGMA_BATCHES = 300
+_SIGMA_BATCHES = 800
 _SCALES = 5
 _PATIENCE = 1_000_000
 _PARTONS = 16
@@ -68,7 +68,7 @@ def _maps(config: Config) -> dict[str, np.ndarray]:
     direct = (1 + peak * np.where(vetoed, 0.4, 1)) * falling * (mass / (mass + 30)) ** 2
     via_taus = (1 + peak) * falling * (mass / (mass + 60)) ** 3
     return {
-        "pt": make_map(log_pt, ratio**2 / (1 + ratio**2) ** 1.9, 256),
+        "pt": make_map(log_pt, ratio**1.5 / (1 + ratio**2) ** 1.65, 256),
         "rapidity": make_map(rapidity, 1 / np.cosh(centres(rapidity)), 256),
         "direct": make_map(log_mass, direct, 2048),
         "via_taus": make_map(log_mass, via_taus, 2048),
