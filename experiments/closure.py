@@ -34,7 +34,7 @@ PLAN = [
     Case(175, 0.97, 1, {}, 30_000),
     # With --config tevatron-dilepton, whose fits hold k at 1:
     Case(175, 1, 1, {}, 30_000),
-    Case(169, 1, 0.8, {}, 30_000),
+    Case(169, 1, 0.9, {}, 30_000),
     Case(172.5, 1, 1, {"resolution": 1.25, "delta_mt": 4.0}, 3000, size=3000),
 ]
 QUICK = [Case(172, 1, 1, {}, 128, size=500)]

@@ -51,7 +51,9 @@ def first_events(path, count, *, background=False):
 
 def turned(events, count):
     """So many events: these, and then copies turned about the beam, which get other points."""
-    angles = ("lepton_phi", "jet_phi", "met_phi")
+    angles = [
+        key for key, values in vars(events).items() if key.endswith("_phi") and values is not None
+    ]
     copies = [events]
     while len(copies) * len(events) < count:
         turn = 0.7 * len(copies)

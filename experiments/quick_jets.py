@@ -1,6 +1,6 @@
 """Quick jet variations against new integrals of the same varied events.
 
-Both give the shift of the uncalibrated fit to the Tevatron training sample's top pairs. Their
+Both give the shift of the uncalibrated fit to the preset's training sample's top pairs. Their
 difference has the noise of the integrals, and is known far better than either.
 """
 
@@ -42,7 +42,7 @@ def compare(pool, change, config, patch, response, plain):
         varied = changed(pool, config, lambda raw, g=given: objects.varied(raw, *g))
         integrated.append(portion_of(patch, varied, plain))
     nominal = {"": portion_of(patch, pool.nominal, response)}
-    gains = channel_gains(patch, nominal, dict.fromkeys((0, 1), np.eye(2)))
+    gains = channel_gains(patch, nominal)
     before = expect(patch, nominal, gains)
     first, second = (expect(patch, {"": joined(each)}, gains) for each in (stepped, integrated))
     pairs = {"quick": (first, before), "integrated": (second, before)}
@@ -60,12 +60,14 @@ def main(argv=None):
     parser.add_argument("--changes", nargs="+", choices=CHANGES, default=list(CHANGES))
     parser.add_argument("--no-background", action="store_true", help="leave out its density")
     options = parser.parse_args(argv)
-    path = options.output / f"quick_jets_{options.rows}.parquet"
-    table = pq.read_table(samples.path("tevatron", "training", options))
+    dilepton = options.preset.endswith("-dilepton")
+    use = "dilepton_training" if dilepton else "training"
+    path = options.output / f"quick_jets_{use}_{options.rows}.parquet"
+    table = pq.read_table(samples.path(options.preset.partition("-")[0], use, options))
     pq.write_table(table[: options.rows], path)
     config = jaxme.load_config(options.preset, background={"enabled": not options.no_background})
     pool = read_pool("top pairs", [str(path)], config)
-    workers, patch = Workers(options.jobs), patch_near(172, 1, config.grid)
+    workers, patch = Workers(options.jobs), patch_near(172, 1, config.grid, dilepton)
     job, header = job_on(patch, *prepare_job(Job(load_theory(config)), {}, workers))
     jobs = replace(job, jet_response=True), job
     stores = [Integrals(options.output / "quick_jets", each, header, workers) for each in jobs]

@@ -197,7 +197,7 @@ def main(argv=None):
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args(argv)
-    findings = run_analysis(options.file, options.folder, False, None, Workers(options.jobs))
+    _, (findings,) = run_analysis(options.file, options.folder, False, None, Workers(options.jobs))
     studies = {
         "cost": partial(cost, findings),
         "halves": partial(halves, findings, 1000),

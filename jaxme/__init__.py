@@ -1,4 +1,4 @@
-"""The matrix element method in JAX: the top mass and jet energy scale from lepton + jets events.
+"""The matrix element method in JAX: the top mass and jet energy scale from top-pair events.
 
 The names in ``__all__`` are the public interface, with those of ``jaxme.qmc``. They are imported
 on first use, so that ``jaxme --help`` does not wait for JAX. Type checkers read the plain imports.
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxme.analysis.result import AnalysisResult
     from jaxme.api.analysing import analyse
     from jaxme.api.calibrating import calibrate, pseudo_experiments
+    from jaxme.api.discriminating import discriminants
     from jaxme.api.events import detector_parameters, fit_detector, generate, read_events
     from jaxme.api.fitting import fit, likelihood, measure
     from jaxme.api.reconstructing import reconstruct
@@ -51,6 +52,7 @@ __all__ = [
     "calibrate",
     "compute_weights",
     "detector_parameters",
+    "discriminants",
     "fit",
     "fit_detector",
     "generate",
@@ -74,6 +76,7 @@ _HOMES = {
     "analysis.result": ("AnalysisResult",),
     "api.analysing": ("analyse",),
     "api.calibrating": ("calibrate", "pseudo_experiments"),
+    "api.discriminating": ("discriminants",),
     "api.events": ("detector_parameters", "fit_detector", "generate", "read_events"),
     "api.fitting": ("fit", "likelihood", "measure"),
     "api.reconstructing": ("reconstruct",),

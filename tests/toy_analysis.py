@@ -10,7 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import tomli_w
 
+from jaxme.analysis import calibrating
+from jaxme.engine.queue import CPU
 from jaxme.processes import jet_response
+from jaxme.run import weights, workers
 
 CENTRES = {"signal": (80.0, 34.0), "background": (52.0, 38.0)}
 WIDTHS = {"signal": (0.13, 0.19), "background": (0.3, 0.26)}
@@ -46,6 +49,23 @@ def toy_columns(count, seed, mt=172.5, process="signal", b_scale=1.0):
     pull = np.log(columns["jet1_pt"] * columns["jet2_pt"] / (b * ratio) ** 2) / b_width**2
     columns |= {"weight_hard": np.exp(0.01 * pull), "weight_soft": np.exp(-0.02 * pull)}
     return columns | {"weight_same": np.ones(count)}
+
+
+def with_two_leptons(columns):
+    """The same events with a second lepton in place of the light jets. They measure k m_t alone."""
+    count = len(columns["event"])
+    rng = np.random.default_rng(count)
+    kept = {
+        k.replace("lepton_", "lepton1_"): v
+        for k, v in columns.items()
+        if k[:4] not in ("jet3", "jet4")
+    }
+    return kept | {
+        "lepton2_id": -np.sign(columns["lepton_id"]) * rng.choice([11, 13], count),
+        "lepton2_pt": rng.uniform(21, 30, count),
+        "lepton2_eta": rng.uniform(-1, 1, count),
+        "lepton2_phi": np.full(count, 0.9),
+    }
 
 
 def write(path, *parts):
@@ -86,6 +106,13 @@ def toy_weigh(theory, events, assignments, sigma, with_response):
     return columns
 
 
+def use_toy(patch, weigh_fn):
+    """With large chunks and small experiments, which are quicker."""
+    patch.setattr(workers, "weigh", weigh_fn)
+    patch.setattr(weights, "batching_for", lambda _: CPU._replace(events=CHUNK))
+    patch.setattr(calibrating, "_SIZES", (50, 500))
+
+
 def write_samples(folder):
     for mt in (168, 172.5, 177):  # One seed makes the calibration's slope exact.
         write(folder / f"mc_{mt}.parquet", toy_columns(6000, 1, mt))
@@ -93,6 +120,18 @@ def write_samples(folder):
     write(folder / "w.parquet", toy_columns(3000, 4, process="background"))
     data = toy_columns(1500, 5, DATA_MASS), toy_columns(500, 6, process="background")
     write(folder / "data.parquet", *data)
+
+
+def write_dilepton_samples(folder, kjes):
+    """The data's jets are too high by ``kjes``."""
+    for mt in (168, 172.5, 177):
+        write(folder / f"two_{mt}.parquet", with_two_leptons(toy_columns(3000, 7, mt)))
+    write(folder / "z.parquet", with_two_leptons(toy_columns(1500, 8, process="background")))
+    parts = (
+        toy_columns(1800, 9, DATA_MASS, b_scale=kjes),
+        toy_columns(200, 10, process="background"),
+    )
+    write(folder / "two_data.parquet", *map(with_two_leptons, parts))
 
 
 def write_analysis(folder, systematics=(), name="analysis.toml", **changes):

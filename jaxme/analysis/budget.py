@@ -67,7 +67,7 @@ def _pdf_entry(each: Systematic, category: str, shifts: Sequence[Shift], row: np
     return Entry(each.name, category, *both.tolist(), *errors.tolist())
 
 
-def _entries(shifts: Shifts, fit: Result, row: np.ndarray) -> list[Entry]:
+def entries_of(shifts: Shifts, fit: Result, row: np.ndarray) -> list[Entry]:
     entries = []
     for each in shifts.systematics:
         category = each.category or _CATEGORIES[each.kind]
@@ -96,7 +96,13 @@ def nuisances(shifts: Shifts, everything: bool = False) -> dict[str, Shift]:
 def plain_budget(fit: Result, shifts: Shifts, controls: Controls) -> Budget:
     """Every variation moves the calibrated fit, and nothing is profiled."""
     rows = profile.estimator(None, len(controls.to_z)) @ controls.to_z
-    return Budget(fit, _entries(shifts, fit, rows[0]), rows)
+    return Budget(fit, entries_of(shifts, fit, rows[0]), rows)
+
+
+def _growth(after: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """Of the errors on m_t and k. A k that is held has none."""
+    variances = np.diag(before)[:2]
+    return np.sqrt(np.diag(after) / np.where(variances > 0, variances, 1))
 
 
 def profiled_budget(fit: Result, shifts: Shifts, controls: Controls) -> Budget:
@@ -110,11 +116,11 @@ def profiled_budget(fit: Result, shifts: Shifts, controls: Controls) -> Budget:
     data, simulation = (
         rows @ each @ rows.T for each in (controls.data_covariance, controls.simulation_covariance)
     )
-    errors = np.sqrt(np.diag(data) / np.diag(controls.data_covariance)[:2])
+    errors = _growth(data, controls.data_covariance)
     errors *= [fit.mt_error, fit.kjes_error]
-    calibration = np.sqrt(np.diag(simulation) / np.diag(controls.simulation_covariance)[:2])
+    calibration = _growth(simulation, controls.simulation_covariance)
     calibration *= [fit.mt_calibration_error or 0, fit.kjes_calibration_error or 0]
-    correlation = float(data[0, 1] / np.sqrt(data[0, 0] * data[1, 1]))
+    correlation = float(data[0, 1] / np.sqrt(data[0, 0] * data[1, 1])) if data[1, 1] else 0.0
     mixed = correlation * float(errors.prod())
     fit = replace(
         fit,
@@ -131,7 +137,7 @@ def profiled_budget(fit: Result, shifts: Shifts, controls: Controls) -> Budget:
         kjes_calibration_error=float(calibration[1]),
     )
     entries = []
-    for entry in _entries(shifts, fit, rows[0] @ controls.to_z):
+    for entry in entries_of(shifts, fit, rows[0] @ controls.to_z):
         if entry.name in constrained and entry.name != SIGNAL_FRACTION:
             pull, error = profile.pull(controls, total, constrained[entry.name])
             impact = float(rows[0] @ controls.to_z @ constrained[entry.name].value)

@@ -27,6 +27,7 @@ from jaxme.settings import model_settings
 #: Raise it when the same inputs would give other contents.
 _REVISION = 1
 _PER_EVENT = ("lepton_id", "lepton_pt", "lepton_eta", "lepton_phi", "met_pt", "met_phi")
+_SECOND_LEPTON = ("lepton2_id", "lepton2_pt", "lepton2_eta", "lepton2_phi")
 _PER_JET = ("jet_pt", "jet_eta", "jet_phi", "jet_mass", "jet_btag", "jet_tag_score")
 #: Columns of a chunk that are no function of what was measured
 _OWN = ("event", "weight")
@@ -55,7 +56,8 @@ def content_keys(events: Events) -> np.ndarray:
     def bits(values: np.ndarray) -> np.ndarray:
         return np.nan_to_num(values.astype(np.float64), nan=-1e300).view(np.int64)
 
-    keys = hash_rows(bits(getattr(events, name)) for name in _PER_EVENT)
+    own = (getattr(events, name) for name in (*_PER_EVENT, *_SECOND_LEPTON))
+    keys = hash_rows(bits(values) for values in own if values is not None)
     known = [values for name in _PER_JET if (values := getattr(events, name)) is not None]
     for jet in range(events.jet_pt.shape[1]):
         with_jet = hash_rows([keys, *(bits(values[:, jet]) for values in known)])

@@ -20,7 +20,7 @@ from jaxme.analysis.cache import (
 from jaxme.analysis.plan import SIGNAL, Plan
 from jaxme.analysis.pools import Selected, rescaled
 from jaxme.analysis.samples import Samples
-from jaxme.detector.events import CHANNELS, Events
+from jaxme.detector.events import Events
 from jaxme.inference.calibration import Calibration, calibrate
 from jaxme.inference.constraints import Constraints
 from jaxme.inference.experiments import run_experiments
@@ -36,7 +36,11 @@ _SCALE_STEP = 0.05
 _LEAST_SCALED = {True: 2000, False: 700}
 #: Beyond the larger size a fit's response no longer changes, and only costs more.
 _SIZES = (50, 2000)
-_FREE = Constraints({}, {}, ())
+
+
+def constraints_for(config: Config, kjes: float = 1.0) -> Constraints:
+    """With two leptons k is held. All else is free."""
+    return Constraints({"kjes": kjes} if config.selection.is_dilepton else {}, {}, ())
 
 
 def calibration_points(plan: Plan, samples: Samples, config: Config) -> Points:
@@ -77,8 +81,9 @@ class Ingredients(NamedTuple):
         """Each channel's true signal fraction, and the size of its experiments."""
         nominal = self.points[self.plan.nominal_mass, 1.0]
         found = {}
-        for channel in self.store.header.config.selection.leptons:
-            index = CHANNELS.index(channel)
+        cuts = self.plan.config.selection
+        for channel in cuts.channels:
+            index = cuts.all_channels.index(channel)
             expected = {}
             for name, (events, *_) in nominal.items():
                 share = events.weight[events.channel == index].sum() / events.weight.sum()
@@ -111,7 +116,7 @@ def calibration_of(given: Ingredients, cache: Path) -> Calibration:
             return calibrate(
                 signal,
                 {kjes: pool for kjes, pool in backgrounds.items() if pool is not None},
-                _FREE,
+                constraints_for(given.plan.config),
                 signal_fraction=fraction,
                 size=max(size for _, size in by_channel.values()),
                 experiments=given.plan.experiments,
@@ -127,7 +132,7 @@ def calibration_of(given: Ingredients, cache: Path) -> Calibration:
 
 
 def expected_errors(given: Ingredients, cache: Path) -> np.ndarray:
-    """The uncalibrated error on m_t of experiments with both channels, at the data's size."""
+    """The uncalibrated error on m_t of experiments with all channels, at the data's size."""
     weight = given.data.weight
     effective = weight.sum() ** 2 / (weight @ weight)
 
@@ -137,7 +142,7 @@ def expected_errors(given: Ingredients, cache: Path) -> np.ndarray:
         size = int(np.clip(effective, _SIZES[0], 2 * _SIZES[1]))
         ensemble = run_experiments(
             [pool for pool in pools if pool is not None],
-            _FREE,
+            constraints_for(given.plan.config),
             signal_fraction=given.yields[SIGNAL] / sum(given.yields.values()),
             size=size,
             experiments=given.plan.experiments,

@@ -36,7 +36,7 @@ def mixed(portions: Mapping[str, Portion], yields: Mapping[str, float]) -> dict[
 
 
 def _fitted_fraction(patch: Patch, mixture: Mixture) -> float:
-    gains = channel_gains(patch, mixture, dict.fromkeys((0, 1), np.eye(2)))
+    gains = channel_gains(patch, mixture)
     return expect(patch, mixture, gains).fraction
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxme.analysis.observables import control_quantities
 from jaxme.analysis.patch import Patch
 from jaxme.analysis.pools import GROUPS, Selected
-from jaxme.detector.events import CHANNELS, Events
+from jaxme.detector.events import Events
 from jaxme.errors import InputError
 
 #: The signal fraction that the control quantities assume
@@ -95,20 +95,21 @@ def fit_channel(patch: Patch, events: Portion, fixed_at: np.ndarray | None = Non
 
     def information_at(x: np.ndarray) -> np.ndarray:
         mixed = derivative(x, 1, 1)
-        return -np.array([[derivative(x, 2, 0), mixed], [mixed, derivative(x, 0, 2)]])
+        matrix = -np.array([[derivative(x, 2, 0), mixed], [mixed, derivative(x, 0, 2)]])
+        return np.diag([matrix[0, 0], 0]) if patch.held else matrix
 
     x = patch.centre if fixed_at is None else fixed_at
     for _ in range(_NEWTON_STEPS if fixed_at is None else 0):
         if not patch.reaches(x):
             break  # The cubic says nothing out there, so the last step stands as an estimate.
-        x = x + np.linalg.solve(information_at(x), [derivative(x, 1, 0), derivative(x, 0, 1)])
+        x = x + patch.inverse(information_at(x)) @ [derivative(x, 1, 0), derivative(x, 0, 1)]
     near = x if patch.reaches(x) else patch.centre
     information = information_at(near)
-    if not (np.linalg.eigvalsh(information) > 0).all():
+    if (np.linalg.eigvalsh(information) > 0).sum() < (1 if patch.held else 2):
         raise InputError("the simulated events give the likelihood no peak; are there too few?")
     slopes = np.column_stack([np.tensordot(logs, patch.node_weights(near, o)) for o in _FIRST])
     fraction = float((patch.node_weights(near) * fractions).sum())
-    return ChannelFit(x, information, slopes @ np.linalg.inv(information), fraction)
+    return ChannelFit(x, information, slopes @ patch.inverse(information), fraction)
 
 
 _FIRST = ((1, 0), (0, 1))
@@ -125,17 +126,18 @@ class Expected(NamedTuple):
 
 
 def channel_gains(
-    patch: Patch, mixture: Mixture, slopes: Mapping[int, np.ndarray]
+    patch: Patch, mixture: Mixture, slopes: Mapping[int, np.ndarray] | None = None
 ) -> dict[int, np.ndarray]:
     """G of each channel, where the calibrated fit moves by the sum of G (the channel's move):
 
-    G = (sum over channels of A^T H A)^-1 A^T H, with A the calibration's ``slopes``.
+    G = (sum over channels of A^T H A)^-1 A^T H, with A the calibration's ``slopes``, or 1.
     """
     events = joined(list(mixture.values()))
     present = np.unique(events.channel).tolist()
+    slopes = slopes or dict.fromkeys(present, np.eye(2))
     fits = {c: fit_channel(patch, events.take(events.channel == c)) for c in present}
-    total = sum(slopes[c].T @ fits[c].information @ slopes[c] for c in present)
-    return {c: np.linalg.solve(total, slopes[c].T @ fits[c].information) for c in present}
+    total = np.sum([slopes[c].T @ fits[c].information @ slopes[c] for c in present], axis=0)
+    return {c: patch.inverse(total) @ slopes[c].T @ fits[c].information for c in present}
 
 
 def expect(
@@ -152,7 +154,7 @@ def expect(
     for channel, gain in gains.items():
         chosen = events.channel == channel
         if not events.weight[chosen].sum() > 0:
-            raise InputError(f"no {CHANNELS[channel]} event of the simulation is left")
+            raise InputError(f"no simulated event with {channel} muon(s) is left")
         found = fit_channel(patch, events.take(chosen), None if fitted else patch.centre)
         estimate += gain @ found.estimate
         influence[chosen, :2] = found.influence @ gain.T

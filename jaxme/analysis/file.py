@@ -49,6 +49,8 @@ class _Top:
     blind: str = ""
     experiments: int = 300
     seed: int = 0
+    kjes: float | None = None
+    dilepton: str = ""
     # The sections are read apart. They stand here to be suggested for a misspelt name.
     signal: None = None
     background: None = None
@@ -80,11 +82,14 @@ def read_plan(path: Path, mistakes: Mistakes) -> Plan:
         blind=top.blind,
         experiments=top.experiments,
         seed=top.seed,
+        kjes=1.0 if top.kjes is None else top.kjes,
+        dilepton=Path(_path(folder, top.dilepton)) if top.dilepton else None,
     )
     _check_together(plan, table, mistakes)
     if config is None:
         mistakes.report()  # No event can be read without it.
     _check_grid(plan, mistakes)
+    _check_topology(plan, mistakes)
     return plan
 
 
@@ -228,6 +233,16 @@ def _check_together(plan: Plan, table: Mapping[str, Any], mistakes: Mistakes) ->
                 mistakes.add(where, f"samples has {name!r}, which is none of {known}")
         if not each.samples and not any(map(each.varies, samples)):
             mistakes.add(where, "there is no background whose normalisation could change")
+
+
+def _check_topology(plan: Plan, mistakes: Mistakes) -> None:
+    scales = plan.config.grid.kjes_values
+    if not plan.config.selection.is_dilepton and "kjes" in plan.table:
+        mistakes.add("", "kjes is for a dilepton config; lepton + jets events measure it")
+    elif "kjes" in plan.table and not scales[0] <= plan.kjes <= scales[-1]:
+        mistakes.add("", f"kjes = {plan.kjes:g} is not inside the config's grid.kjes")
+    if plan.config.selection.is_dilepton and plan.dilepton:
+        mistakes.add("", "dilepton belongs in the file of the lepton + jets analysis")
 
 
 def _check_grid(plan: Plan, mistakes: Mistakes) -> None:

@@ -18,6 +18,7 @@ from jaxme.analysis.calibrating import (
     Ingredients,
     calibration_of,
     calibration_points,
+    constraints_for,
     expected_errors,
 )
 from jaxme.analysis.composition import Composition, compose, mixed, with_fraction_moved
@@ -29,7 +30,6 @@ from jaxme.analysis.samples import Samples
 from jaxme.analysis.subsets import Simulated, masses_by_subset, slopes_of
 from jaxme.analysis.variations import Stores, Varier, difference, portion_of
 from jaxme.inference.calibration import Calibration
-from jaxme.inference.constraints import Constraints
 from jaxme.inference.fit import fit_batches
 from jaxme.inference.result import Result
 from jaxme.io.events.sources import expand
@@ -54,10 +54,12 @@ class Findings:
     shifts: budget.Shifts
     controls: profile.Controls
     expected_errors: np.ndarray  # of m_t in pseudo-experiments, on the scale of the result's
+    estimator: np.ndarray  # as in ``Budget``
+    scale_slope: float  # d m_t / d k of the result, if k is held in its fit and the true one moves
 
 
-def _fit(weights: Weights, calibration: Calibration | None = None) -> Result:
-    return fit_batches(lambda: [weights], Constraints({}, {}, ()), calibration)
+def _fit(weights: Weights, calibration: Calibration | None = None, kjes: float = 1.0) -> Result:
+    return fit_batches(lambda: [weights], constraints_for(weights.config, kjes), calibration)
 
 
 def measure(
@@ -73,7 +75,7 @@ def measure(
     whole.fill(needed, "the data, the calibration and other samples")
 
     centre = _fit(whole.weights(samples.nominal[SIGNAL].nominal.events))
-    patch = patch_near(centre.mt, centre.kjes, config.grid)
+    patch = patch_near(centre.mt, centre.kjes, config.grid, config.selection.is_dilepton)
     job, header = job_on(patch, job, header)
     response = Integrals(cache, replace(job, jet_response=True), header, workers)
     stores = Stores(whole, response, Integrals(cache, job, header, workers))
@@ -86,14 +88,15 @@ def measure(
     composition = compose(plan, patch, varier.nominal, events.weight.sum(), uncalibrated)
     ingredients = Ingredients(plan, points, composition.yields, events, whole)
     calibration = calibration_of(ingredients, cache)
-    fit = _fit(data, calibration)
+    fit_fn = partial(_fit, calibration=calibration, kjes=plan.kjes)
+    fit = fit_fn(data)
 
     mixture = mixed(varier.nominal, composition.yields)
     gains = channel_gains(patch, mixture, slopes_of(calibration))
     shifts = _shifts(varier, composition, gains)
     controls = _controls(varier, ingredients, gains, fit)
     simulated = Simulated(patch, samples.nominal, mixture, calibration)
-    subsets = masses_by_subset(simulated, events, data, partial(_fit, calibration=calibration))
+    subsets = masses_by_subset(simulated, events, data, fit_fn)
     if blind:
         offset = blinding.offset(plan.blind)
         fit = blinding.blinded(fit, offset)
@@ -123,7 +126,11 @@ def measure(
     warnings += [*_own_warnings(result, shifts), *samples.warnings]
     warnings += [f"{pool.name}: {text}" for pool in samples.pools() for text in pool.flow.warnings]
     result = replace(result, warnings=tuple(dict.fromkeys(warnings)))
-    return Findings(result, varier, composition, calibration, shifts, controls, errors)
+    # A true k that moves shifts the fit, and the control quantities beside it.
+    moved = sum(gains[c] @ slopes_of(calibration)[c][:, 1] for c in gains)
+    slope = float(final.estimator[0] @ np.append(moved, controls.slopes[:, 1]))
+    found = calibration, shifts, controls, errors, final.estimator, slope
+    return Findings(result, varier, composition, *found)
 
 
 def _shifts(

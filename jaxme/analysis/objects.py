@@ -18,7 +18,7 @@ import numpy as np
 from jaxme.analysis import corrections
 from jaxme.analysis.plan import Change, Systematic
 from jaxme.detector import widening
-from jaxme.detector.events import B_HAD, B_LEP, BOTTOM, CHARM
+from jaxme.detector.events import BOTTOM, CHARM, LIGHT
 from jaxme.detector.raw import Objects, RawEvents, with_missing_less
 from jaxme.errors import InputError
 from jaxme.processes.jet_response import Exponents
@@ -43,7 +43,7 @@ def true_flavours(raw: RawEvents) -> np.ndarray | None:
     if raw.jet_flavour is not None:
         return raw.jet_flavour
     roles = raw.jet_role if raw.jet_source is None else raw.jet_source
-    return None if roles is None else BOTTOM * np.isin(roles, (B_HAD, B_LEP))
+    return None if roles is None else BOTTOM * (roles > LIGHT)
 
 
 def _jets_of_flavour(raw: RawEvents, flavour: str) -> np.ndarray:
@@ -65,7 +65,7 @@ def _leptons_of_flavour(raw: RawEvents, flavour: str) -> np.ndarray:
     return np.isin(np.abs(raw.lepton_id), codes)
 
 
-def lepton_resolution(raw: RawEvents, config: Config) -> np.ndarray:
+def _lepton_widths(raw: RawEvents, config: Config) -> np.ndarray:
     """The model's relative width at each lepton's energy."""
     model = config.detector.leptons
     is_muon = np.abs(raw.lepton_id) == 13
@@ -147,7 +147,7 @@ def _with_leptons(
         for c in systematic.leptons
     ]
     z = widening.gaussians(raw.leptons.eta, raw.leptons.phi, config)
-    x = _exponents(sized, lepton_resolution(raw, config), z, direction)
+    x = _exponents(sized, _lepton_widths(raw, config), z, direction)
     leptons = replace(raw.leptons, pt=raw.leptons.pt * np.exp(x.shifted + x.smeared))
     varied = replace(raw, leptons=leptons)
     return with_missing_less(varied, leptons.pt - raw.leptons.pt, leptons.phi)

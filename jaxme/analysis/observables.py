@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxme.detector.events import Events
+from jaxme.detector.events import Events, least_jets, lepton_columns
 from jaxme.processes.lepton_jets.slots import ASSIGNMENTS
 
 W_MASS = 80.4
@@ -62,6 +62,37 @@ def reconstructed_masses(events: Events) -> Masses:
     return Masses(*best)
 
 
+def pair_masses(events: Events) -> tuple[np.ndarray, np.ndarray]:
+    """Of dilepton events: the leptons' mass, and the larger mass of a lepton and its b jet.
+
+    The b jets are the two leading ones, tagged ones first. They are paired so that this is least.
+    """
+    pt, eta, phi = (lepton_columns(events, part) for part in ("pt", "eta", "phi"))
+    leptons = [_vector(pt[:, i], eta[:, i], phi[:, i], 0 * pt[:, i]) for i in range(2)]
+    rows, chosen = np.arange(len(events)), np.argsort(~events.jet_btag, axis=1, kind="stable")
+    parts = events.jet_pt, events.jet_eta, events.jet_phi, np.nan_to_num(events.jet_mass)
+    jets = [_vector(*(part[rows, chosen[:, i]] for part in parts)) for i in range(2)]
+    larger = [
+        np.maximum(_mass(leptons[0] + first), _mass(leptons[1] + second))
+        for first, second in (jets, jets[::-1])
+    ]
+    return _mass(leptons[0] + leptons[1]), np.minimum(*larger)
+
+
+def _mass_quantities(events: Events) -> list[np.ndarray]:
+    if events.lepton2_pt is not None:
+        leptons, lepton_b = pair_masses(events)
+        bounded = [np.tanh((leptons - 100) / 60), np.tanh((lepton_b - 120) / 40)]
+        return [*bounded, np.log(events.lepton2_pt / 35)]
+    masses = reconstructed_masses(events)
+    return [
+        np.tanh((masses.w - W_MASS) / 25),
+        np.exp(-0.5 * ((masses.w - W_MASS) / _W_WIDTH) ** 2),
+        np.tanh((masses.top - 170) / 50),
+        np.tanh((masses.lepton_b - 100) / 60),
+    ]
+
+
 def jet_count(events: Events) -> np.ndarray:
     return np.isfinite(events.jet_pt).sum(axis=1)
 
@@ -81,22 +112,18 @@ def control_quantities(
 
     ``scale_score`` is d ln L / dk. Everything is bounded or a logarithm, so no one event rules.
     """
-    masses = reconstructed_masses(events)
     present = np.isfinite(events.jet_pt)
     log_pt = np.log(events.jet_pt / 50)
     abs_eta = _mean_over(np.abs(events.jet_eta), present)
     score = np.tanh(scale_score / 15)
     quantities = [
-        np.tanh((masses.w - W_MASS) / 25),
-        np.exp(-0.5 * ((masses.w - W_MASS) / _W_WIDTH) ** 2),
-        np.tanh((masses.top - 170) / 50),
-        np.tanh((masses.lepton_b - 100) / 60),
+        *_mass_quantities(events),
         _mean_over(log_pt, events.jet_btag),
         _mean_over(log_pt, present & ~events.jet_btag),
         np.log(events.lepton_pt / 50),
         np.log((events.met_pt + 10) / 60),
         abs_eta,
-        jet_count(events) - 4,
+        jet_count(events) - least_jets(events),
         tag_count(events),
         signal_probability,
         score * (abs_eta - 0.9),

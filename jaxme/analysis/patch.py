@@ -29,6 +29,7 @@ class Patch(NamedTuple):
 
     centre: np.ndarray
     steps: np.ndarray
+    held: bool = False  # whether fits keep k at the centre, as they do with two leptons
 
     def axis(self, index: int) -> np.ndarray:
         return self.centre[index] + self.steps[index] * _NODES
@@ -41,17 +42,23 @@ class Patch(NamedTuple):
             each.append(np.polynomial.polynomial.polyval(place / step, coefficients))
         return np.outer(*each)
 
+    def inverse(self, matrix: np.ndarray) -> np.ndarray:
+        """Of second derivatives, among what is free. What is held gets zeros."""
+        return np.diag([1 / matrix[0, 0], 0]) if self.held else np.linalg.inv(matrix)
+
     def reaches(self, x: np.ndarray) -> bool:
         """Whether the cubic can be trusted at ``x``: up to half a step beyond the nodes."""
         return bool((np.abs(x - self.centre) <= 2 * self.steps).all())
 
 
-def patch_near(mt: float, kjes: float, grid: Grid) -> Patch:
+def patch_near(mt: float, kjes: float, grid: Grid, held: bool = False) -> Patch:
     """The nearest one that lies inside the grid."""
     low, high = np.array([[grid.mt_values[i], grid.kjes_values[i]] for i in (0, -1)])
     steps = np.minimum(_STEPS, (high - low) / 3)
     centre = np.round(np.array([mt, kjes]) / _ROUNDING) * _ROUNDING
-    return Patch(np.clip(centre, low + 1.5 * steps, high - 1.5 * steps), steps)
+    if held:
+        steps[1] = min(steps[1], (kjes - low[1]) / 1.5, (high[1] - kjes) / 1.5)
+    return Patch(np.clip(centre, low + 1.5 * steps, high - 1.5 * steps), steps, held)
 
 
 def _to_patch(patch: Patch, grid: Grid) -> tuple[np.ndarray, np.ndarray]:

@@ -204,6 +204,8 @@ class Plan:
     blind: str
     experiments: int
     seed: int
+    kjes: float = 1.0  # at which a dilepton fit is held
+    dilepton: Path | None = None  # the file of the analysis to combine this one with
 
     @property
     def masses(self) -> list[float]:

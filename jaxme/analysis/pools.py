@@ -22,7 +22,7 @@ GROUPS = 512
 
 
 class Part(NamedTuple):
-    """Consecutive valid events with a lepton and four jets of any momentum."""
+    """Consecutive valid events with enough leptons and jets, of any momentum."""
 
     raw: RawEvents
     lepton_jet_radius: float | None
@@ -58,7 +58,8 @@ def read_pool(name: str, files: Sequence[str], config: Config, extras: Sequence[
     raws, radii, chosen = [], [], []
     for outcome, radius, flow in iter_outcomes(list(files), config, 1.0, None, True, extras):  # noqa: B007
         raw = outcome.cleaned
-        enough = raw.leptons.present.any(axis=1) & (raw.jets.present.sum(axis=1) >= 4)
+        enough = raw.leptons.present.sum(axis=1) >= config.selection.lepton_count
+        enough &= raw.jets.present.sum(axis=1) >= config.selection.least_jets
         raws.append(take_rows(raw, np.flatnonzero(enough & (outcome.cuts_passed > 0))))
         radii.append(radius)
         chosen += [outcome.events] if len(outcome.events) else []

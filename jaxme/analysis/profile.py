@@ -34,6 +34,7 @@ class Controls(NamedTuple):
     residuals: np.ndarray  # r
     data_covariance: np.ndarray  # of z
     simulation_covariance: np.ndarray
+    slopes: np.ndarray  # of the control quantities' means, by the true (m_t, k)
 
 
 def compare(
@@ -63,6 +64,7 @@ def compare(
         residuals=(means - plane[0])[informative[2:]],
         data_covariance=data_weight * to_z @ nominal.covariance @ to_z.T,
         simulation_covariance=to_z @ noise.T @ noise @ to_z.T,
+        slopes=plane[1:].T,
     )
 
 

@@ -1,9 +1,9 @@
 """Varied jets without a new integral: each varied event is a small step from a reference.
 
 The reference is the nominal event with the jets that pass *after* the variation, and with the same
-four of them leading. For most events that is the nominal event itself. One that migrates across a
-cut gets a reference of its own, which every variation that moves it the same way shares. A jet that
-was below the cut is put on it.
+ones leading. For most events that is the nominal event itself. One that migrates across a cut gets
+a reference of its own, which every variation that moves it the same way shares. A jet that was
+below the cut is put on it.
 """
 
 from collections.abc import Callable
@@ -49,8 +49,8 @@ def _part_steps(part: Part, config: Config, x: Exponents) -> tuple[Selected, Eve
         return np.where(present, values[rows[:, None], outcome.jet_slots], fill)
 
     pt = of_jets(raw.jets.pt, np.nan)
-    beyond_four = np.broadcast_to(np.arange(pt.shape[1]) >= 4, pt.shape)
-    order = np.lexsort((events.jet_eta, np.where(present, -pt, np.inf), beyond_four), axis=1)
+    extra = np.broadcast_to(np.arange(pt.shape[1]) >= config.selection.least_jets, pt.shape)
+    order = np.lexsort((events.jet_eta, np.where(present, -pt, np.inf), extra), axis=1)
 
     def ordered(values: np.ndarray) -> np.ndarray:
         return np.take_along_axis(values, order, axis=1)

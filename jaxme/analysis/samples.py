@@ -12,7 +12,7 @@ from jaxme.analysis.mistakes import Mistakes
 from jaxme.analysis.plan import SIGNAL, Plan, Systematic
 from jaxme.analysis.pools import Pool, changed, has_soft_jets, read_pool
 from jaxme.detector.cutflow import CutFlow
-from jaxme.detector.events import CHANNELS, Events
+from jaxme.detector.events import Events
 from jaxme.errors import InputError
 from jaxme.io.events.read import read_events
 
@@ -138,9 +138,9 @@ def _try_objects(systematic: Systematic, pool: Pool, plan: Plan) -> bool:
         events = changed(pool, plan.config, change_fn).events
         if not len(events):
             raise InputError(f"no event of {pool.name} passes the selection after it")
-        for key in ("jet_pt", "lepton_pt", "met_pt"):
+        for key in ("jet_pt", "lepton_pt", "lepton2_pt", "met_pt"):
             values = getattr(events, key), getattr(pool.nominal.events, key)
-            same &= np.array_equal(*values, equal_nan=True)
+            same &= values[0] is None or np.array_equal(*values, equal_nan=True)
     return same
 
 
@@ -160,9 +160,10 @@ def _flavour_doubts(systematic: Systematic, name: str, pool: Pool) -> Iterator[s
 
 
 def _check_sizes(plan: Plan, data: Pool | None, signals: list[Pool], mistakes: Mistakes) -> None:
+    cuts = plan.config.selection
     for pool in signals:
-        for channel in plan.config.selection.leptons:
-            count = (pool.nominal.events.channel == CHANNELS.index(channel)).sum()
+        for channel in cuts.channels:
+            count = (pool.nominal.events.channel == cuts.all_channels.index(channel)).sum()
             if count < _LEAST_EVENTS:
                 mistakes.add(
                     pool.name,

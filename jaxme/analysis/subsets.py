@@ -9,11 +9,12 @@ from jaxme.analysis.expectation import Expected, Mixture, channel_gains, expect
 from jaxme.analysis.observables import jet_count, tag_count
 from jaxme.analysis.patch import Patch
 from jaxme.analysis.pools import Pool
-from jaxme.detector.events import CHANNELS, Events
+from jaxme.detector.events import Events
 from jaxme.errors import InputError
-from jaxme.inference.calibration import Calibration
+from jaxme.inference.calibration import Calibration, response_of
 from jaxme.inference.result import Result
 from jaxme.processes.weights import Weights
+from jaxme.settings.selection import Selection, events_of
 
 #: A subset with fewer data events is listed without a mass.
 LEAST_EVENTS = 30
@@ -29,13 +30,16 @@ class Simulated(NamedTuple):
 
 
 def slopes_of(calibration: Calibration) -> dict[int, np.ndarray]:
-    return {CHANNELS.index(name): each.slopes for name, each in calibration.channels.items()}
+    known = calibration.config.selection.all_channels
+    return {known.index(name): each.slopes for name, each in calibration.channels.items()}
 
 
-def _subsets(data: Events) -> Iterator[tuple[str, Callable[[Events], np.ndarray]]]:
+def _subsets(data: Events, cuts: Selection) -> Iterator[tuple[str, Callable[[Events], np.ndarray]]]:
+    most = cuts.least_jets + 2
+    jets = {n: f"{n} jets" for n in range(most)} | {most: f"{most}+ jets"}
     kinds: list[tuple[Callable[[Events], np.ndarray], Mapping[int, str]]] = [
-        (lambda events: events.channel, {0: "electrons", 1: "muons"}),
-        (lambda events: jet_count(events).clip(max=6), {4: "4 jets", 5: "5 jets", 6: "6+ jets"}),
+        (lambda events: events.channel, dict(enumerate(map(events_of, cuts.all_channels)))),
+        (lambda events: jet_count(events).clip(max=most), jets),
         (lambda events: tag_count(events).clip(max=2), {0: "no tag", 1: "1 tag", 2: "2+ tags"}),
     ]
     for value_fn, names in kinds:
@@ -48,7 +52,7 @@ def _calibrated(simulated: Simulated, mixture: Mixture) -> tuple[float, Expected
     """The calibrated m_t that a mixture gives, less the calibration's pivot."""
     gains = channel_gains(simulated.patch, mixture, slopes_of(simulated.calibration))
     expected = expect(simulated.patch, mixture, gains)
-    responses = {c: simulated.calibration.channels[CHANNELS[c]] for c in gains}
+    responses = {c: response_of(simulated.calibration, c) for c in gains}
     at_pivot = sum(gains[c] @ (each.pivot + each.offset) for c, each in responses.items())
     return float((expected.value[:2] - at_pivot)[0]), expected
 
@@ -62,8 +66,9 @@ def masses_by_subset(
     events is biased by itself. A channel has its own of both, and needs no offset.
     """
     whole, whole_expected = _calibrated(simulated, simulated.mixture)
+    cuts = simulated.calibration.config.selection
     found = []
-    for name, chosen_fn in _subsets(data):
+    for name, chosen_fn in _subsets(data, cuts):
         chosen = chosen_fn(data)
         row: dict[str, Any] = {"name": name, "events": int(chosen.sum()), "mt": None}
         found.append(row)
@@ -71,7 +76,7 @@ def masses_by_subset(
             continue
         offset, error = 0.0, 0.0
         try:
-            if name not in ("electrons", "muons"):
+            if name not in map(events_of, cuts.all_channels):
                 part = {
                     sample: each.take(chosen_fn(simulated.pools[sample].nominal.events)[each.row])
                     for sample, each in simulated.mixture.items()

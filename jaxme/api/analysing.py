@@ -1,11 +1,12 @@
 """A whole measurement from one analysis file."""
 
 import json
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxme.analysis import cache
+from jaxme.analysis import cache, combination
 from jaxme.analysis.file import read_plan
 from jaxme.analysis.measurement import Findings, measure
 from jaxme.analysis.mistakes import Mistakes
@@ -50,30 +51,43 @@ def _learned(plan: Plan, samples: Samples, folder: Path) -> Config:
     return config_from_dict(found["config"])
 
 
-def run_analysis(
-    path: Path, folder: Path, unblind: bool, device: str | None, workers: Workers
-) -> Findings:
-    """Check everything, measure, and write the folder."""
+def _checked_plan(path: Path, folder: Path) -> tuple[Plan, Mistakes]:
     mistakes = Mistakes(path)
     plan = read_plan(path, mistakes)
     with mistakes.at("config"):
         make_model(plan.config)
     with mistakes.at(""):
         outputs.check(folder, plan)
+    return plan, mistakes
+
+
+def run_analysis(
+    path: Path, folder: Path, unblind: bool, device: str | None, workers: Workers
+) -> tuple[AnalysisResult, list[Findings]]:
+    """Check everything, measure, and write the folder. There are findings for each topology."""
+    plans = [_checked_plan(path, folder)]
+    plan = plans[0][0]
+    if plan.dilepton and not plan.config.selection.is_dilepton:
+        second, mistakes = _checked_plan(plan.dilepton, folder)
+        combination.check_partner(plan, second, mistakes)
+        plans.append((replace(second, blind=plan.blind), mistakes))
     if workers.platform(device) == "tpu":
         device = device or "tpu"  # The integrals stay there, while all else moves to the CPU.
     with on_device(with_float64(workers.own_device(device))):
-        samples = read_samples(plan, mistakes)
-        try:
-            folder.mkdir(exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+        samples = [read_samples(*each) for each in plans]
+        if plan.config.selection.is_dilepton:
+            samples[0].warnings.extend(combination.scale_doubts(plan))
+        outputs.make_folder(folder)
         with claim(folder / outputs.RESULT, overwrite=True):
-            job = Job(load_theory(_learned(plan, samples, folder / "cache")), device=device)
             blind = bool(plan.blind) and not unblind
-            findings = measure(plan, samples, job, workers, folder / "cache", blind)
-            outputs.write(folder, findings)
-    return findings
+            found: list[Findings] = []
+            for (each, _), own in zip(plans, samples, strict=True):
+                each = replace(each, kjes=found[0].result.fit.kjes) if found else each
+                job = Job(load_theory(_learned(each, own, folder / "cache")), device=device)
+                found.append(measure(each, own, job, workers, folder / "cache", blind))
+            result = combination.combine(*found) if len(found) > 1 else found[0].result
+            outputs.write(folder, result, found)
+    return result, found
 
 
 def analyse(
@@ -106,6 +120,4 @@ def analyse(
     if not isinstance(output, str | PathLike):
         raise InputError(f"output must name a folder, and is {repr(output)[:60]}")
     workers = make_workers(jobs, client, progress_fn)
-    return run_analysis(
-        path, Path(output), require_flag("unblind", unblind), device, workers
-    ).result
+    return run_analysis(path, Path(output), require_flag("unblind", unblind), device, workers)[0]

@@ -11,7 +11,8 @@ from jaxme.checks import require, require_number
 from jaxme.detector.cutflow import CutFlow
 from jaxme.io.events.sources import EventSource
 from jaxme.processes.weights import Arrays
-from jaxme.run.reconstruct import check_hypothesis, reconstruct_events
+from jaxme.run.hypothesis import check_hypothesis
+from jaxme.run.reconstruct import reconstruct_events
 from jaxme.run.weights import ProgressFn, Workers, make_workers
 from jaxme.run.workers import Job
 

@@ -30,7 +30,7 @@ def checked_rows(rows: Rows) -> Any:
 def channel_of(*lepton_ids: np.ndarray | None) -> np.ndarray:
     """The number of muons, which is a channel's place in ``Selection.all_channels``."""
     muons = [np.abs(codes) == 13 for codes in lepton_ids if codes is not None]
-    return np.sum(muons, axis=0, dtype=np.int32)
+    return np.array(muons).sum(axis=0, dtype=np.int32)
 
 
 @dataclass(frozen=True, repr=False)

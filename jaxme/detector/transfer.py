@@ -83,6 +83,18 @@ def draw_jet(row: Array, parton: Any, u: Array) -> Array:
     return jnp.where(in_tail, tail_mean + tail_width * z, mean + width * z)
 
 
+def draw_jet_above(row: Array, parton: Any, threshold: Any, u: Array) -> tuple[Array, Array]:
+    """As ``draw_jet`` but above ``threshold``, and the chance of being there."""
+    mean, width, tail_mean, tail_width, share = jet_shape(row, parton)
+    core = (1 - share) * ndtr((mean - threshold) / width)
+    tail = share * ndtr((tail_mean - threshold) / tail_width)
+    level = u * (core + tail)
+    in_tail = level < tail
+    beyond = jnp.where(in_tail, level / share, (level - tail) / (1 - share))
+    z = -ndtri(jnp.clip(beyond, 1e-30, 1 - 1e-7))
+    return jnp.where(in_tail, tail_mean + tail_width * z, mean + width * z), core + tail
+
+
 def stray_density(stray: Array, measured: Any, abs_eta: Any) -> Array:
     """The density of a stray jet's energy at k = 1, per GeV."""
     z = jnp.log(measured / (stray[1] * jnp.cosh(abs_eta))) / stray[2]

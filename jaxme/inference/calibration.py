@@ -59,7 +59,7 @@ class Calibration:
         )
 
 
-def response_of(calibration: Calibration, channel: int) -> Response:
+def response_of(calibration: Calibration, channel: int | np.integer) -> Response:
     return calibration.channels[calibration.config.selection.all_channels[channel]]
 
 

@@ -41,6 +41,23 @@ def calibrated_places(calibration: Calibration, space: Space) -> list[int]:
     return [space.names.index(name) for name in calibration.names]
 
 
+def _hold_scale(target: Target, channel: int, calibration: Calibration) -> None:
+    """The channel's own fit stays at one k, so the true k acts only through its response in m_t.
+
+    All channels get their mean d m_t / d k. Otherwise the noise in their slopes would seem to
+    measure k, from how far their masses disagree.
+    """
+    responses = calibration.channels.values()
+    ratios = [each.slopes[0, 1] / each.slopes[0, 0] for each in responses]
+    precisions = [1 / max(each.covariance[2, 2], 1e-30) for each in responses]
+    slopes, shifts = target.slopes[channel], target.shifts[channel]
+    change = slopes[0, 0] * np.average(ratios, weights=precisions) - slopes[0, 1]
+    slopes[0, 1] += change
+    shifts[0] -= change * response_of(calibration, channel).pivot[1]
+    slopes[1] = 0
+    shifts[1] = calibration.fixed["kjes"]
+
+
 def calibrated_target(
     surfaces: Surfaces, channels: Sequence[int], calibration: Calibration, constraints: Constraints
 ) -> Target:
@@ -57,9 +74,7 @@ def calibrated_target(
         reach = fitted.ranges[:2] - (pivot + response.offset)[:2, None]
         spans.append(pivot[:2, None] + reach / np.diag(response.slopes)[:2, None])
         if holds_scale(calibration):
-            # Its own fit stays at that k, so the true k acts only through the response of m_t.
-            target.slopes[channel][1] = 0
-            target.shifts[channel][1] = calibration.fixed["kjes"]
+            _hold_scale(target, channel, calibration)
     axes = []
     for i, name in enumerate(fitted.names[:2]):
         low = max(span[i, 0] for span in spans)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxme.detector.acceptance import Smeared
 from jaxme.detector.recoil import draw_vector
-from jaxme.detector.transfer import draw_jet, draw_lepton, jet_density
+from jaxme.detector.transfer import draw_jet, draw_jet_above, draw_lepton, jet_density
 from jaxme.physics.vectors import FourVector, transverse
 from jaxme.processes.model import Model
 
@@ -22,15 +22,22 @@ def measured_lepton(model: Model, lepton: FourVector, channel: Any, u: Array) ->
 
 
 def measured_jet(
-    model: Model, parton: Array, abs_eta: Array, is_b: Any, u: Array
+    model: Model, parton: Array, abs_eta: Array, is_b: Any, u: Array, least: Array | None = None
 ) -> tuple[Array, Any]:
-    """Its energy at k = 1, and the weight that turns the configured response into the user's."""
+    """Its energy at k = 1, and a weight.
+
+    The weight is the chance of exceeding any ``least`` energy, which the jet then does. It also
+    turns the configured response into the user's.
+    """
     row = model.jet_row(is_b, abs_eta)
-    drawn = draw_jet(row, parton, u)
     weight: Any = 1.0
+    if least is None:
+        drawn = draw_jet(row, parton, u)
+    else:
+        drawn, weight = draw_jet_above(row, parton, least / model.flavour_scale(is_b), u)
     if model.transfer_fn is not None:
         users = model.call(model.transfer_fn, drawn, parton, abs_eta, is_b)
-        weight = users / jet_density(row, drawn, parton)
+        weight = weight * users / jet_density(row, drawn, parton)
     return drawn * model.flavour_scale(is_b), weight
 
 

@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxme.analysis.measurement import Findings
-from jaxme.analysis.observables import jet_count, reconstructed_masses, tag_count
+from jaxme.analysis.observables import jet_count, pair_masses, reconstructed_masses, tag_count
 from jaxme.analysis.plan import SIGNAL
 from jaxme.detector.events import Events
 from jaxme.report.summary import SIZE, shortened
+from jaxme.settings.selection import Selection
 
 _COLOURS = ("#ffa90e", "#94a4a2", "#bd1f01", "#832db6", "#a96b59", "#b9ac70")
 _SIGNAL_COLOUR = "#3f90da"
@@ -31,6 +32,38 @@ class Quantity(NamedTuple):
     values_fn: Callable[[Events], np.ndarray]
 
 
+def _masses(cuts: Selection, blinded: bool) -> list[Quantity]:
+    """The second of each topology follows the top's mass."""
+    if cuts.is_dilepton:
+        both = [
+            Quantity(
+                "Mass of the leptons",
+                r"$m_{\ell\ell}$ [GeV]",
+                (25, 0, 300),
+                lambda e: pair_masses(e)[0],
+            ),
+            Quantity(
+                "Mass of a lepton and its b",
+                r"larger $m_{\ell b}$ [GeV]",
+                (22, 30, 250),
+                lambda e: pair_masses(e)[1],
+            ),
+        ]
+    else:
+        both = [
+            Quantity(
+                "Reconstructed W mass",
+                "$m_{jj}$ [GeV]",
+                (24, 20, 164),
+                lambda e: reconstructed_masses(e).w,
+            ),
+            Quantity(
+                TOP_MASS, "$m_{jjb}$ [GeV]", (25, 80, 330), lambda e: reconstructed_masses(e).top
+            ),
+        ]
+    return both[:1] if blinded else both
+
+
 def quantities(findings: Findings) -> Iterator[Quantity]:
     """Those that may be shown."""
     config = findings.varier.config
@@ -44,13 +77,7 @@ def quantities(findings: Findings) -> Iterator[Quantity]:
         return 20, cut, cut + span
 
     pt = r"$p_\mathrm{T}$ [GeV]"
-    yield Quantity(
-        "Reconstructed W mass", "$m_{jj}$ [GeV]", (24, 20, 164), lambda e: reconstructed_masses(e).w
-    )
-    if not findings.result.blinded:
-        yield Quantity(
-            TOP_MASS, "$m_{jjb}$ [GeV]", (25, 80, 330), lambda e: reconstructed_masses(e).top
-        )
+    yield from _masses(cuts, findings.result.blinded)
     if config.background.enabled:
         label = r"$\ln\,(P_\mathrm{sig}\,/\,P_\mathrm{bkg})$"
         yield Quantity("Discriminant", label, (24, -9, 15), log_ratio)
@@ -64,11 +91,13 @@ def quantities(findings: Findings) -> Iterator[Quantity]:
     yield Quantity("Missing momentum", f"missing {pt}", above(cuts.met, 180), lambda e: e.met_pt)
     leading = above(max(cuts.leading_jet_pt, cuts.jet_pt), 200)
     yield Quantity("Leading jet", f"leading jet {pt}", leading, lambda e: e.jet_pt[:, 0])
+    least, last = cuts.least_jets, "second" if cuts.is_dilepton else "fourth"
+    bins = above(cuts.jet_pt, 240 / least)
     yield Quantity(
-        "Fourth jet", f"fourth jet {pt}", above(cuts.jet_pt, 60), lambda e: e.jet_pt[:, 3]
+        f"{last.title()} jet", f"{last} jet {pt}", bins, lambda e: e.jet_pt[:, least - 1]
     )
-    if (most := min(cuts.max_jets, 8)) > 4:
-        yield Quantity("Jets", "jets", (most - 3, 3.5, most + 0.5), jet_count)
+    if (most := min(cuts.max_jets, least + 4)) > least:
+        yield Quantity("Jets", "jets", (most - least + 1, least - 0.5, most + 0.5), jet_count)
     yield Quantity("Tags", "tagged jets", (4, -0.5, 3.5), tag_count)
 
 

@@ -58,9 +58,11 @@ def _mass_table(result: AnalysisResult, config: Config, note: str) -> Table:
     for entry in result.systematics:
         _add_error(mass, f"sys,{text(entry.name)}", [entry.size])
     scale = _variable("$k_{JES}$", [result.fit.kjes])
-    _add_error(scale, "stat", [result.fit.kjes_error])
+    if result.fit.kjes_error:
+        _add_error(scale, "stat", [result.fit.kjes_error])
+    how = "fitted together" if result.fit.kjes_error else "which was held"
     energy = _variable("SQRT(S)", [config.collider.energy], "GeV", given=True)
-    description = f"{note}The top-quark mass and the jet energy scale, fitted together."
+    description = f"{note}The top-quark mass and the jet energy scale, {how}."
     return _table("Top-quark mass", description, config, [energy, mass, scale])
 
 

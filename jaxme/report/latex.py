@@ -43,7 +43,8 @@ def budget_table(result: AnalysisResult) -> str:
         lines += [_entry_row(each) for each in result.systematics if each.category == category]
     totals = {
         "Systematic": result.mt_systematic_error,
-        "Statistical, with the jet energy scale": result.mt_error,
+        "Statistical"
+        + ", with the jet energy scale" * (result.fit.kjes_error > 0): result.mt_error,
         "Total": result.mt_total_error,
     }
     lines += [r"\hline", *(_row(name, "", "", f"{size:.2f}") for name, size in totals.items())]

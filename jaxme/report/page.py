@@ -12,6 +12,7 @@ import tomli_w
 from matplotlib.figure import Figure
 
 from jaxme.analysis.measurement import Findings
+from jaxme.analysis.result import AnalysisResult
 from jaxme.report import distributions, summary
 from jaxme.report.calibration import describe
 
@@ -52,6 +53,27 @@ def render(findings: Findings) -> str:
             each.name: _image(distributions.comparison(findings, each))
             for each in distributions.quantities(findings)
         }
+    return _filled(
+        result,
+        findings,
+        plots=plots,
+        comparisons=comparisons,
+        nominal_mass=findings.varier.plan.nominal_mass,
+        calibration=findings.calibration,
+        calibration_table=describe(findings.calibration),
+        larger_errors=float((findings.expected_errors > result.mt_error).mean()),
+        topologies=None,
+    )
+
+
+def render_combination(result: AnalysisResult, first: Findings) -> str:
+    """The page of two topologies' result, which leads to their own."""
+    with matplotlib.rc_context(_SVG):
+        plots = {"impacts": _image(summary.impacts(result))}
+    return _filled(result, first, plots=plots, unprofiled=None)
+
+
+def _filled(result: AnalysisResult, findings: Findings, **values: Any) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -60,13 +82,8 @@ def render(findings: Findings) -> str:
         result=result,
         fit=result.fit,
         **result.details,
-        plots=plots,
-        comparisons=comparisons,
+        **values,
         most_impacts=summary.MOST_IMPACTS,
-        nominal_mass=findings.varier.plan.nominal_mass,
         has_phrase=bool(findings.varier.plan.blind),
-        calibration=findings.calibration,
-        calibration_table=describe(findings.calibration),
-        larger_errors=float((findings.expected_errors > result.mt_error).mean()),
         analysis_file=tomli_w.dumps(result.details["provenance"]["analysis"]),
     )

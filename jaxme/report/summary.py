@@ -10,12 +10,14 @@ from matplotlib.figure import Figure
 
 from jaxme.analysis.result import AnalysisResult, Entry
 from jaxme.inference.calibration import Calibration
+from jaxme.report.calibration import fitted_places
 from jaxme.report.fit import KJES_LABEL, MT_LABEL
+from jaxme.settings.selection import events_of
 
 #: In inches. Its text is still readable on a phone.
 SIZE = (4.6, 3.6)
 MOST_IMPACTS = 25
-_UP, _DOWN = "#3f90da", "#ffa90e"
+_UP, _DOWN, _THIRD = "#3f90da", "#ffa90e", "#bd1f01"
 
 
 def shortened(name: str, length: int) -> str:
@@ -65,9 +67,10 @@ def pulls(result: AnalysisResult) -> Figure:
 def response(calibration: Calibration, index: int) -> Figure:
     """Fitted less true m_t or k, and below it the pull width, before the calibration."""
     label = (MT_LABEL, KJES_LABEL)[index]
+    row = index if index in fitted_places(calibration) else 0  # A k that is held moves the mass.
     figure = Figure(figsize=SIZE, layout="constrained")
     main, below = figure.subplots(2, sharex=True, height_ratios=(2, 1))
-    styles = zip(calibration.channels.items(), (_UP, _DOWN), (-1, 1), strict=False)
+    styles = zip(calibration.channels.items(), (_UP, _DOWN, _THIRD), (-1, 1, 0), strict=False)
     for (name, each), colour, side in styles:
         others, counts = np.unique(each.truth[:, 1 - index], return_counts=True)
         shown = each.truth[:, 1 - index] == others[counts.argmax()]
@@ -77,15 +80,20 @@ def response(calibration: Calibration, index: int) -> Figure:
         beside = x + side * 0.008 * np.ptp(x)
         style = {"fmt": "o", "color": colour, "markersize": 4}
         main.errorbar(
-            beside, each.fitted[shown, index] - x, each.fitted_error[shown, index], **style
+            beside, each.fitted[shown, row] - truth[:, row], each.fitted_error[shown, row], **style
         )
-        slope = each.slopes[index, index]
-        main.plot(x, line[:, index] - x, color=colour, label=f"{name}s: slope {slope:.2f}")
-        widths = each.point_pull_width[shown, index], each.point_pull_width_error[shown, index]
+        slope = each.slopes[row, index]
+        main.plot(
+            x,
+            line[:, row] - truth[:, row],
+            color=colour,
+            label=f"{events_of(name)}: slope {slope:.2f}",
+        )
+        widths = each.point_pull_width[shown, row], each.point_pull_width_error[shown, row]
         below.errorbar(beside, *widths, **style)
     main.axhline(0, color="0.4", linewidth=0.8, linestyle="--")
     below.axhline(1, color="0.4", linewidth=0.8, linestyle="--")
-    main.set_ylabel("fitted − true" + " [GeV]" * (index == 0))
+    main.set_ylabel("fitted − true" + " [GeV]" * (row == 0))
     figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
     below.set(xlabel=f"true {label}", ylabel="pull width")
     return figure

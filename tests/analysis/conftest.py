@@ -1,19 +1,9 @@
 import pytest
-from toy_analysis import CHUNK, toy_weigh, write_analysis, write_samples
+from toy_analysis import toy_weigh, use_toy, write_analysis, write_samples
 
-from jaxme.analysis import calibrating
 from jaxme.api.analysing import run_analysis
-from jaxme.engine.queue import CPU
 from jaxme.report import outputs
-from jaxme.run import weights, workers
 from jaxme.run.weights import Workers
-
-
-def use_toy(patch, weigh_fn):
-    """With large chunks and small experiments, which are quicker."""
-    patch.setattr(workers, "weigh", weigh_fn)
-    patch.setattr(weights, "batching_for", lambda _: CPU._replace(events=CHUNK))
-    patch.setattr(calibrating, "_SIZES", (50, 500))
 
 
 @pytest.fixture(scope="session")
@@ -37,7 +27,7 @@ def run(folder):
             if not report:
                 patch.setattr(outputs, "write", lambda *_: None)
             path = write_analysis(folder, systematics, **changes)
-            return run_analysis(path, folder / output, unblind, None, Workers())
+            return run_analysis(path, folder / output, unblind, None, Workers())[1][0]
 
     return run_fn
 

@@ -18,6 +18,10 @@ from jaxme.io.events.units import beam_mismatch, turn_around
 from jaxme.settings import Config
 
 
+class NothingPassed(InputError):
+    """The events could be read, but the selection leaves none."""
+
+
 def read_events(
     source: Any,
     config: Config,
@@ -54,6 +58,19 @@ def joined(parts: Sequence[Events], flow: CutFlow, config: Config) -> Events:
     for text in audit(events, config):
         flow.note(text)
     return events
+
+
+def read_with_mask(source: Any, config: Config) -> tuple[Events | None, np.ndarray, CutFlow]:
+    """The events to integrate, or None if there are none; and which of those read they are."""
+    flow = CutFlow(dict.fromkeys(cut_names(config.selection), 0))
+    parts, passed = [], [np.zeros(0, bool)]
+    try:
+        for outcome, _, flow in iter_outcomes(source, config, 1.0, None, True):
+            parts += [outcome.events] if len(outcome.events) else []
+            passed.append(outcome.cuts_passed == len(flow.remaining))
+    except NothingPassed as error:
+        flow.notes[:] = [str(error)] if flow.read else []
+    return joined(parts, flow, config) if parts else None, np.concatenate(passed), flow
 
 
 def iter_events(
@@ -107,7 +124,7 @@ def iter_outcomes(
     if not flow.selected:
         if flow.read and not any_tag:
             flow.note(NO_TAGS)
-        raise InputError(_nothing_passed(flow, list(hints)))
+        raise NothingPassed(_nothing_passed(flow, list(hints)))
 
 
 def _other_topology(name: str, chunk: Chunk, config: Config) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Named columns in batches: the form that CSV, Parquet, ROOT and arrays in memory share."""
 
 import re
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -110,7 +111,18 @@ def memory_table(source: Any) -> Table:
 
 
 def _package(value: Any) -> str:
-    return type(value).__module__.partition(".")[0]
+    """That of its type, or "awkward" for a subclass such as coffea's."""
+    packages = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
+    return "awkward" if "awkward" in packages else packages[0]
+
+
+def shaped_like(source: Any, columns: dict[str, np.ndarray]) -> Any:
+    """Columns with a row for each of the source's, as an awkward array or a frame if it is one."""
+    if _package(source) == "awkward":
+        return import_extra("awkward", "root", "Making awkward arrays").Array(columns)
+    if _package(source) == "pandas":
+        return sys.modules["pandas"].DataFrame(columns, index=source.index)
+    return columns
 
 
 def _named_columns(source: Any) -> list[tuple[str, Any]]:

@@ -45,10 +45,12 @@ def _direction(p: FourVector) -> Direction:
     return pin((jnp.arcsinh(p.z / transverse(p)), jnp.arctan2(p.y, p.x)))
 
 
-def _jet(model: Model, truth: Truth, i: int, eta: Array, u: Array) -> tuple[Array, ...]:
+def _jet(model: Model, truth: Truth, i: int, eta: Array, kjes: Any, u: Array) -> tuple[Array, ...]:
     """Its pT at k = 1, its tag, its role, and a weight."""
     parton = truth.partons[i]
-    energy, weight = measured_jet(model, parton.e, abs(eta), truth.is_b[i], u[0])
+    # Soft partons abound in Z + jets. Left to chance, the few that pass would have huge weights.
+    least = None if truth.roles[i] else model.config.selection.jet_pt * jnp.cosh(eta) / kjes.max()
+    energy, weight = measured_jet(model, parton.e, abs(eta), truth.is_b[i], u[0], least)
     pt = energy * transverse(parton) / parton.e
     stray = jnp.zeros_like(pt, bool)
     if truth.roles[i] and model.config.detector.stray.fraction > 0:
@@ -84,7 +86,7 @@ def observe(model: Model, truth: Truth, radiated: Radiated, kjes: Any, u: Array)
         pin(measured_lepton(model, p, flavour, u[i]) * transverse(p) / p.e)
         for i, (p, flavour) in enumerate(zip(truth.leptons, truth.flavours, strict=True))
     ]
-    each = [_jet(model, truth, i, axes[2 + i][0], u[2 + 3 * i : 5 + 3 * i]) for i in range(2)]
+    each = [_jet(model, truth, i, axes[2 + i][0], kjes, u[2 + 3 * i : 5 + 3 * i]) for i in range(2)]
     unscaled, tagged, roles, weights = zip(*each, strict=True)
     jet_pt = [kjes * pt for pt in unscaled]
 

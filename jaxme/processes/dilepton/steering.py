@@ -79,7 +79,7 @@ def towards_crossings(
     triangle = np.tril(np.ones((_CELLS + 1, _CELLS), edges.dtype), -1)
     running = pin(jnp.tensordot(triangle, masses, 1, precision="highest"))
     level = pin(u * running[-1])
-    cell = pin(sum((level >= each).astype(jnp.int32) for each in running[1:-1]))
+    cell: Any = pin(sum((level >= each).astype(jnp.int32) for each in running[1:-1]))
     index = pin(cell * level.size + np.arange(level.size, dtype=np.int32).reshape(level.shape))
     before = pin(take_rows(running.ravel(), index))
     start = pin(take_rows(edges.ravel(), index))

@@ -206,7 +206,7 @@ def _root_shares(lines: list[_Line], poles: tuple[Complex, Complex]) -> list[Arr
             sizes.append(pin(area / (miss**2 + (2.5 * pole[1]) ** 2)))
     unit = (1 - 4 * _LEAST_SHARE) / (sum(sizes) + 1e-35)
     shares = pin([_LEAST_SHARE + size * unit for size in sizes[:3]])
-    return [*shares, 1 - sum(shares)]
+    return [*shares, 1 - (shares[0] + shares[1] + shares[2])]
 
 
 def on_line(
@@ -227,7 +227,7 @@ def on_line(
     lines = [_line(lepton, pt, size, w_pole), _line(add(lepton, b), pt, size, top_pole)]
     shares = _root_shares(lines, (w_pole, top_pole))
     of_w = u < shares[0] + shares[1]
-    chosen = _Line(*(jnp.where(of_w, *parts) for parts in zip(*lines, strict=True)))
+    chosen = _Line._make(jnp.where(of_w, w, top) for w, top in zip(*lines, strict=True))
     lower, upper = (jnp.where(of_w, shares[i], shares[2 + i]) for i in range(2))
     beyond = u - jnp.where(of_w, 0, shares[0] + shares[1]) - lower
     place = pin(jnp.clip(jnp.where(beyond < 0, 1 + beyond / lower, beyond / upper), 0, 1))

@@ -1,6 +1,6 @@
 """Z + jets drawn from the model that the density integrates: sigma_obs and events.
 
-Few trials pass the Z window and the cut on the missing momentum. So the uniform numbers are mapped
+Few trials pass the Z window and the cut on the missing momentum. So the uniform numbers are steered
 towards those that did in a few pilot runs, and only a trial that passes gets a matrix element.
 """
 
@@ -41,9 +41,10 @@ from jaxme.qmc.maps import apply_map, centres, make_map
 from jaxme.settings import Config
 
 _BATCH = 2**14
+_UNIFORM = _BATCH // 4
 #: Matrix elements per call
 _AT_ONCE = 256
-#: The batches of each pilot run, and the cells of each number's map
+#: The batches of each pilot run, and the cells of each number's histogram
 _PILOTS, _CELLS = (8, 12, 16, 24), 20
 _SIGMA_BATCHES = 800
 _SCALES = 5
@@ -65,7 +66,7 @@ def _maps(config: Config) -> dict[str, np.ndarray]:
     peak = 0.3 / ((1 - (Z_MASS / mass) ** 2) ** 2 + (Z_MASS * Z_WIDTH / mass**2) ** 2)
     falling = 1 / (1 + (mass / 130) ** 2.5)
     vetoed = np.abs(mass - Z_MASS) < 0.7 * cuts.z_window
-    direct = (1 + peak * np.where(vetoed, 0.4, 1)) * falling * (mass / (mass + 30)) ** 2
+    direct = (1 + peak * np.where(vetoed, 0.7, 1)) * falling * (mass / (mass + 30)) ** 2
     via_taus = (1 + peak) * falling * (mass / (mass + 60)) ** 3
     return {
         "pt": make_map(log_pt, ratio**1.5 / (1 + ratio**2) ** 1.65, 256),
@@ -101,10 +102,8 @@ def _phase_space(
     return [*partons, positive, negative], s, volume * two_body * s * mass_slope * rapidity_slope
 
 
-def _trials(model: Model, table: Array, kjes: Array, maps: Array, u: Array) -> tuple[Observed, Any]:
+def _trials(model: Model, table: Array, kjes: Array, u: Array) -> tuple[Observed, Any]:
     """The event, with a weight (scales, trials) that lacks ``square``; and what that needs."""
-    u, slopes = pin(apply_map(maps, u))
-    u = jnp.clip(u, 2.0**-24, 1 - 2.0**-24)
     via_taus = u[10] < _TAU_CHANCE
     first = (u[11] < 0.5).astype(jnp.int32)
     flavours = first, jnp.where(via_taus, u[11] % 0.5 < 0.25, first)
@@ -114,14 +113,14 @@ def _trials(model: Model, table: Array, kjes: Array, maps: Array, u: Array) -> t
     shares = jnp.where(via_taus[None], u[14:16], 1)
     decays = tau_decay(flavours[0], u[14]) * tau_decay(flavours[1], u[15])
     volume *= jnp.where(via_taus, 4 * decays / _TAU_CHANCE, 2 / (1 - _TAU_CHANCE))
-    volume *= math.prod(slopes) / jnp.where(is_b, _B_CHANCE, 1 - _B_CHANCE).prod(axis=0)
+    volume /= jnp.where(is_b, _B_CHANCE, 1 - _B_CHANCE).prod(axis=0)
 
     leptons = pin((scale(shares[0], particles[2]), scale(shares[1], particles[3])))
     truth = Truth(leptons, flavours, (particles[0], particles[1]), tuple(is_b), (NO_ROLE, NO_ROLE))
     event = observation.observe(model, truth, radiated, kjes[:, None], u[_PARTONS:_OWN])
     collision = collide(model, table, particles, s)
     event = event._replace(weight=jnp.where(event.weight > 0, event.weight * volume[None], 0))
-    return event, (collision, is_b, jnp.stack(flavours), u)
+    return event, (collision, is_b, jnp.stack(flavours))
 
 
 def _exact(model: Model, collision: Collision, is_b: Array) -> Array:
@@ -133,14 +132,31 @@ def _exact(model: Model, collision: Collision, is_b: Array) -> Array:
     return jax.lax.map(one_order, jnp.arange(len(zjets.ORDERS))).sum(axis=0)
 
 
-def _batch(model: Model, given: Any, rng: np.random.Generator) -> tuple[Trials, np.ndarray]:
-    """The trials that pass at any scale, and their mapped numbers.
+def _steered_numbers(mass: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Numbers (dimensions, trials) from a histogram in each dimension, and one over their density.
+
+    Some trials stay uniform in all of them, which limits that weight.
+    """
+    levels = (np.arange(256) + 0.5) / 256
+    tables = np.array([np.searchsorted(np.cumsum(row) / row.sum(), levels) for row in mass])
+    heights = np.array([np.bincount(row, minlength=_CELLS) for row in tables]) * (_CELLS / 256)
+    cells = np.take_along_axis(tables, rng.integers(256, size=(len(mass), _BATCH)), axis=1)
+    cells[:, :_UNIFORM] = rng.integers(_CELLS, size=(len(mass), _UNIFORM))
+    steered = np.take_along_axis(heights, cells, axis=1).prod(axis=0)
+    u = (cells.astype(np.float32) + uniform_numbers(rng, *cells.shape)) / _CELLS
+    return np.minimum(u, 1 - 2.0**-24), _BATCH / (_UNIFORM + (_BATCH - _UNIFORM) * steered)
+
+
+def _batch(
+    model: Model, given: Any, mass: np.ndarray, rng: np.random.Generator
+) -> tuple[Trials, np.ndarray]:
+    """The trials that pass at any scale, and their numbers.
 
     The weights are (trials, scales) in pb, and add up to sigma_obs.
     """
-    u = uniform_numbers(rng, len(given[-1]), _BATCH)
+    u, volume = _steered_numbers(mass, rng)
     with jax.enable_x64(False):
-        event, (collision, is_b, flavours, u) = jax.device_get(compiled(_trials)(*given, u))
+        event, (collision, is_b, flavours) = jax.device_get(compiled(_trials)(*given, u))
         wanted = np.isin(flavours, observation.allowed_flavours(model.config.selection)).all(axis=0)
         rows = np.flatnonzero(wanted & event.weight.any(axis=0))
         squares = [np.zeros(0)]
@@ -148,7 +164,7 @@ def _batch(model: Model, given: Any, rng: np.random.Generator) -> tuple[Trials, 
             some = np.resize(rows[start : start + _AT_ONCE], _AT_ONCE)
             part = jax.tree.map(partial(np.take, indices=some, axis=-1), (collision, is_b))
             squares.append(np.asarray(compiled(_exact)(given[0], *part), float))
-    factor = np.concatenate(squares)[: len(rows)] * to_picobarn(model) / _BATCH
+    factor = np.concatenate(squares)[: len(rows)] * volume[rows] * to_picobarn(model) / _BATCH
     columns = {
         name: np.array([np.atleast_2d(part)[0, rows] for part in parts], float).T
         for name, parts in event.columns.items()
@@ -167,8 +183,9 @@ def _batches(model: Model, scales: np.ndarray, seed: int, by_channel: bool) -> I
     edges = np.linspace(0, 1, _CELLS + 1)
     mass = np.full((_OWN + radiation_dimension(model.config), _CELLS), 1 / _CELLS)
     for count in _PILOTS:
-        given = *shared, make_map(edges, mass, 64).astype(np.float32)
-        trials, numbers = zip(*(_batch(model, given, rng) for _ in range(count)), strict=True)
+        trials, numbers = zip(
+            *(_batch(model, shared, mass, rng) for _ in range(count)), strict=True
+        )
         weight = np.concatenate([each.weight.max(axis=1) for each in trials])
         if not weight.any():
             continue
@@ -176,10 +193,13 @@ def _batches(model: Model, scales: np.ndarray, seed: int, by_channel: bool) -> I
             channel = np.concatenate([channel_of(*each.lepton_id.T) for each in trials])
             weight /= np.bincount(channel, weight)[channel] + 1e-300
         seen = np.array([np.histogram(row, edges, weights=weight)[0] for row in np.hstack(numbers)])
-        mass = 0.25 * mass + 0.6 * seen / weight.sum() + 0.15 / _CELLS
-    given = *shared, make_map(edges, mass, 64).astype(np.float32)
+        # A histogram that differs from a flat one by its noise alone would only spread the weights.
+        noise = (weight @ weight) * (_CELLS - 1)
+        scatter = _CELLS * ((seen - weight.sum() / _CELLS) ** 2).sum(axis=1, keepdims=True)
+        seen = np.where(scatter > 3 * noise, seen, weight.sum() / _CELLS)
+        mass = 0.25 * mass + 0.5 * seen / weight.sum() + 0.25 / _CELLS
     while True:
-        yield _batch(model, given, rng)[0]
+        yield _batch(model, shared, mass, rng)[0]
 
 
 def background_normalisation(model: Model, scales: np.ndarray) -> tuple[np.ndarray, float]:

@@ -1,0 +1,72 @@
+"""Each process's probability at one hypothesis, as columns beside the input."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxme.api.events import log_warnings
+from jaxme.api.models import ConfigSource, load_theory
+from jaxme.io.events.read import read_with_mask
+from jaxme.io.events.sources import EventSource
+from jaxme.io.events.tables import shaped_like
+from jaxme.processes.interface import Process
+from jaxme.processes.repeats import labels_of
+from jaxme.processes.weights import from_columns, join_columns, log_probability
+from jaxme.run.hypothesis import check_hypothesis, job_at
+from jaxme.run.weights import make_workers, run_all
+from jaxme.run.workers import Job
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def discriminants(
+    source: EventSource,
+    config: ConfigSource = "tevatron",
+    *,
+    mt: float = 172.5,
+    kjes: float = 1.0,
+    processes: Sequence[Process] = (),
+    jobs: int = 1,
+    client: "Client | None" = None,
+    device: str | None = None,
+) -> Any:
+    """ln P of each process at one hypothesis, with one row for every event of the input, in order.
+
+    The columns are ``selected``; ``log_NAME`` and its error ``NAME_error`` for "signal",
+    "background" and any other process; and ``log_ratio`` = ln (P_sig / P_bkg). Each P is normalised
+    over the selected events of its channel. A row that is not selected holds NaN. An awkward array
+    or a data frame gives one of its own kind, and anything else a dict of arrays.
+
+    Args:
+        source, config: As for ``read_events``, but it is no error if no event passes.
+        mt, kjes: The top mass and jet energy scale to assume.
+        processes, jobs, client, device: As for ``compute_weights``.
+
+    >>> events, _ = jaxme.read_events("events.parquet", max_events=3)
+    >>> jaxme.discriminants(events)["log_ratio"].shape
+    (3,)
+    """
+    theory = load_theory(config, processes=processes)
+    hypothesis = check_hypothesis(theory, mt, kjes)
+    workers = make_workers(jobs, client, None)
+    events, selected, flow = read_with_mask(source, theory.config)
+    log_warnings(flow.warnings)
+    names = [process.name for process in theory.processes]
+    keys = [key for name in names for key in (f"log_{name}", f"{name}_error")]
+    columns = {key: np.full(len(selected), np.nan) for key in keys}
+    if events is not None:
+        job, header = job_at(Job(theory, device=device), *hypothesis, workers)
+        found = join_columns([chunk.columns for chunk in run_all(job, events, workers)])
+        weights = from_columns(header, found | labels_of(events))
+        for name in names:
+            columns[f"log_{name}"][selected] = log_probability(weights, name).ravel()
+            columns[f"{name}_error"][selected] = found[f"{name}_error"]
+        statuses, counts = np.unique(weights.status, return_counts=True)
+        pairs = zip(statuses, counts, strict=True)
+        log_warnings([f"{n} event(s) have status '{s}'" for s, n in pairs if s != "ok"])
+    if theory.config.background.enabled:
+        with np.errstate(invalid="ignore"):
+            columns["log_ratio"] = columns["log_signal"] - columns["log_background"]
+    return shaped_like(source, {"selected": selected, **columns})

@@ -1,0 +1,42 @@
+"""A job at one (m_t, k) in place of its grid."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxme.checks import require_number
+from jaxme.processes.theory import Theory
+from jaxme.processes.weights import Header, Normalisation, sigmas_of
+from jaxme.run.weights import Workers, prepare_job
+from jaxme.run.workers import Job
+from jaxme.settings.integration import Grid
+
+
+def check_hypothesis(theory: Theory, mt: float, kjes: float) -> tuple[float, float]:
+    """It must lie within the configured grid, on which sigma_obs is known."""
+    masses, scales = theory.config.grid.mt_values, theory.config.grid.kjes_values
+    return (
+        require_number("mt, for this grid.mt,", mt, masses[0], masses[-1]),
+        require_number("kjes, for this grid.kjes,", kjes, scales[0], scales[-1]),
+    )
+
+
+def _shares(axis: tuple[float, ...], value: float) -> np.ndarray:
+    """(1, axis): the weights of a linear interpolation."""
+    return np.array([[np.interp(value, axis, unit) for unit in np.eye(len(axis))]])
+
+
+def job_at(job: Job, mt: float, kjes: float, workers: Workers) -> tuple[Job, Header]:
+    """The prepared job, with sigma_obs interpolated from the whole grid's."""
+    job, header = prepare_job(job, {}, workers)
+    grid = job.theory.config.grid
+    by_mass, by_scale = _shares(grid.mt_values, mt), _shares(grid.kjes_values, kjes)
+    sigmas = {
+        name: (by_mass @ sigma if sigma.ndim == 3 else sigma) @ by_scale.T
+        for name, sigma in sigmas_of(header).items()
+    }
+    sigma = Normalisation(sigmas.pop("signal"), sigmas.pop("background", None))
+    config = replace(job.theory.config, grid=Grid((mt, mt, 1.0), (kjes, kjes, 1.0)))
+    theory = replace(job.theory, model=replace(job.theory.model, config=config))
+    header = header._replace(config=config, normalisation=sigma, further_sigma=sigmas)
+    return replace(job, theory=theory, sigma=sigma), header

@@ -1,0 +1,152 @@
+"""Dilepton top pairs and Z + jets: other programs' densities, closure, and reconstruction."""
+
+import csv
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxme
+from jaxme.api.models import load_theory
+from jaxme.detector.events import B_ANTITOP, B_TOP, concatenate
+from jaxme.physics.vectors import FourVector
+from jaxme.processes.dilepton import production, steering
+from jaxme.processes.top_pairs import rates
+from jaxme.processes.top_pairs.neutrino import Ellipse
+from jaxme.processes.weigh import integrals
+
+DATA = Path(__file__).parents[1] / "data"
+JOB = Path(__file__).parents[2] / "experiments" / "madweight_dilepton.toml"
+PRESET = "tevatron-dilepton"
+
+
+@pytest.mark.parametrize("recoil", [False, True], ids=["no recoil", "a recoil of 0.7 GeV"])
+def test_reference_densities_in_absolute_terms(recoil):
+    """The two changes of variables have only the first neutrino in common."""
+    pair_pt = {"enabled": recoil, "widths": [0.7], "weights": [1]}
+    precision = 0.008 if recoil else 0.003
+    config = jaxme.load_config(
+        JOB, detector={"pair_pt": pair_pt}, integration={"precision": precision}
+    )
+    events, _ = jaxme.read_events(DATA / "dilepton_events.csv", config)
+    with (DATA / "dilepton_weights.csv").open() as file:
+        rows = [(float(row["mt"]), float(row["numpy"])) for row in csv.DictReader(file)]
+    masses, expected = np.array(rows).T.reshape(2, len(events), -1)
+    theory = load_theory(config)
+    found = integrals(theory, theory.processes[0], events).log_density
+    ratios = np.exp(found[:, (masses[0] - 160).astype(int), 10]) / expected
+    assert np.abs(ratios - 1).max() < (0.05 if recoil else 0.02)
+    assert abs(ratios.mean() - 1) < 0.01
+
+
+def test_steering_is_a_density_that_peaks_at_the_crossings(x64):
+    def ellipse(centre, radius, one, other):
+        vectors = (FourVector(0.0, *map(float, xy), 0.0) for xy in (centre, one, other))
+        centre, one, other = vectors
+        return Ellipse(centre, jnp.full(u.shape, radius), one, other, True, 1.0)
+
+    u = (np.arange(20_000) + 0.5) / 20_000
+    first = ellipse((10, -5), 60.0, (1.2, 0.1), (0.2, 0.7))
+    second = ellipse((-20, 15), 45.0, (0.3, -0.9), (1.5, 0.6))
+    turn, slope = map(np.asarray, steering.towards_crossings(first, second, (25.0, -8.0), 3.0, u))
+    assert (np.diff(turn) > 0).all() and turn[0] < 0.01 and turn[-1] > 0.99
+    np.testing.assert_allclose(np.cumsum(slope) / len(u), turn, atol=2e-3)
+
+    point = first.at(*(fn(2 * np.pi * (turn - 0.5)) for fn in (np.cos, np.sin)))
+    wanted = np.array([25 - point.x + 20, -8 - point.y - 15])
+    size = np.linalg.norm(np.linalg.solve([[0.3, 1.5], [-0.9, 0.6]], wanted), axis=0)
+    near = np.abs(size - 45) < 5
+    assert near.mean() > 0.5 > 3 * (near * slope).mean() - 0.1
+
+
+@pytest.mark.slow
+def test_the_total_cross_section_is_that_of_one_lepton_less_the_colours():
+    """Two charges and three colours, against one pair of flavours."""
+    from jaxme.processes.lepton_jets.normalisation import cross_sections
+
+    given = np.array([172.5]), np.ones(1), 2**17
+    config = jaxme.load_config(PRESET, selection={"max_jets": 2})
+    two, _ = rates.cross_sections(production.block, load_theory(config).model, *given)
+    one, _ = cross_sections(load_theory("tevatron").model, *given)
+    assert 6 * two.mean() == pytest.approx(one.mean(), rel=0.02)
+
+
+@pytest.fixture(scope="module")
+def top_pairs():
+    return jaxme.generate(700, PRESET, mt=176, seed=3)
+
+
+@pytest.mark.slow
+def test_a_mixture_closes(top_pairs):
+    """For normalised densities, <P_bkg / (P_sig + P_bkg)>_sig = <P_sig / (P_sig + P_bkg)>_bkg."""
+    z_jets = jaxme.generate(300, PRESET, signal_fraction=0, seed=4)
+    weights = jaxme.compute_weights(concatenate([top_pairs, z_jets]), PRESET)
+    result = jaxme.fit(weights, fixed_kjes=1)
+    assert not result.warnings
+    assert abs(result.mt - 176) < 3 * result.mt_error < 3.5
+    assert abs(result.signal_fraction - 0.7) < 3 * result.signal_fraction_error
+    confusion = 1 / (1 + np.exp(weights.log_ratio(176) * np.repeat([1, -1], [700, 300])))
+    muons = weights.channel == 2
+    signal, background = confusion[:700][muons[:700]], confusion[700:][muons[700:]]
+    error = np.hypot(*(each.std() / np.sqrt(len(each)) for each in (signal, background)))
+    assert abs(signal.mean() - background.mean()) < 3 * error < 0.6 * signal.mean()
+
+    columns = jaxme.discriminants(top_pairs[:100], PRESET, mt=176)
+    assert (
+        np.median(np.abs(columns["log_signal"] - weights.log_probabilities()[0][:100, 16, 10]))
+        < 0.1
+    )
+
+
+@pytest.mark.slow
+def test_reconstruction_is_as_sure_as_it_should_be(top_pairs):
+    config = jaxme.load_config(PRESET)
+    found = jaxme.reconstruct(top_pairs, config, mt=176)
+    rows = np.arange(len(top_pairs))
+    right = top_pairs.jet_role[rows, found["b_top_jet"] - 1] == B_TOP
+    right &= top_pairs.jet_role[rows, found["b_antitop_jet"] - 1] == B_ANTITOP
+    chance = found["assignment_probability"]
+    assert abs(right.sum() - chance.sum()) < 3 * np.sqrt((chance * (1 - chance)).sum())
+    assert right.mean() > 0.5
+    missing = top_pairs.met_pt * np.cos(top_pairs.met_phi)
+    assert np.corrcoef(found["neutrino_px"] + found["antineutrino_px"], missing)[0, 1] > 0.9
+    assert np.median(found["top_mass"]) == pytest.approx(176, abs=0.5)
+    assert (found["pair_mass"] > 340).all()
+
+
+@pytest.mark.slow
+def test_the_fit_recovers_the_generating_detector():
+    config = jaxme.load_config(
+        PRESET,
+        detector={
+            "jets": {
+                "eta_edges": [],
+                "light": [[0, 0, 4, 0.1, 0, 0, 0, 0, 4, 0.1]],
+                "b": [[-3, 0, 4, 0.08, 0, 0, 0, 0, 4, 0.1]],
+            }
+        },
+    )
+    truth = config.detector
+    fitted = jaxme.fit_detector(jaxme.generate(8000, config, seed=2), config).detector
+    assert fitted.radiation.rate == pytest.approx(truth.radiation.rate, rel=0.12)
+    assert fitted.radiation.power == pytest.approx(truth.radiation.power, rel=0.05)
+    assert fitted.stray.fraction == pytest.approx(truth.stray.fraction, rel=0.3)
+    assert (fitted.tags.b, fitted.tags.light) == pytest.approx(
+        (truth.tags.b, truth.tags.light), abs=0.02
+    )
+    assert fitted.leptons.muon[0] == pytest.approx(truth.leptons.muon[0], rel=0.1)
+    assert fitted.jets.light == truth.jets.light
+
+
+def test_what_two_leptons_rule_out_is_refused():
+    for sections, message in [
+        ({"selection": {"extra_jets": "leading"}}, "selection.extra_jets"),
+        ({"integration": {"method": "paper-sobol"}}, "integration.method"),
+        ({"selection": {"delta_r": 0}}, "selection.delta_r"),
+        ({"selection": {"topology": "lepton+jets", "max_jets": 3}}, "selection.max_jets"),
+    ]:
+        with pytest.raises(jaxme.InputError, match=message):
+            jaxme.load_config(PRESET, **sections)
+    with pytest.raises(jaxme.InputError, match="not stored"):
+        jaxme.compute_weights(DATA / "dilepton_events.csv", PRESET, assignments=True)
