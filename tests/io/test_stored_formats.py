@@ -68,6 +68,24 @@ def test_weights_version_2():
     assert jaxme.fit(weights).events_used == 3
 
 
+def test_two_leptons_in_version_2():
+    path = FORMATS / "weights_v2_dilepton.parquet"
+    table, weights = pq.read_table(path), jaxme.read_weights(path)
+    meta = json.loads(table.schema.metadata[b"jaxme"])
+    for name in table.column_names:
+        stored = np.ravel(table[name].to_pylist())
+        assert columns_of(weights)[name].ravel().tolist() == stored.tolist()
+    assert weights.channel.tolist() == [1, 0, 2]
+    assert weights.normalisation.signal[1].tolist() == meta["normalisation"]["signal"]["emu"]
+    assert_contains(config_to_dict(weights.config), meta["config"])
+    path = FORMATS / "calibration_v2_dilepton.json"
+    assert_contains(calibration_to_dict(jaxme.load_calibration(path)), json.loads(path.read_text()))
+    for calibration in (path, "tevatron-dilepton"):
+        assert set(jaxme.fit(weights, calibration=calibration).channels) == {"ee", "emu", "mumu"}
+    with pytest.raises(jaxme.InputError, match="selection.topology"):
+        jaxme.fit(weights, calibration="tevatron")
+
+
 def test_calibration_version_2():
     path = FORMATS / "calibration_v2.json"
     assert_contains(calibration_to_dict(jaxme.load_calibration(path)), json.loads(path.read_text()))

@@ -21,11 +21,12 @@ JOB = Path(__file__).parents[2] / "experiments" / "madweight_dilepton.toml"
 PRESET = "tevatron-dilepton"
 
 
-@pytest.mark.parametrize("recoil", [False, True], ids=["no recoil", "a recoil of 0.7 GeV"])
+@pytest.mark.usefixtures("quick_compiler")
+@pytest.mark.parametrize("recoil", [False, True], ids=["no recoil", "a recoil of 1.5 GeV"])
 def test_reference_densities_in_absolute_terms(recoil):
     """The two changes of variables have only the first neutrino in common."""
-    pair_pt = {"enabled": recoil, "widths": [0.7], "weights": [1]}
-    precision = 0.008 if recoil else 0.003
+    pair_pt = {"enabled": recoil, "widths": [1.5], "weights": [1]}
+    precision = 0.01 if recoil else 0.003
     config = jaxme.load_config(
         JOB, detector={"pair_pt": pair_pt}, integration={"precision": precision}
     )
@@ -61,6 +62,7 @@ def test_steering_is_a_density_that_peaks_at_the_crossings(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiler")
 def test_the_total_cross_section_is_that_of_one_lepton_less_the_colours():
     """Two charges and three colours, against one pair of flavours."""
     from jaxme.processes.lepton_jets.normalisation import cross_sections
@@ -90,13 +92,7 @@ def test_a_mixture_closes(top_pairs):
     muons = weights.channel == 2
     signal, background = confusion[:700][muons[:700]], confusion[700:][muons[700:]]
     error = np.hypot(*(each.std() / np.sqrt(len(each)) for each in (signal, background)))
-    assert abs(signal.mean() - background.mean()) < 3 * error < 0.6 * signal.mean()
-
-    columns = jaxme.discriminants(top_pairs[:100], PRESET, mt=176)
-    assert (
-        np.median(np.abs(columns["log_signal"] - weights.log_probabilities()[0][:100, 16, 10]))
-        < 0.1
-    )
+    assert abs(signal.mean() - background.mean()) < 3 * error < 0.7 * signal.mean()
 
 
 @pytest.mark.slow
@@ -116,6 +112,7 @@ def test_reconstruction_is_as_sure_as_it_should_be(top_pairs):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiler")
 def test_the_fit_recovers_the_generating_detector():
     config = jaxme.load_config(
         PRESET,

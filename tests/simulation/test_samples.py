@@ -65,7 +65,7 @@ def test_the_detector_has_its_stated_numbers(rows):
     names = ["met", "lepton", *(f"jet{n}" for n in range(1, 5))]
     total = sum(column(f"{name}_pt") * np.exp(1j * column(f"{name}_phi")) for name in names)
     true = collision()
-    expected = true.invisible + sum(each.plane for each in (true.lepton, *true.jets))
+    expected = true.invisible + sum(each.plane for each in (*true.leptons, *true.jets))
     assert cmath.isclose(total.mean(), expected, abs_tol=0.4)
     assert total.real.std() == pytest.approx(5, rel=0.05)
 

@@ -42,6 +42,8 @@ VARIABLES = (
 )
 #: In GeV: about how far the widths of the W and the top move an ellipse, with the steering's error
 _NATURAL_WIDTH = 4.0
+#: In GeV: about how far the b quarks move the pair's pT between the masses of a usual grid
+_LEAST_TOLERANCE = 4.0
 
 
 class Point(NamedTuple):
@@ -93,6 +95,7 @@ def _with_recoil(model: Model, hypotheses: Hypotheses, slot: Slot, x: dict[str, 
     given = [(slot.gaps[i], slot.planes[i], *sides[i][:2], s_w[i], placed[i]) for i in range(2)]
 
     aim_x, aim_y, tolerance = pair_target(model, slot)
+    tolerance = jnp.maximum(tolerance, _LEAST_TOLERANCE)
     seen = add(*sides[0][:2], *sides[1][:2])
     target = pin((aim_x - seen.x, aim_y - seen.y))
     first, second = (ellipse_of(*each) for each in given)
