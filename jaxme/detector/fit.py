@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 
-from jaxme.detector.events import CHANNELS, LIGHT, NO_ROLE, Events, least_jets
+from jaxme.detector.events import CHANNELS, LIGHT, NO_ROLE, Events, least_jets, lepton_columns
 from jaxme.detector.fit_dilepton import as_if_untagged, fit_radiation, radiated
 from jaxme.detector.maximise import fit_gaussians, maximise, rounded
 from jaxme.detector.showers.fit import fit_showers
@@ -49,11 +49,14 @@ def fit_detector(events: Events, config: Config) -> tuple[Config, list[str]]:
         "lepton_parton_energy": events.lepton_parton_energy if config.detector.leptons.smear else 0,
         "pair_pt": events.pair_pt,
     }
-    if config.selection.is_dilepton and config.detector.leptons.smear:
+    two_leptons = config.selection.is_dilepton and config.detector.leptons.smear
+    if two_leptons:
         del columns["lepton_parton_energy"]
         columns["lepton1_parton_energy and lepton2_parton_energy"] = events.lepton2_parton_energy
     if missing := [name for name, column in columns.items() if column is None]:
         raise InputError(f"fitting the detector needs the truth columns {', '.join(missing)}")
+    if two_leptons and np.array_equal(*lepton_columns(events, "parton_energy").T):
+        raise InputError("both leptons have one true energy; give each its own column")
     with jax.enable_x64(True):
         pair_pt, met = _fit_recoil(recoil_sample(events), config.detector)
         leptons = replace(config.detector.leptons, **_fit_leptons(events, config))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import permutations
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -12,9 +11,8 @@ from jaxme.engine.lottery import take_slots
 from jaxme.engine.problem import Slots, Variable
 from jaxme.processes.dilepton import production, proposals, reconstruction
 from jaxme.processes.dilepton.integrand import terms
-from jaxme.processes.dilepton.slots import Slot, choose_jets, slot_data
+from jaxme.processes.dilepton.slots import Slot, TwoPartons, choose_jets
 from jaxme.processes.interface import (
-    Process,
     Rows,
     grid_of,
     log_ratios_to_first,
@@ -26,7 +24,7 @@ from jaxme.processes.top_pairs.parton_level import TO_PICOBARN, Hypotheses, tabu
 from jaxme.processes.weights import Arrays
 
 
-class DileptonTopPairs(Process):
+class DileptonTopPairs(TwoPartons):
     """q qbar or g g -> t tbar -> (l+ nu b) (l- nubar bbar), at leading order, spins correlated.
 
     The density is dsigma / (dE dOmega)^(2 + jets), for the leptons' flavours and charges.
@@ -60,14 +58,6 @@ class DileptonTopPairs(Process):
 
     def _proposal(self, model: Model, tables: Hypotheses, data: Slot, centres: Array) -> Array:
         return proposals.first_proposal(model, tables, data, centres)
-
-    def _weighted(
-        self, model: Model, tables: Hypotheses, data: Slot, points: Array, volume: Array
-    ) -> Array:
-        return self._weighted_as_seen(model, tables, data, data, points, volume)
-
-    def _remeasured(self, model: Model, slots: Slots, events: Events) -> tuple[Any, np.ndarray]:
-        return slot_data(model, events, slots.owner, slots.labels["jets"])
 
     def _weighted_as_seen(
         self, model: Model, tables: Hypotheses, data: Slot, seen: Slot, points: Array, volume: Array

@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxme.detector.events import Events, channel_of, lepton_columns
 from jaxme.engine.problem import Slots
 from jaxme.processes.dilepton.radiation import radiation_factor
+from jaxme.processes.interface import Process
 from jaxme.processes.model import Model
 from jaxme.processes.top_pairs.neutrino import normal_plane
 from jaxme.processes.views import direction_of, event_keys, plane_of
@@ -36,6 +38,18 @@ class Slot(NamedTuple):
     extra: Any  # the same of the other jets
     met: Any
     via_taus: Any = None  # for the background
+
+
+class TwoPartons(Process):
+    """A process on such slots. Its integrand is its ``_weighted_as_seen``."""
+
+    def _weighted(
+        self, model: Model, tables: Any, data: Slot, points: Array, volume: Array
+    ) -> Array:
+        return self._weighted_as_seen(model, tables, data, data, points, volume)
+
+    def _remeasured(self, model: Model, slots: Slots, events: Events) -> tuple[Slot, np.ndarray]:
+        return slot_data(model, events, slots.owner, slots.labels["jets"])
 
 
 def choose_jets(

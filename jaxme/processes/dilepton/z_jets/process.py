@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -10,15 +9,15 @@ from jax import Array
 from jaxme.detector.events import Events
 from jaxme.engine.lottery import take_slots
 from jaxme.engine.problem import Slots, Variable
-from jaxme.processes.dilepton.slots import Slot, choose_jets, slot_data
+from jaxme.processes.dilepton.slots import Slot, TwoPartons, choose_jets
 from jaxme.processes.dilepton.z_jets import integrand, production
 from jaxme.processes.dilepton.z_jets.integrand import Tables
-from jaxme.processes.interface import Process, warn_if_rough
+from jaxme.processes.interface import warn_if_rough
 from jaxme.processes.model import Model
 from jaxme.qmc.owen import mix
 
 
-class ZJets(Process):
+class ZJets(TwoPartons):
     """Z/gamma* + 2 partons at leading order. The leptons are the boson's own, or its taus'."""
 
     name = "background"
@@ -54,14 +53,6 @@ class ZJets(Process):
 
     def _proposal(self, model: Model, tables: Tables, data: Slot, centres: Array) -> Array:
         return integrand.first_proposal(model, tables, data, centres)
-
-    def _weighted(
-        self, model: Model, tables: Tables, data: Slot, points: Array, volume: Array
-    ) -> Array:
-        return integrand.integrand(model, tables, data, data, points, volume)
-
-    def _remeasured(self, model: Model, slots: Slots, events: Events) -> tuple[Any, np.ndarray]:
-        return slot_data(model, events, slots.owner, slots.labels["jets"])
 
     def _weighted_as_seen(
         self, model: Model, tables: Tables, data: Slot, seen: Slot, points: Array, volume: Array
