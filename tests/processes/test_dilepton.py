@@ -10,6 +10,7 @@ import pytest
 import jaxme
 from jaxme.api.models import load_theory
 from jaxme.detector.events import B_ANTITOP, B_TOP, concatenate
+from jaxme.detector.transfer import draw_jet_above, jet_survival
 from jaxme.physics.vectors import FourVector
 from jaxme.processes.dilepton import production, steering
 from jaxme.processes.top_pairs import rates
@@ -39,6 +40,16 @@ def test_reference_densities_in_absolute_terms(recoil):
     ratios = np.exp(found[:, (masses[0] - 160).astype(int), 10]) / expected
     assert np.abs(ratios - 1).max() < (0.05 if recoil else 0.02)
     assert abs(ratios.mean() - 1) < 0.01
+
+
+def test_a_jet_drawn_above_a_threshold_has_the_transfer_functions_tail(x64):
+    row = np.array([-3, 0.02, 3, 0.08, 0.1, 0.002, 6, -0.1, 9, 0.1])
+    u = (np.arange(20_000) + 0.5) / 20_000
+    drawn, chance = draw_jet_above(row, 14.0, 25.0, u)
+    assert float(chance) == pytest.approx(float(jet_survival(row, 25.0, 14.0)))
+    for level in (25.0, 28.0, 40.0):
+        expected = jet_survival(row, level, 14.0) / chance
+        assert float((drawn > level).mean()) == pytest.approx(float(expected), abs=2e-4)
 
 
 def test_steering_is_a_density_that_peaks_at_the_crossings(x64):

@@ -13,9 +13,18 @@ from jaxme.detector.raw import with_jets_times
 from jaxme.processes import jet_response
 from jaxme.processes.weigh import integrals
 
-pytestmark = pytest.mark.slow
+
+def test_a_jet_that_moves_alone_keeps_its_curvature():
+    """Three jets of four, with (g, c) = (2, -50), (-1, -30) and (3, -10)."""
+    by_jet = np.array([[2, -50], [-1, -30], [3, -10], [0, 0]]).reshape(1, 4, 2, 1, 1)
+    response = jet_response.Response(np.repeat(by_jet, 3, axis=0), np.zeros((3, 2, 1, 1)))
+    shifts = np.array([[0.02, 0, 0, 0], [0.02, 0.02, 0.02, 0.02], [0.02, 0.02, 0, 0]])
+    x, u = (jet_response.Exponents(shifts, np.full((3, 4), each)) for each in (0.0, 0.05))
+    found = jet_response.log_change(response, x, u).ravel()
+    np.testing.assert_allclose(found, [0.04 - 0.01, 0.08, 0.02 - 0.008])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("preset", "file"), [("tevatron", "demo"), ("tevatron-v2", "demo-v2")])
 @pytest.mark.parametrize(("process", "precision"), [(0, 0.02), (1, 0.002)])
 def test_the_response_is_the_change_of_the_integral(preset, file, process, precision):
