@@ -69,7 +69,7 @@ def rivals(
     signal_sigma = sigma.signal[events.channel]
     background_sigma = sigma.background[events.channel]
     run, log_rival = None, None
-    if background is w_jets.W_JETS:
+    if isinstance(background, w_jets.WJets):
         run = w_jets.start(theory.model, events, _request(theory, background, remeasured))
         odds = (1 - _RICH) / _RICH * signal_sigma.mean(axis=1) / background_sigma
         log_rival = np.nan_to_num(w_jets.first_guess(run, len(events)) + np.log(odds), nan=-np.inf)

@@ -1,12 +1,14 @@
 """The default effort, on the shipped events: each process only as precise as its share needs."""
 
+import pickle
+
 import numpy as np
 import pytest
 from support import DEMO
 
 import jaxme
 from jaxme.api.models import load_theory
-from jaxme.processes.weigh import all_integrals
+from jaxme.processes.weigh import all_integrals, weigh
 from jaxme.run.normalise import normalisation_of
 
 SIGMA = normalisation_of(load_theory("tevatron"))[0]
@@ -92,3 +94,13 @@ def test_which_settings_ask_for_a_precision(tmp_path):
     assert not by_influence(effort="precision")
     with pytest.raises(jaxme.InputError, match="integration.effort"):
         by_influence(effort="much")
+
+
+def test_a_theory_that_was_sent_to_a_worker_spends_its_points_alike():
+    theory = load_theory("tevatron")
+    events, _ = jaxme.read_events(DEMO, max_events=16)
+    here, there = (
+        weigh(each, events, sigma=SIGMA) for each in (theory, pickle.loads(pickle.dumps(theory)))
+    )
+    for name in ("log_signal", "log_background"):
+        np.testing.assert_array_equal(here[name], there[name])

@@ -39,7 +39,7 @@ def test_the_response_is_the_change_of_the_integral(preset, file, process, preci
     assert np.abs(response.by_jet[:, 5:]).max(initial=0) < 1e-3
 
     chosen = np.arange(8) % jet_count(events)
-    x = jet_response.STEP * (np.arange(events.jet_pt.shape[1]) == chosen[:, None])
+    x = 0.05 * (np.arange(events.jet_pt.shape[1]) == chosen[:, None])
     plain, up, down = (
         integrate_fn(with_jets_times(events, np.exp(sign * x))).log_density for sign in (0, 1, -1)
     )
@@ -47,8 +47,11 @@ def test_the_response_is_the_change_of_the_integral(preset, file, process, preci
     middle = plain.shape[1] // 2
     expected = (up - down)[:, middle]
     u = jet_response.smearing(events, theory.config)
-    shift = jet_response.Exponents(x, 0 * x)
-    miss = 2 * jet_response.log_change(response, shift, u)[:, middle] - expected
+    raised, lowered = (
+        jet_response.log_change(response, jet_response.Exponents(sign * x, 0 * x), u)
+        for sign in (1, -1)
+    )
+    miss = (raised - lowered)[:, middle] - expected
     assert np.linalg.norm(miss) < 0.2 * np.linalg.norm(expected)
     for sign in (1, -1):
         steps = jet_response.smearing(events, theory.config, sign)
