@@ -113,6 +113,7 @@ class Process:
     # for speed. It is not part of the stable interface.
 
     _unit = 1.0
+    _gain = GAIN
     _rounds: tuple[tuple[int, float], ...] = ()
     _moments: Moments | None = None  # what a reconstruction averages
 
@@ -248,7 +249,7 @@ def make_problem(
     settings = model.config.integration
     effort = Effort(settings.precision, settings.max_points, rounds=process._rounds)
     if settings.by_influence:
-        effort = effort._replace(gain=GAIN, levers=LEVERS, log_rival=request.log_rival)
+        effort = effort._replace(gain=process._gain, levers=LEVERS, log_rival=request.log_rival)
 
     def setup_fn(masses: np.ndarray, scales: np.ndarray) -> Setup:
         return Setup(

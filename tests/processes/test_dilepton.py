@@ -23,9 +23,9 @@ PRESET = "tevatron-dilepton"
 
 
 @pytest.mark.usefixtures("quick_compiler")
-@pytest.mark.parametrize("recoil", [False, True], ids=["no recoil", "a recoil of 1.5 GeV"])
+@pytest.mark.parametrize("recoil", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_reference_densities_in_absolute_terms(recoil):
-    """The two changes of variables have only the first neutrino in common."""
+    """With a recoil of 1.5 GeV, the second neutrino has another change of variables."""
     pair_pt = {"enabled": recoil, "widths": [1.5], "weights": [1]}
     precision = 0.01 if recoil else 0.003
     config = jaxme.load_config(
@@ -104,6 +104,18 @@ def test_a_mixture_closes(top_pairs):
     signal, background = confusion[:700][muons[:700]], confusion[700:][muons[700:]]
     error = np.hypot(*(each.std() / np.sqrt(len(each)) for each in (signal, background)))
     assert abs(signal.mean() - background.mean()) < 3 * error < 0.7 * signal.mean()
+
+
+@pytest.mark.slow
+def test_the_slope_in_the_mass_is_quiet_at_both_ends_of_the_grid(top_pairs):
+    """A noisy logarithm is low. If the ends are noisier, fits are drawn to the grid's middle."""
+    slopes = []
+    for seed in (1, 2):
+        theory = load_theory(jaxme.load_config(PRESET, integration={"seed": seed}))
+        logs = integrals(theory, theory.processes[0], top_pairs[:192]).log_density[:, :, 10]
+        slopes.append((logs[:, [3, 24]] - logs[:, [0, 21]]) / 3)
+    noise = np.sqrt(np.mean((slopes[0] - slopes[1]) ** 2, axis=0) / 2)
+    assert (20 * noise < 0.17).all()  # One event measures the mass to 20 GeV.
 
 
 @pytest.mark.slow

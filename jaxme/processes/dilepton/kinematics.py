@@ -15,19 +15,14 @@ from jaxme.processes.dilepton.slots import Slot
 from jaxme.processes.dilepton.steering import towards_crossings
 from jaxme.processes.model import Model
 from jaxme.processes.top_pairs.measured import lepton_factor, pair_target
-from jaxme.processes.top_pairs.neutrino import (
-    Neutrino,
-    ellipse_of,
-    on_ellipse,
-    on_line,
-    unit_circle,
-)
+from jaxme.processes.top_pairs.neutrino import ellipse_of, on_ellipse, on_line, unit_circle
 from jaxme.processes.top_pairs.parton_level import Hypotheses, Virtualities
-from jaxme.processes.top_pairs.resonances import Pole, central_poles, poles_of, virtuality
+from jaxme.processes.top_pairs.resonances import Pole, poles_of, virtuality
 from jaxme.qmc.fusion import pin
 
 #: The most important first, since early Sobol dimensions are the most even. ``b`` is the logarithm
-#: of the b's energy over its jet's, and ``lepton`` is the pull of ``lepton_factor``.
+#: of the b's energy over its jet's at the middle mass, and ``lepton`` is the
+#: pull of ``lepton_factor``.
 VARIABLES = (
     "angle_0",
     "b_0",
@@ -42,8 +37,9 @@ VARIABLES = (
 )
 #: In GeV: about how far the widths of the W and the top move an ellipse, with the steering's error
 _NATURAL_WIDTH = 4.0
-#: In GeV: about how far the b quarks move the pair's pT between the masses of a usual grid
-_LEAST_TOLERANCE = 4.0
+#: The neutrinos are steered more loosely than the recoil's core, to reach its tails too.
+_LOOSER_FIRST = 2.0
+_LOOSER_SECOND = 1.2
 
 
 class Point(NamedTuple):
@@ -62,6 +58,14 @@ class _Side(NamedTuple):
     volume: Array  # of those two
 
 
+class _Aim(NamedTuple):
+    """The pair's likeliest pT, and a width about it."""
+
+    x: Any
+    y: Any
+    tolerance: Any
+
+
 def active_variables(model: Model) -> tuple[str, ...]:
     """Those of ``VARIABLES`` that this model integrates over."""
     detector = model.config.detector
@@ -70,86 +74,82 @@ def active_variables(model: Model) -> tuple[str, ...]:
     return tuple(name for name in VARIABLES if name not in unused)
 
 
-def _side(model: Model, slot: Slot, x: dict[str, Array], side: int) -> _Side:
+def _side(
+    model: Model, hypotheses: Hypotheses, slot: Slot, x: dict[str, Array], side: int
+) -> _Side:
+    """With a recoil the b's energy is in proportion to m_t, as the likeliest one nearly is.
+
+    A point's weight then changes less between the masses, which saves a third of the points. With
+    no recoil it saves none, and all masses share the b.
+    """
     measured = slot.leptons[side]
     b_energy = slot.jet_energy[side] * jnp.exp(x[f"b_{side}"])
     energy, weight = lepton_factor(model, measured, x.get(f"lepton_{side}", 0 * b_energy))
+    if model.config.detector.pair_pt.enabled:
+        b_energy = hypotheses.mt[:, None] / hypotheses.mt.mean() * pin(b_energy)[None]
     energy, b_energy, volume = pin((energy, b_energy, weight * b_energy**2 / 2))
     return _Side(
-        along(energy, measured.lepton_direction), along(b_energy, slot.jet_direction[side]), volume
+        lepton=along(energy, measured.lepton_direction),
+        b=along(b_energy, slot.jet_direction[side]),
+        volume=volume,
     )
 
 
-def _with_recoil(model: Model, hypotheses: Hypotheses, slot: Slot, x: dict[str, Array]) -> Point:
-    """The neutrinos are placed once, for the middle mass. At any other, each b's energy follows:
-
-        s_top - s_W = 2 b . W, which is linear in that energy.
-
-    So every point has a solution at every mass, and its weight is smooth in the mass.
-    """
-    w_pole, *top_poles = poles_of(model, hypotheses, 1.0)
-    middle = Pole(*central_poles(model, hypotheses.mt.mean())["top"])
-    sides = [_side(model, slot, x, side) for side in range(2)]
-    s_w, w_slopes = zip(*(pin(virtuality(x[f"w_{i}"], w_pole)) for i in range(2)), strict=True)
-    placed = [pin(virtuality(x[f"top_{i}"], middle)[0]) for i in range(2)]
-    given = [(slot.gaps[i], slot.planes[i], *sides[i][:2], s_w[i], placed[i]) for i in range(2)]
-
-    aim_x, aim_y, tolerance = pair_target(model, slot)
-    tolerance = jnp.maximum(tolerance, _LEAST_TOLERANCE)
-    seen = add(*sides[0][:2], *sides[1][:2])
-    target = pin((aim_x - seen.x, aim_y - seen.y))
-    first, second = (ellipse_of(*each) for each in given)
-    turn, slope = towards_crossings(first, second, target, 1.5 * tolerance, x["angle_0"])
-    momentum = pin(first.at(*pin(unit_circle(turn))))
-    rest = target[0] - momentum.x, target[1] - momentum.y
-    neutrinos = [
-        Neutrino(momentum, s_w[0], placed[0], first.jacobian(slope)),
-        pin(on_ellipse(*given[1], rest, 1.2 * tolerance, x["angle_1"])),
-    ]
-
-    quarks, s_top, jacobians = [], [], []
-    for i, (side, neutrino) in enumerate(zip(sides, neutrinos, strict=True)):
-        s, top_slope = pin(virtuality(x[f"top_{i}"], top_poles[i]))
-        exists = (neutrino.jacobian > 0)[None] & (s > s_w[i][None] + 1)
-        growth = pin(jnp.where(exists, (s - s_w[i][None]) / (placed[i] - s_w[i])[None], 1))
-        shared = pin(side.volume * neutrino.jacobian * w_slopes[i])
-        quarks.append(along(side.b.e[None] * growth, slot.jet_direction[i]))
-        s_top.append(s)
-        jacobians.append(jnp.where(exists, shared[None] * growth * top_slope, 0))
-    leptons = [side.lepton for side in sides]
-    momenta = [neutrino.momentum for neutrino in neutrinos]
-    partons = Partons(leptons[0], momenta[0], quarks[0], quarks[1], leptons[1], momenta[1])
-    pair = add(pin(add(*leptons, *momenta)), *quarks)
-    squares = Virtualities(s_w[0], s_top[0], s_w[1], s_top[1])
-    return Point(partons, squares, (jacobians[0], jacobians[1]), pin((pair.x, pair.y)))
+def _aim(model: Model, slot: Slot) -> _Aim:
+    if not model.config.detector.pair_pt.enabled:
+        return _Aim(-slot.extra[0], -slot.extra[1], _NATURAL_WIDTH)
+    x, y, tolerance = pair_target(model, slot)
+    return _Aim(x, y, jnp.maximum(tolerance, _NATURAL_WIDTH))
 
 
-def _without_recoil(model: Model, hypotheses: Hypotheses, slot: Slot, x: dict[str, Array]) -> Point:
-    """The pair has no pT of its own, which fixes the second neutrino's. Each mass has its own."""
-    w_pole, top_pole, antitop_pole = poles_of(model, hypotheses, 1.0)
-    top, antitop = (_side(model, slot, x, side) for side in range(2))
-    s_w, w_slope = pin(virtuality(x["w_0"], w_pole))
-    s_top, top_slope = pin(virtuality(x["top_0"], top_pole))
-    q = -slot.extra[0], -slot.extra[1]
-    seen = add(*top[:2], *antitop[:2])
-    target = pin((q[0] - seen.x, q[1] - seen.y))
-    first = ellipse_of(slot.gaps[0], slot.planes[0], *top[:2], s_w, s_top)
-    on_shell = w_pole.mass_squared, antitop_pole.mass_squared
-    second = ellipse_of(slot.gaps[1], slot.planes[1], *antitop[:2], *on_shell)
-    turn, slope = towards_crossings(first, second, target, _NATURAL_WIDTH, x["angle_0"])
-    momentum = pin(first.at(*pin(unit_circle(turn))))
-    rest = target[0] - momentum.x, target[1] - momentum.y
-    other = on_line(*antitop[:2], rest, w_pole[:2], antitop_pole[:2], x["angle_1"])
-    partons = Partons(top.lepton, momentum, top.b, antitop.b, antitop.lepton, other.momentum)
-    jacobians = (
-        top.volume * first.jacobian(slope) * (w_slope * top_slope),
-        antitop.volume * other.jacobian,
-    )
-    return Point(partons, Virtualities(s_w, s_top, other.s_w, other.s_top), jacobians, q)
+def _resonances(
+    x: dict[str, Array], side: int, w_pole: Pole, top_pole: Pole
+) -> tuple[Array, Array, Array]:
+    """s_W, s_top, and the product of their slopes in their variables."""
+    s_w, w_slope = pin(virtuality(x[f"w_{side}"], w_pole))
+    s_top, top_slope = pin(virtuality(x[f"top_{side}"], top_pole))
+    return s_w, s_top, w_slope * top_slope
 
 
 def place_partons(model: Model, hypotheses: Hypotheses, slot: Slot, points: Array) -> Point:
-    """For ``points`` of shape (variables, points)."""
+    """For ``points`` of shape (variables, points). Each mass has its own neutrinos.
+
+    The first is steered to where the second can give the pair its likeliest pT. If the pair has a
+    pT of its own, the second is drawn near there. If not, the balance fixes its pT, and its two
+    resonances' masses follow from its rapidity.
+    """
     x = dict(zip(active_variables(model), points, strict=True))
-    place_fn = _with_recoil if model.config.detector.pair_pt.enabled else _without_recoil
-    return place_fn(model, hypotheses, slot, x)
+    recoils = model.config.detector.pair_pt.enabled
+    w_pole, top_pole, antitop_pole = poles_of(model, hypotheses, 1.0)
+    top, antitop = (_side(model, hypotheses, slot, x, side) for side in range(2))
+    aim = _aim(model, slot)
+    seen = add(top.lepton, top.b, antitop.lepton, antitop.b)
+    target = pin((aim.x - seen.x, aim.y - seen.y))
+
+    s_w, s_top, top_slopes = _resonances(x, 0, w_pole, top_pole)
+    if recoils:
+        *squares, antitop_slopes = _resonances(x, 1, w_pole, antitop_pole)
+    else:
+        squares, antitop_slopes = [w_pole.mass_squared, antitop_pole.mass_squared], jnp.ones(())
+    first = ellipse_of(slot.gaps[0], slot.planes[0], top.lepton, top.b, s_w, s_top)
+    given = slot.gaps[1], slot.planes[1], antitop.lepton, antitop.b, squares[0], squares[1]
+    width = aim.tolerance * (_LOOSER_FIRST if recoils else 1)
+    turn, slope = towards_crossings(first, ellipse_of(*given), target, width, x["angle_0"])
+    neutrino = pin(first.at(*pin(unit_circle(turn))))
+
+    rest = target[0] - neutrino.x, target[1] - neutrino.y
+    if recoils:
+        other = pin(on_ellipse(*given, rest, _LOOSER_SECOND * aim.tolerance, x["angle_1"]))
+        q = pin((seen.x + neutrino.x + other.momentum.x, seen.y + neutrino.y + other.momentum.y))
+    else:
+        other = on_line(antitop.lepton, antitop.b, rest, w_pole[:2], antitop_pole[:2], x["angle_1"])
+        q = aim.x, aim.y
+    return Point(
+        partons=Partons(top.lepton, neutrino, top.b, antitop.b, antitop.lepton, other.momentum),
+        s=Virtualities(s_w, s_top, other.s_w, other.s_top),
+        jacobians=(
+            top.volume * first.jacobian(slope) * top_slopes,
+            antitop.volume * other.jacobian * antitop_slopes,
+        ),
+        q=q,
+    )

@@ -13,6 +13,7 @@ from jaxme.processes.dilepton import production, proposals, reconstruction
 from jaxme.processes.dilepton.integrand import terms
 from jaxme.processes.dilepton.slots import Slot, TwoPartons, choose_jets
 from jaxme.processes.interface import (
+    GAIN,
     Rows,
     grid_of,
     log_ratios_to_first,
@@ -33,6 +34,8 @@ class DileptonTopPairs(TwoPartons):
     name = "signal"
     uses_mass = True
     _unit = TO_PICOBARN
+    # Its weights have longer tails than those of lepton + jets, so replicas show less of the noise.
+    _gain = 1.7 * GAIN
     _moments = reconstruction.Posterior()
 
     def assignments(self, model: Model, events: Events) -> Slots:
