@@ -3,13 +3,13 @@
 Between its nodes ln P is a cubic in m_t and in k.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxme.inference.space import make_spline, spline_weights
-from jaxme.processes.weights import Header, Normalisation, Weights
+from jaxme.processes.weights import Header, Weights
+from jaxme.run.hypothesis import on_other_grid
 from jaxme.run.workers import Job
 from jaxme.settings.integration import Grid
 
@@ -69,15 +69,8 @@ def _to_patch(patch: Patch, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
 
 def job_on(patch: Patch, job: Job, header: Header) -> tuple[Job, Header]:
     """A prepared job for the patch alone, with sigma_obs from the whole grid's."""
-    by_mass, by_scale = _to_patch(patch, header.config.grid)
-    sigma = header.normalisation
-    background = None if sigma.background is None else sigma.background @ by_scale.T
-    sigma = Normalisation(by_mass @ sigma.signal @ by_scale.T, background)
     axes = ((*patch.axis(i)[[0, -1]].tolist(), float(patch.steps[i])) for i in (0, 1))
-    config = replace(header.config, grid=Grid(*axes))
-    theory = replace(job.theory, model=replace(job.theory.model, config=config))
-    header = header._replace(config=config, normalisation=sigma)
-    return replace(job, theory=theory, sigma=sigma), header
+    return on_other_grid(job, header, Grid(*axes), *_to_patch(patch, header.config.grid))
 
 
 def log_probabilities(patch: Patch, weights: Weights) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""A job at one (m_t, k) in place of its grid."""
+"""A job at one (m_t, k), or on a few, in place of its grid."""
 
 from dataclasses import replace
 
@@ -26,17 +26,24 @@ def _shares(axis: tuple[float, ...], value: float) -> np.ndarray:
     return np.array([[np.interp(value, axis, unit) for unit in np.eye(len(axis))]])
 
 
-def job_at(job: Job, mt: float, kjes: float, workers: Workers) -> tuple[Job, Header]:
-    """The prepared job, with sigma_obs interpolated from the whole grid's."""
-    job, header = prepare_job(job, {}, workers)
-    grid = job.theory.config.grid
-    by_mass, by_scale = _shares(grid.mt_values, mt), _shares(grid.kjes_values, kjes)
+def on_other_grid(
+    job: Job, header: Header, grid: Grid, by_mass: np.ndarray, by_scale: np.ndarray
+) -> tuple[Job, Header]:
+    """A prepared job moved to ``grid``. The two matrices take sigma_obs there from the old axes."""
     sigmas = {
         name: (by_mass @ sigma if sigma.ndim == 3 else sigma) @ by_scale.T
         for name, sigma in sigmas_of(header).items()
     }
     sigma = Normalisation(sigmas.pop("signal"), sigmas.pop("background", None))
-    config = replace(job.theory.config, grid=Grid((mt, mt, 1.0), (kjes, kjes, 1.0)))
+    config = replace(job.theory.config, grid=grid)
     theory = replace(job.theory, model=replace(job.theory.model, config=config))
     header = header._replace(config=config, normalisation=sigma, further_sigma=sigmas)
     return replace(job, theory=theory, sigma=sigma), header
+
+
+def job_at(job: Job, mt: float, kjes: float, workers: Workers) -> tuple[Job, Header]:
+    """The prepared job, with sigma_obs interpolated from the whole grid's."""
+    job, header = prepare_job(job, {}, workers)
+    grid = job.theory.config.grid
+    shares = _shares(grid.mt_values, mt), _shares(grid.kjes_values, kjes)
+    return on_other_grid(job, header, Grid((mt, mt, 1.0), (kjes, kjes, 1.0)), *shares)
