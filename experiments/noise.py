@@ -1,13 +1,15 @@
 """Does the default effort's noise reach a fit, and does it bias one?
 
-The same events are integrated with several seeds, and once at 1%. They are split into groups of
-about 500, each of which is fitted. The noise is the scatter over the seeds in units of a group's
-own error. The bias is the seeds' mean minus the run at 1%, on all the events together, and its
-error comes from the groups' scatter. The weights are kept, and a later run uses them again.
+The same events are integrated with several seeds, and at 1%. They are split into groups of about
+500, each of which is fitted. The noise is the scatter over the seeds in units of a group's own
+error. The bias is the seeds' mean minus that of the runs at 1%, on all the events together. Its
+error comes from the groups' scatter, or with one group from that of the seeds of both kinds. The
+weights are kept, and a later run uses them again.
 """
 
 import numpy as np
 import physics_common as common
+import samples
 
 import jaxme
 
@@ -19,7 +21,11 @@ def events_of(options):
     """The file of data, or else a shuffled mixture with 70% top pairs."""
     if options.data:
         return jaxme.read_events(options.data, options.config, max_events=options.events)[0]
-    return common.mixture(options.sample, options.background, options.events)
+    if options.quick:
+        return common.mixture(options.sample, options.background, options.events)
+    tops = options.sample or [samples.path("tevatron", "training", options)]
+    others = options.background or samples.path("tevatron", "wjets_training", options)
+    return common.mixture(tops, others, options.events)
 
 
 def fitted(weights, groups):
@@ -30,14 +36,22 @@ def fitted(weights, groups):
     return np.array([[[getattr(fit, key) for key in row] for row in keys] for fit in fits])
 
 
+def error_of_mean(values):
+    """Along the first axis. One value cannot show its own noise, so its error is NaN."""
+    if len(values) == 1:
+        return np.full(values.shape[1:], np.nan)
+    return values.std(axis=0, ddof=1) / np.sqrt(len(values))
+
+
 def main(argv=None):
-    parser = common.parser(__doc__)
-    parser.add_argument("--sample", nargs="+", help="showered top pairs; by default shipped ones")
+    parser = samples.add_options(common.parser(__doc__))
+    parser.add_argument("--sample", nargs="+", help="showered top pairs; simulated by default")
     parser.add_argument("--background", help="showered W + jets; likewise")
     parser.add_argument("--data", help="events to take as they are, in place of both")
     parser.add_argument("--config", default="tevatron")
-    parser.add_argument("--events", type=int, default=5000)
+    parser.add_argument("--events", type=int, default=12_000)
     parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--fine-seeds", type=int, default=1, help="runs at 1%%")
     parser.add_argument("--name", default="noise", help="of the output files")
     options = parser.parse_args(argv)
     options.events = 30 if options.quick else options.events
@@ -47,17 +61,20 @@ def main(argv=None):
     def run(**integration):
         config = jaxme.load_config(options.config, integration=integration)
         path = options.output / f"{options.name}_{len(events)}_{integration['seed']}.parquet"
-        return fitted(common.kept_weights(path, lambda: events, config), groups)
+        return fitted(common.kept_weights(path, lambda: events, config, jobs=options.jobs), groups)
 
-    fine, errors = run(seed=999, precision=0.01, max_points=2**21).swapaxes(0, 1)
+    fine_seeds = range(999, 999 + options.fine_seeds)
+    fine_runs = np.array([run(seed=seed, precision=0.01, max_points=2**21) for seed in fine_seeds])
+    fine, errors = fine_runs.mean(axis=0).swapaxes(0, 1)
     seeds = range(2 if options.quick else options.seeds)
     usual = np.array([run(seed=seed)[:, 0] for seed in seeds])
-    scatter = usual.std(axis=0, ddof=1) / errors
+    # With two leptons k is fixed, and has no error.
+    scatter = usual.std(axis=0, ddof=1) / np.where(errors > 0, errors, np.inf)
     shifts = usual.mean(axis=0) - fine
     if groups > 1:
-        bias_error = shifts[1:].std(axis=0, ddof=1) / np.sqrt(groups)
-    else:  # This leaves out the noise of the run at 1%.
-        bias_error = usual[:, 0].std(axis=0, ddof=1) / np.sqrt(len(usual))
+        bias_error = error_of_mean(shifts[1:])
+    else:
+        bias_error = np.hypot(error_of_mean(usual[:, 0]), error_of_mean(fine_runs[:, 0, 0]))
     vectors = {
         "fit_at_1_percent": fine[0],
         "error": errors[0],
