@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -11,6 +12,8 @@ if "JAXME_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxme-tests-")
     os.environ["JAXME_CACHE"] = _cache.name
 configure_process()
+# Tracing makes millions of small objects, and each full collection walks every imported library.
+gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture(scope="session")

@@ -71,7 +71,12 @@ def example_files(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("name", EXPORTS)
+def slow_if_it_compiles_its_own_kernel(name):
+    own = name in ("discriminants", "reconstruct", "signal_density_fn")
+    return pytest.param(name, marks=[pytest.mark.slow] if own else [])
+
+
+@pytest.mark.parametrize("name", list(map(slow_if_it_compiles_its_own_kernel, EXPORTS)))
 def test_each_export_has_an_example_that_runs(name, example_files, monkeypatch):
     monkeypatch.chdir(example_files)
     names = {"jaxme": jaxme, "jax": jax, "np": np, name: getattr(jaxme, name)}

@@ -24,6 +24,7 @@ def run(example, events=128):
     return names
 
 
+@pytest.mark.slow
 def test_own_parameter():
     names = run(PARAMETER, 320)
     found = names["result"].parameters["offset"]
@@ -31,6 +32,7 @@ def test_own_parameter():
     assert found["value"] > found["error"] and abs(names["result"].mt - 172.5) < 3.5
 
 
+@pytest.mark.slow
 def test_own_process(tmp_path):
     """Any factor missing from its density or sigma_obs would move the fractions."""
     names = run(PROCESS, 200)
@@ -57,6 +59,7 @@ def test_minos_errors():
     )
 
 
+@pytest.mark.slow
 def test_own_transfer_function():
     """The example's Gaussian can also be configured, which must give the same probabilities."""
     weights = run(TRANSFER)["weights"]
@@ -70,6 +73,7 @@ def test_own_transfer_function():
     )
 
 
+@pytest.mark.slow
 def test_own_matrix_element():
     """Without spin correlations each event's density changes, but little of its mass dependence."""
     weights = run(MATRIX_ELEMENT)["weights"]

@@ -140,6 +140,7 @@ def test_the_plain_reconstruction_finds_the_masses():
     assert np.mean(masses.lepton_b < 153) > 0.9
 
 
+@pytest.mark.slow
 def test_varied_weights_are_carried_through_select_and_weights(tmp_path):
     columns = toy_columns(5, 0)
     write(

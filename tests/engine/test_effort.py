@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxme.engine import proposals, queue
 from jaxme.engine.integrate import integrate
@@ -101,6 +102,7 @@ def test_the_point_limit_is_reported():
     assert set(run(Effort(0.001, 1024), 3).status) == {"point limit reached"}
 
 
+@pytest.mark.slow
 def test_lanes_and_capacity_leave_the_result(monkeypatch):
     expected = run(INFLUENCE, 40)
     monkeypatch.setattr(queue, "CPU", queue.Batching(events=8, capacity=24, lanes=16))

@@ -61,6 +61,7 @@ def test_an_integral_its_error_and_its_variations():
         assert np.std(found.log_variations[:, i] - change) < 0.2 * np.std(change)
 
 
+@pytest.mark.slow
 def test_sigma_obs_follows_the_parameter():
     options = {"parameters": [WIDTH], "processes": [Bump()], "max_events": 2}
     weights = jaxme.compute_weights(showered(), no_background(), **options)

@@ -13,6 +13,7 @@ from oversized_inputs import MAKERS, refusal
 import jaxme
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["long_id.parquet", "long_list.parquet", *MAKERS])
 def test_refused_in_little_memory(name, tmp_path):
     path = CASES / name if name not in MAKERS else MAKERS[name](tmp_path / name)

@@ -92,6 +92,7 @@ def density(model, events):
     return background_density(model, make_views(events, model.config))
 
 
+@pytest.mark.slow
 def test_cross_section_agrees_with_madgraph(model):
     kernel_model = sharp(model).for_kernel("float32")
     beams = tabulate_beams(kernel_model)
@@ -135,6 +136,7 @@ def test_cross_section_agrees_with_madgraph(model):
         assert abs(1000 * share - count) < 3.5 * math.sqrt(count * (1 - count / 1000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", range(3))
 def test_sharp_detector_leaves_the_integral_over_the_neutrino(model, events, row):
     model = changed(

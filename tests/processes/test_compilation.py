@@ -10,6 +10,7 @@ from jaxme.engine.batch import batches
 from jaxme.processes.lepton_jets.process import TOP_PAIRS
 
 
+@pytest.mark.slow
 def test_new_events_seeds_and_precisions_do_not_recompile(monkeypatch):
     density_fn(no_background())(showered()[:1])
     monkeypatch.delattr(compiled.Kernel, "_compile")

@@ -32,6 +32,7 @@ def factors(config, events, mt, kjes):
     return np.where(labels.rough, rough, clean)
 
 
+@pytest.mark.slow
 def test_the_generator_applies_the_factor_that_the_density_reads():
     plain, corrected = (next(weighted_trials(make_model(c), 166, 1.08, 3)) for c in (PLAIN, CONFIG))
     events = as_events(make_model(CONFIG), corrected.columns, corrected.lepton_id)

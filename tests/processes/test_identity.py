@@ -76,6 +76,7 @@ def test_a_calibration_holds_for_its_own_transfer_function(monkeypatch, tmp_path
             jaxme.fit(weights_of(other), calibration=tmp_path / "c.json")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiler")
 def test_a_function_that_reads_a_changed_variable_gives_new_weights(monkeypatch, rough_sigma):
     """Its NumPy tables are read in float64 to identify it, and in float32 by the kernels."""

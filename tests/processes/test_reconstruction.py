@@ -44,6 +44,7 @@ def generated():
     return events, pd.DataFrame(jaxme.reconstruct(events, PRESET, mt=168, kjes=0.97))
 
 
+@pytest.mark.slow
 def test_probabilities_are_calibrated_on_the_models_own_events(generated):
     events, found = generated
     truth = true_jets(events)
@@ -58,6 +59,7 @@ def test_probabilities_are_calibrated_on_the_models_own_events(generated):
     assert right[complete].mean() > 0.65 and (found.status == "ok").all()
 
 
+@pytest.mark.slow
 def test_the_posterior_covers_the_truth(generated):
     """The generator keeps the size of the pair's pT, and the hadronic top's three quarks."""
     events, found = generated
@@ -74,6 +76,7 @@ def test_the_posterior_covers_the_truth(generated):
     assert found.pair_mass.min() > 335 and 390 < found.pair_mass.median() < 450
 
 
+@pytest.mark.slow
 def test_the_command_agrees_with_the_weights(tmp_path):
     arguments = "--config", PRESET, "--max-events", 64, "--signal-fraction", 0.4, "--jobs", 1
     assert cli_json("reconstruct", DEMO, "-o", "r.csv", *arguments, cwd=tmp_path)["events"] == 64

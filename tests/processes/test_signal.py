@@ -38,6 +38,7 @@ def test_reference_densities_in_absolute_terms():
     )
 
 
+@pytest.mark.slow
 def test_madweight_weights():
     config = jaxme.load_config(ROOT / "experiments" / "madweight.toml")
     events = jaxme.read_events(DATA / "madweight_events.csv", config)[0]
@@ -69,6 +70,7 @@ def test_errors_are_honest_across_seeds():
     assert np.median(runs[0].error) > 0.015  # or three quarters of the points would be wasted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["paper-random", "paper-sobol", "paper-factored"])
 @pytest.mark.usefixtures("quick_compiler")
 def test_the_papers_methods_agree_with_the_fast_one(method):
@@ -84,6 +86,7 @@ def test_the_papers_methods_agree_with_the_fast_one(method):
     assert np.median(np.abs(pulls)) < 1.6 and abs(np.median(difference)) < 0.03
 
 
+@pytest.mark.slow
 def test_a_wide_grid_agrees_with_the_default_one():
     wide = density(
         showered()[:8], precision=0.01, grid={"mt": [140, 204, 4], "kjes": [0.8, 1.2, 0.1]}
@@ -133,6 +136,7 @@ def test_statuses():
     assert density(events[:1], config).status.tolist() == ["zero density"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiler")
 def test_far_off_shell_points_stay_finite_at_the_lhc():
     events = jaxme.generate(192, "lhc", seed=2)

@@ -37,6 +37,7 @@ main()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command", [("fit", WEIGHTS), ("measure", DEMO, "--max-events", 1, "--no-background")]
 )

@@ -55,6 +55,7 @@ with lock.claim(pathlib.Path(sys.argv[1]), False):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
 def test_without_flock_a_killed_runs_claim_lapses(tmp_path, monkeypatch, code):
     def no_flock(*_):

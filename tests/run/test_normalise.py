@@ -37,6 +37,7 @@ def shipped(process):
     return theory.model, rows, getattr(sigma, process), further[f"{process}_variations"][:, places]
 
 
+@pytest.mark.slow
 def test_the_shipped_signal_normalisation_is_current():
     model, rows, sigma, ratios = shipped("signal")
     np.testing.assert_allclose(normalise.compute_sigma(model, TOP_PAIRS), sigma, rtol=2e-4)
@@ -45,6 +46,7 @@ def test_the_shipped_signal_normalisation_is_current():
     assert np.abs(ratios).min() > 0.002
 
 
+@pytest.mark.slow
 def test_the_shipped_background_normalisation_is_current(monkeypatch):
     """From 30 blocks, with an error of about 1.5%."""
     model, rows, sigma, ratios = shipped("background")
