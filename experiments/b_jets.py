@@ -8,6 +8,7 @@ the errors of the shifts come from a jackknife over them.
 import numpy as np
 import physics_common as common
 import pyarrow.parquet as pq
+import samples
 
 import jaxme
 
@@ -33,12 +34,12 @@ def fits(weights):
 
 
 def main(argv=None):
-    parser = common.parser(__doc__)
-    parser.add_argument("sample", help="a Parquet table of showered top pairs")
+    parser = samples.add_options(common.parser(__doc__))
+    parser.add_argument("sample", nargs="?", help="showered top pairs in Parquet; else simulated")
     parser.add_argument("--events", type=int, default=6000, help="before the selection")
     parser.add_argument("--factor", type=float, default=1.03)
     options = parser.parse_args(argv)
-    whole = pq.read_table(options.sample)
+    whole = pq.read_table(options.sample or samples.path("tevatron", "calibration_172.5", options))
     table = {name: whole[name].to_numpy() for name in whole.column_names}
     # A sample of many masses gives the events nearest to the middle of the grid.
     distance = np.abs(table.get("true_mt", np.zeros(len(whole))) - 172.5)

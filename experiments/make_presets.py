@@ -121,8 +121,7 @@ def write_calibration(preset, options):
     if preset.endswith("-dilepton"):
         calibration = jaxme.calibrate(signal, size=300)
     else:
-        others = {k: pools.weights(preset, None, k, options) for k in (1.0, *pools.SCALES)}
-        calibration = jaxme.calibrate(signal, others)
+        calibration = jaxme.calibrate(signal, pools.background_weights(preset, options))
     jaxme.save_calibration(calibration, DATA / f"{preset}_calibration.json")
     print(describe(calibration))
 

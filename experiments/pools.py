@@ -55,3 +55,8 @@ def weights(preset, mt, kjes, options):
         arguments = {"scale_jets": kjes, "jobs": options.jobs}
         pieces.append(common.kept_weights(path, lambda rows=rows: rows, preset, **arguments))
     return jaxme.read_weights(pieces)
+
+
+def background_weights(preset, options):
+    """Of W + jets, by their true k."""
+    return {kjes: weights(preset, None, kjes, options) for kjes in (1.0, *SCALES)}

@@ -1,12 +1,14 @@
 """Response and pull width in m_t and k, per channel, and each mass left out of the calibration.
 
-Give weight files as for `jaxme calibrate`. Without any, events are generated from the model.
+Give weight files as for `jaxme calibrate`, or a preset whose showered pools are to be used. With
+neither, events are generated from the model.
 """
 
 from dataclasses import replace
 
 import numpy as np
 import physics_common as common
+import pools
 
 import jaxme
 from jaxme.inference.calibration import channel_ensembles
@@ -14,15 +16,20 @@ from jaxme.inference.constraints import Constraints
 from jaxme.inference.response import calibrated_ensemble, fit_response
 from jaxme.report.calibration import describe, plot_calibration
 
-POINTS = [(mt, 1.0) for mt in (165, 170, 172.5, 175, 180)] + [(172.5, 0.95), (172.5, 1.05)]
 
-
-def pools(options):
+def weights_of(options):
+    if options.showered:
+        signal = {
+            point: pools.weights(options.showered, *point, options) for point in pools.points()
+        }
+        return signal, pools.background_weights(options.showered, options)
     if options.signal:
         signal = {(float(mt), float(k)): jaxme.read_weights(file) for file, mt, k in options.signal}
         return signal, {float(k): jaxme.read_weights(file) for file, k in options.background or ()}
     points, count = (
-        ([(165, 1), (172, 1), (179, 1), (172, 0.94)], 128) if options.quick else (POINTS, 3500)
+        ([(165, 1), (172, 1), (179, 1), (172, 0.94)], 128)
+        if options.quick
+        else (pools.points(), 3500)
     )
     config = jaxme.load_config(background={"enabled": not options.quick})
 
@@ -59,11 +66,12 @@ def left_out(ensembles, mass):
 
 
 def main(argv=None):
-    parser = common.parser(__doc__)
+    parser = pools.add_options(common.parser(__doc__))
+    parser.add_argument("--showered", metavar="PRESET")
     parser.add_argument("--signal", nargs=3, action="append", metavar=("FILE", "MT", "K"))
     parser.add_argument("--background", nargs=2, action="append", metavar=("FILE", "K"))
     options = parser.parse_args(argv)
-    signal, background = pools(options)
+    signal, background = weights_of(options)
     size, experiments = (500, 200) if options.quick else (1000, 1000)
     settings = {"size": size, "experiments": experiments, "fluctuate": False}
     settings["signal_fraction"] = 0.7 if background else 1.0

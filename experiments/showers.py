@@ -3,7 +3,7 @@
 The parts:
 
 mass         pseudo-experiments of pure top pairs: bias, response, and error with that undone
-mixture      the fraction that is fitted to 70% top pairs
+mixture      the fit of 70% top pairs, with and without P_bkg, and how well the densities separate
 network      the error for four jets, over that of experiments/network.py on the same events
 assignments  how often ``reconstruct`` is right, and whether it knows
 speed        CPU time per event over that of the collider's first preset, in turns
@@ -89,8 +89,19 @@ def mixture(preset, options):
     tops = pools.weights(preset, pools.NOMINAL, 1.0, options)
     others = pools.weights(preset, None, 1.0, options)
     count = min(len(others), len(tops) * 3 // 7)
-    fit = jaxme.fit([tops[: count * 7 // 3], others[:count]])
-    return {"events": fit.events_used, "fraction": [fit.signal_fraction, fit.signal_fraction_error]}
+    parts = [tops[: count * 7 // 3], others[:count]]
+    fits = {
+        "top pairs": jaxme.fit(parts[0]),
+        "mixture": jaxme.fit(parts),
+        "mixture without P_bkg": jaxme.fit(parts, background=False),
+    }
+    keys = [f"{name}{end}" for name in ("mt", "kjes", "signal_fraction") for end in ("", "_error")]
+    numbers = {
+        name: {key: getattr(fit, key) for key in ("events_used", *keys)}
+        for name, fit in fits.items()
+    }
+    signal, background = (part.log_ratio() for part in parts)
+    return numbers | {"area under the ROC curve": (signal[:, None] > background).mean()}
 
 
 def network(preset, options):

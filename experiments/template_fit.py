@@ -3,11 +3,16 @@
 The template fit takes the assignment of least chi^2 and histograms its m_jj against m_jjb. Each
 bin's content is linear in m_t and k, learned on one half of each sample; pseudo-experiments draw
 from the other half, and then the halves change places. Both methods' errors are the spread of
-their pseudo-experiments once their response is undone. Without --signal, events are generated.
+their pseudo-experiments once their response is undone. The events are the project's
+showered ones, unless --signal names others.
 """
+
+from itertools import product
 
 import numpy as np
 import physics_common as common
+import pools
+import samples
 
 import jaxme
 from jaxme.processes.lepton_jets.slots import ASSIGNMENTS
@@ -90,32 +95,36 @@ def matrix_element_error(calibration):
     return np.mean(spreads**-2, axis=0) ** -0.5 * np.sqrt(calibration.size / SIZE)
 
 
+def events_of(options):
+    """Top pairs by their true (m_t, k), and W + jets by their k."""
+    if options.quick:
+        points = product((165, 180), SCALES)
+        return {
+            (m, k): jaxme.generate(3000, mt=m, kjes=k, seed=int(m + 1000 * k)) for m, k in points
+        }, {}
+    if options.signal:
+        tops = {float(mt): file for file, mt in options.signal}
+        others = options.background
+    else:
+        tops = {mt: pools.stored("tevatron", mt, 1.0, options) for mt in samples.MASSES}
+        others = options.background or pools.stored("tevatron", None, 1.0, options)
+
+    def scaled(source, kjes):
+        return jaxme.read_events(source, scale_jets=kjes)[0]
+
+    signal = {(mt, k): scaled(source, k) for mt, source in tops.items() for k in SCALES}
+    return signal, {} if others is None else {k: scaled(others, k) for k in SCALES}
+
+
 def main(argv=None):
-    parser = common.parser(__doc__)
+    parser = pools.add_options(common.parser(__doc__))
     parser.add_argument("--signal", nargs=2, action="append", metavar=("EVENTS", "MT"))
     parser.add_argument("--background", metavar="EVENTS", help="mixed in at 30%%")
     parser.add_argument(
         "--calibration", default="tevatron", help="gives the matrix element's error"
     )
     options = parser.parse_args(argv)
-    if options.signal:
-        signal = {
-            (float(mt), k): jaxme.read_events(file, scale_jets=k)[0]
-            for file, mt in options.signal
-            for k in SCALES
-        }
-    else:
-        count = 3000 if options.quick else 20_000
-        signal = {
-            (mt, k): jaxme.generate(count, mt=mt, kjes=k, seed=int(mt + 1000 * k))
-            for mt in (165, 180)
-            for k in SCALES
-        }
-    background = (
-        {k: jaxme.read_events(options.background, scale_jets=k)[0] for k in SCALES}
-        if options.background
-        else {}
-    )
+    signal, background = events_of(options)
     numbers = {
         "template": template_error(signal, background, 5000),
         "matrix_element": matrix_element_error(jaxme.load_calibration(options.calibration)),
