@@ -1,9 +1,14 @@
 """Mistakes in an analysis file."""
 
+import re
+
 import pytest
+from support import ROOT
 from toy_analysis import toy_columns, write, write_analysis
 
 import jaxme
+from jaxme.analysis.file import read_plan
+from jaxme.analysis.mistakes import Mistakes
 from jaxme.run import workers
 
 
@@ -86,3 +91,14 @@ def test_a_flavour_needs_its_truth(refusal, run, folder):
     b_scale = {"name": "b", "jets": {"scale": 0.01, "flavour": "b"}}
     signal = [ONE, {"files": "bare.parquet", "mt": 172.5}]
     assert "has no jet_flavour" in refusal([b_scale], signal=signal)
+
+
+def test_the_readmes_file_has_none(tmp_path):
+    (text,) = re.findall(r"```toml\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    (tmp_path / "analysis.toml").write_text(text)
+    for name in re.findall(r"\w+\.parquet", text):
+        (tmp_path / name).touch()
+    mistakes = Mistakes(tmp_path / "analysis.toml")
+    plan = read_plan(tmp_path / "analysis.toml", mistakes)
+    mistakes.report()
+    assert [each.name for each in plan.systematics] == ["b-jet scale"]
