@@ -57,7 +57,19 @@ def gains(random, sobol):
         "whole_sample_by_rule": whole,
         "whole_sample_by_true_error": whole * squares[0].mean() / squares[1].mean(),
         "rms_true_error": np.sqrt([each.mean() for each in squares]),
+        "true_error_of_68_percent": [
+            np.quantile(np.abs(each[1]), 0.68) for each in (random, sobol)
+        ],
+        "misses_beyond_10_percent": [(np.abs(each[1]) > 0.1).sum() for each in (random, sobol)],
+        "mean_points": [each.mean() for each in points],
     }
+
+
+def matched_of(events):
+    """Whether each event's four jets all match a quark."""
+    if events.jet_role is None:
+        raise jaxme.InputError("the sample needs the truth columns jetN_role")
+    return (events.jet_role > 0).all(axis=1)
 
 
 def main(argv=None):
@@ -66,6 +78,7 @@ def main(argv=None):
     parser.add_argument("--events", type=int, default=100)
     options = parser.parse_args(argv)
     events = common.first_events(options.sample, 12 if options.quick else options.events)
+    matched = matched_of(events)
     precision, limit = (0.05, 2**13) if options.quick else (0.01, 2**24)
     options.output.mkdir(parents=True, exist_ok=True)
 
@@ -88,7 +101,6 @@ def main(argv=None):
     with without_sobol():
         fast = [run("fast-random", {}, range(2))]
     fast.append(run("fast-sobol", {}, range(2)))
-    matched = (events.jet_role > 0).all(axis=1)
     subsets = {"all": np.ones_like(matched), "matched": matched, "unmatched": ~matched}
     numbers = {
         method: {

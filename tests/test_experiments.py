@@ -12,7 +12,7 @@ import pytest
 import response
 import sobol_gain
 import template_fit
-from support import ROOT
+from support import ROOT, showered
 
 pytestmark = pytest.mark.slow
 
@@ -72,6 +72,10 @@ def test_sobol_gain():
     np.testing.assert_allclose(gains["typical_by_rule"], [4, 1])
     np.testing.assert_allclose(gains["typical_by_true_error"], [8, 2])
     assert gains["whole_sample_by_true_error"] == pytest.approx(10)
+
+
+def test_the_shipped_events_serve_the_sobol_study():
+    assert sobol_gain.matched_of(showered()[:100]).sum() == 58
 
 
 def test_against_release(quick):

@@ -21,8 +21,8 @@ from jaxme.processes.top_pairs.resonances import Pole, poles_of, virtuality
 from jaxme.qmc.fusion import pin
 
 #: The most important first, since early Sobol dimensions are the most even. ``b`` is the logarithm
-#: of the b's energy over its jet's at the middle mass, and ``lepton`` is the
-#: pull of ``lepton_factor``.
+#: of the b's energy over its jet's at the middle mass, and ``lepton`` is the pull of
+#: ``lepton_factor``.
 VARIABLES = (
     "angle_0",
     "b_0",
