@@ -11,6 +11,7 @@ method on the whole grid. A gain is the pseudo-random cost over the Sobol one:
 Events whose four jets all match a quark are given apart from the others. Each run is kept.
 """
 
+import json
 from contextlib import ExitStack
 from unittest import mock
 
@@ -21,6 +22,7 @@ import physics_common as common
 import jaxme
 from jaxme.engine import kernel, schedule, store
 
+MATCHED = common.HERE.parent / "tests" / "data" / "demo_matched.json"
 ONE_POINT = {"mt": [172, 172, 1], "kjes": [1, 1, 1]}
 
 
@@ -65,10 +67,12 @@ def gains(random, sobol):
     }
 
 
-def matched_of(events):
-    """Whether each event's four jets all match a quark."""
+def matched_of(events, sample):
+    """Whether each event's four jets all match a quark. The shipped events' truth is kept apart."""
+    if sample is None:
+        return np.isin(events.event, json.loads(MATCHED.read_text()))
     if events.jet_role is None:
-        raise jaxme.InputError("the sample needs the truth columns jetN_role")
+        raise jaxme.InputError(f"{sample} needs the truth columns jetN_role")
     return (events.jet_role > 0).all(axis=1)
 
 
@@ -78,7 +82,7 @@ def main(argv=None):
     parser.add_argument("--events", type=int, default=100)
     options = parser.parse_args(argv)
     events = common.first_events(options.sample, 12 if options.quick else options.events)
-    matched = matched_of(events)
+    matched = matched_of(events, options.sample)
     precision, limit = (0.05, 2**13) if options.quick else (0.01, 2**24)
     options.output.mkdir(parents=True, exist_ok=True)
 

@@ -75,7 +75,7 @@ def test_sobol_gain():
 
 
 def test_the_shipped_events_serve_the_sobol_study():
-    assert sobol_gain.matched_of(showered()[:100]).sum() == 58
+    assert sobol_gain.matched_of(showered()[:100], None).sum() == 58
 
 
 def test_against_release(quick):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import binom, rice
-from support import DATA
+from support import DEMO
 
 import jaxme
 from jaxme.detector import recoil, transfer
@@ -129,6 +129,6 @@ def test_the_fit_recovers_the_generating_model(events, tmp_path):
 
 def test_the_fit_says_what_it_lacks():
     with pytest.raises(jaxme.InputError, match="jetN_role"):
-        jaxme.fit_detector(DATA / "cases" / "clean15.csv")
+        jaxme.fit_detector(DEMO)
     with pytest.raises(jaxme.InputError, match="at least 100"):
         jaxme.fit_detector(jaxme.generate(30))
