@@ -72,7 +72,7 @@ def example_files(tmp_path_factory):
 
 
 def slow_if_it_compiles_its_own_kernel(name):
-    own = name in ("discriminants", "reconstruct", "signal_density_fn")
+    own = name in ("discriminants", "fit_detector", "reconstruct", "signal_density_fn")
     return pytest.param(name, marks=[pytest.mark.slow] if own else [])
 
 

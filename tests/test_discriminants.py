@@ -23,6 +23,7 @@ def frame():
     return table
 
 
+@pytest.mark.slow
 def test_the_rows_are_the_inputs_and_the_values_those_of_the_grid(frame, demo_weights):
     found = jaxme.discriminants(frame, mt=175, kjes=1.02)
     assert found.index.equals(frame.index)

@@ -76,6 +76,7 @@ def test_blinding_moves_every_mass_of_the_data_and_nothing_else(both, folder):
     assert distributions.TOP_MASS in (folder / "unblinded.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_warning_does_not_give_the_mass_away(run):
     signal = [{"files": f"mc_{mt}.parquet", "mt": mt} for mt in (168, 172.5)]
     shown, hidden = (

@@ -174,6 +174,7 @@ def test_sharp_detector_leaves_the_integral_over_the_neutrino(model, events, row
     assert abs(log_density[0, 10] - np.log(expected)) < 4 * error
 
 
+@pytest.mark.slow
 def test_density_normalisation_and_generator_agree_on_the_slope_in_k(model, events, density):
     sigma, error = background_normalisation(
         model, np.array(model.config.grid.kjes_values), blocks=40

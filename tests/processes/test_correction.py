@@ -42,6 +42,7 @@ def test_the_generator_applies_the_factor_that_the_density_reads():
     assert np.log(expected).std() > 0.4
 
 
+@pytest.mark.slow
 def test_the_shipped_sigma_obs_is_the_generators():
     """It counts both lepton charges. The generator draws each channel half of the time."""
     batches = islice(weighted_trials(make_model(CONFIG), 166, 1.08, 4), 100)

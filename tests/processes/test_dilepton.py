@@ -22,8 +22,9 @@ JOB = Path(__file__).parents[2] / "experiments" / "madweight_dilepton.toml"
 PRESET = "tevatron-dilepton"
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiler")
-@pytest.mark.parametrize("recoil", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("recoil", [False, True])
 def test_reference_densities_in_absolute_terms(recoil):
     """With a recoil of 1.5 GeV, the second neutrino has another change of variables."""
     pair_pt = {"enabled": recoil, "widths": [1.5], "weights": [1]}

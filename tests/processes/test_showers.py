@@ -67,6 +67,7 @@ def lost_quarks(events):
     return np.column_stack(counts) < [1, 1, 2]
 
 
+@pytest.mark.slow
 def test_each_kind_of_assignment_has_the_weight_that_the_generator_gives_it(generated):
     """P(truth is A | x) / P(truth is B | x) is their densities' ratio. So among events of the kinds
     A and B, the mean posterior of A is its share. The rare kinds are enriched and weighted back.
