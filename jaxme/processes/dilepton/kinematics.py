@@ -35,7 +35,8 @@ VARIABLES = (
     "top_1",
     "w_1",
 )
-#: In GeV: about how far the widths of the W and the top move an ellipse, with the steering's error
+#: In GeV: about how far the widths of the W and the top move an ellipse, with the steering's error.
+#: The neutrinos are never steered more tightly, however well the recoil is known.
 _NATURAL_WIDTH = 4.0
 #: The neutrinos are steered more loosely than the recoil's core, to reach its tails too.
 _LOOSER_FIRST = 2.0
