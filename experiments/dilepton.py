@@ -55,7 +55,7 @@ def madweight(options):
 
 
 def mass(options):
-    signal = {point: pools.weights(PRESET, *point, options) for point in pools.points()}
+    signal = pools.signal_weights(PRESET, options)
     numbers = {}
     for mt in samples.MASSES:
         weights = signal[mt, 1.0]

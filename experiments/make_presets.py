@@ -117,7 +117,7 @@ def write_normalisations(presets, everything):
 
 def write_calibration(preset, options):
     """A dilepton one is for pure top pairs, since Z + jets are a few per cent of tagged events."""
-    signal = {point: pools.weights(preset, *point, options) for point in pools.points()}
+    signal = pools.signal_weights(preset, options)
     if preset.endswith("-dilepton"):
         calibration = jaxme.calibrate(signal, size=300)
     else:

@@ -21,10 +21,10 @@ def events_of(options):
     """The file of data, or else a shuffled mixture with 70% top pairs."""
     if options.data:
         return jaxme.read_events(options.data, options.config, max_events=options.events)[0]
-    if options.quick:
-        return common.mixture(options.sample, options.background, options.events)
-    tops = options.sample or [samples.path("tevatron", "training", options)]
-    others = options.background or samples.path("tevatron", "wjets_training", options)
+    tops, others = options.sample, options.background
+    if not options.quick:  # which takes the shipped events
+        tops = tops or [samples.path("tevatron", "training", options)]
+        others = others or samples.path("tevatron", "wjets_training", options)
     return common.mixture(tops, others, options.events)
 
 
@@ -51,7 +51,7 @@ def main(argv=None):
     parser.add_argument("--config", default="tevatron")
     parser.add_argument("--events", type=int, default=12_000)
     parser.add_argument("--seeds", type=int, default=8)
-    parser.add_argument("--fine-seeds", type=int, default=1, help="runs at 1%%")
+    parser.add_argument("--fine-seeds", type=int, help="runs at 1%%: 1, or 2 for one group")
     parser.add_argument("--name", default="noise", help="of the output files")
     options = parser.parse_args(argv)
     options.events = 30 if options.quick else options.events
@@ -63,7 +63,7 @@ def main(argv=None):
         path = options.output / f"{options.name}_{len(events)}_{integration['seed']}.parquet"
         return fitted(common.kept_weights(path, lambda: events, config, jobs=options.jobs), groups)
 
-    fine_seeds = range(999, 999 + options.fine_seeds)
+    fine_seeds = range(999, 999 + (options.fine_seeds or (1 if groups > 1 else 2)))
     fine_runs = np.array([run(seed=seed, precision=0.01, max_points=2**21) for seed in fine_seeds])
     fine, errors = fine_runs.mean(axis=0).swapaxes(0, 1)
     seeds = range(2 if options.quick else options.seeds)

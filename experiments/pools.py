@@ -57,6 +57,11 @@ def weights(preset, mt, kjes, options):
     return jaxme.read_weights(pieces)
 
 
+def signal_weights(preset, options):
+    """Of top pairs, by their true (m_t, k)."""
+    return {point: weights(preset, *point, options) for point in points()}
+
+
 def background_weights(preset, options):
     """Of W + jets, by their true k."""
     return {kjes: weights(preset, None, kjes, options) for kjes in (1.0, *SCALES)}

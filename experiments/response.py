@@ -19,9 +19,7 @@ from jaxme.report.calibration import describe, plot_calibration
 
 def weights_of(options):
     if options.showered:
-        signal = {
-            point: pools.weights(options.showered, *point, options) for point in pools.points()
-        }
+        signal = pools.signal_weights(options.showered, options)
         return signal, pools.background_weights(options.showered, options)
     if options.signal:
         signal = {(float(mt), float(k)): jaxme.read_weights(file) for file, mt, k in options.signal}

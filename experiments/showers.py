@@ -22,6 +22,7 @@ import scores
 import jaxme
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT, concatenate
 from jaxme.inference.response import fit_response
+from jaxme.io.calibration import SHIPPED as CALIBRATED
 from jaxme.processes.lepton_jets.reconstruction import JET_COLUMNS
 
 PARTS = ("mass", "mixture", "network", "assignments", "speed")
@@ -95,7 +96,10 @@ def mixture(preset, options):
         "mixture": jaxme.fit(parts),
         "mixture without P_bkg": jaxme.fit(parts, background=False),
     }
+    if preset in CALIBRATED:
+        fits["mixture, calibrated"] = jaxme.fit(parts, calibration=preset)
     keys = [f"{name}{end}" for name in ("mt", "kjes", "signal_fraction") for end in ("", "_error")]
+    keys.append("mt_calibration_error")
     numbers = {
         name: {key: getattr(fit, key) for key in ("events_used", *keys)}
         for name, fit in fits.items()

@@ -97,7 +97,7 @@ def matrix_element_error(calibration):
 
 def events_of(options):
     """Top pairs by their true (m_t, k), and W + jets by their k."""
-    if options.quick:
+    if options.quick and not options.signal:
         points = product((165, 180), SCALES)
         return {
             (m, k): jaxme.generate(3000, mt=m, kjes=k, seed=int(m + 1000 * k)) for m, k in points

@@ -63,6 +63,7 @@ def test_noise(quick):
     numbers = noise.main(quick)
     assert numbers["scatter_over_error_of_all_events"]["mt"] < 0.5
     assert abs(numbers["bias"]["mt"]) < 0.5 * numbers["error"]["mt"]
+    assert 0 < numbers["bias_error"]["mt"] < 0.5 * numbers["error"]["mt"]
 
 
 def test_sobol_gain():

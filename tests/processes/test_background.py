@@ -1,25 +1,23 @@
 """One configuration serves every test, so each kernel compiles once."""
 
-import json
 import math
 from dataclasses import replace
-from itertools import combinations
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from w_jets_background import REFERENCE_PHYSICS, SIZES, sample_exact, sampled_cross_sections, sharp
+from w_jets_cross_section import REFERENCE
 
 from jaxme.detector.audit import audit
 from jaxme.detector.recoil import background_factor
 from jaxme.detector.transfer import draw_jet, jet_survival
-from jaxme.engine.compiled import cast, compiled
+from jaxme.engine.compiled import cast
 from jaxme.errors import InputError
 from jaxme.io.config import load_config
 from jaxme.io.lhapdf import read_pdf
 from jaxme.physics.vectors import FourVector
-from jaxme.physics.wjets.sampled import SAMPLED_DIMENSION
 from jaxme.processes.model import build_model
 from jaxme.processes.views import Views, make_views
 from jaxme.processes.w_jets import density as densities
@@ -28,22 +26,16 @@ from jaxme.processes.w_jets.generator import REPEATED_SHARE, generate_background
 from jaxme.processes.w_jets.normalisation import background_normalisation
 from jaxme.processes.w_jets.partons import (
     FinalState,
-    exact,
-    resample,
-    rough,
     tabulate_beams,
     to_picobarn,
 )
-from jaxme.processes.w_jets.phase_space import DIMENSION, production_point
 from jaxme.processes.w_jets.proposal import absorb
-from jaxme.processes.w_jets.simulation import SCALES, above_threshold, train_maps
-from jaxme.qmc.owen import owen_points
+from jaxme.processes.w_jets.simulation import above_threshold
 
-REFERENCE = json.loads((Path(__file__).parents[1] / "data/wjets_cross_section.json").read_text())
 #: pb, from experiments/w_jets_cross_section.py, to 0.25%
 SECOND_ROUTE = 0.3849
 EVEN = {"precision": 0.03}
-SIZES, KJES = (2048, 2048, 256), 1.04
+KJES = 1.04
 
 
 def background_density(model, views):
@@ -58,28 +50,10 @@ def changed(model, **sections):
     return replace(model, config=load_config(model.config, **sections))
 
 
-def sharp(model):
-    """The model with resolutions of 0.2%."""
-    row = np.array([0, 0, 0, 0.002, 0, 0, 0, 0, 0, 0.002])
-    jets, leptons = np.broadcast_to(row, model.detector.jets.shape), np.array([[0, 0.002]] * 2)
-    return replace(model, detector=model.detector._replace(jets=jets, leptons=leptons))
-
-
-def sample_exact(model, partons, jet_weights, seed):
-    model = model.for_kernel("float32")
-    u = np.random.default_rng(seed).uniform(1e-7, 1 - 1e-7, (SAMPLED_DIMENSION, sum(SIZES)))
-    arrays = jax.tree.map(lambda a: cast(np.asarray(a), "float32"), (partons, jet_weights, u))
-    kernel = compiled(exact, "sizes")
-    value, flavours = kernel(model, tabulate_beams(model), *arrays[:2], SIZES, arrays[2])
-    return np.asarray(value, float), np.asarray(flavours) - 5
-
-
 @pytest.fixture(scope="module")
 def model():
-    physics = {"alpha_s": REFERENCE["alpha_s"], "w_width": REFERENCE["W_width"]}
-    return build_model(
-        load_config("tevatron", physics=physics, integration=EVEN), read_pdf("CTEQ6L1")
-    )
+    config = load_config("tevatron", physics=REFERENCE_PHYSICS, integration=EVEN)
+    return build_model(config, read_pdf("CTEQ6L1"))
 
 
 @pytest.fixture(scope="module")
@@ -94,39 +68,7 @@ def density(model, events):
 
 @pytest.mark.slow
 def test_cross_section_agrees_with_madgraph(model):
-    kernel_model = sharp(model).for_kernel("float32")
-    beams = tabulate_beams(kernel_model)
-    maps = train_maps(kernel_model, beams, np.ones(SCALES, np.float32))
-
-    @compiled
-    def draw(key):
-        partons, volume = production_point(
-            kernel_model, maps, owen_points(key, 0, DIMENSION, 2**16, "f")
-        )
-        return partons, volume, volume * rough(kernel_model, beams, partons)
-
-    estimates = []
-    for seed in range(25):
-        partons, volume, odds = jax.device_get(draw(np.uint32(seed)))
-        jets, leptons = partons.jets, partons.leptons
-        pt, lepton_pt = np.hypot(jets.x, jets.y), np.hypot(leptons.x[0], leptons.y[0])
-        eta, phi = np.arcsinh(jets.z / pt), np.arctan2(jets.y, jets.x)
-        passed = partons.positive & (pt[0] > 20) & (lepton_pt > 20) & (odds > 0)
-        passed &= np.abs(leptons.z[0]) < lepton_pt * np.sinh(2)
-        for i, j in combinations(range(4), 2):
-            passed &= np.hypot(eta[i] - eta[j], np.arccos(np.cos(phi[i] - phi[j]))) > 0.5
-        offsets = np.random.default_rng(seed).random(3, np.float32)
-        index, weight = jax.device_get(
-            compiled(resample, "sizes")(np.where(passed, odds, 0), SIZES, offsets)
-        )
-        chosen = jax.tree.map(lambda leaf, index=index: leaf[..., index], partons)
-        value, flavours = sample_exact(model, chosen, np.array([[1.0, 0]] * 4), seed)
-        proton, antiproton, gluons = -flavours[0], -flavours[1], (flavours[2:] == 0).sum(0)
-        listed = np.isin(proton, (0, 1, 2)) & np.isin(antiproton, (0, -1, -2))
-        quarks = (proton != 0) * 1 + (antiproton != 0)
-        listed &= ((quarks == 2) & (gluons >= 2)) | ((quarks == 1) & (gluons == 3))
-        terms = weight * volume[index] * value * listed * to_picobarn(model) / 2**16
-        estimates.append([terms[gluons == n].sum() for n in (2, 3, 4)])
+    estimates = sampled_cross_sections(model, 25)
     totals = np.sum(estimates, axis=1)
     assert totals.std() / 5 < 0.012 * totals.mean()
     assert totals.mean() == pytest.approx(REFERENCE["sigma_pb"], rel=0.05)
