@@ -12,7 +12,7 @@ import jaxme
 from jaxme.analysis.plan import Change
 from jaxme.api import analysing
 
-pytestmark = pytest.mark.usefixtures("toy_densities")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("toy_densities")]
 B_SCALE = {"name": "b", "jets": {"scale": 0.01, "flavour": "b"}, "samples": "signal"}
 VARIATIONS = [
     B_SCALE,
@@ -108,7 +108,6 @@ def test_two_halves_differ_by_their_error(findings):
     assert pulls["width"] == pytest.approx(1, abs=0.28)
 
 
-@pytest.mark.slow
 def test_an_edit_integrates_only_what_it_changes(run, findings, folder):
     before = run([B_SCALE]).result
     assert before.details["events_integrated"] == 0
@@ -120,7 +119,6 @@ def test_an_edit_integrates_only_what_it_changes(run, findings, folder):
     assert 90 < longer.details["events_integrated"] <= 100
 
 
-@pytest.mark.slow
 def test_an_interrupted_run_goes_on(run, findings, folder):
     calls = []
 
@@ -142,7 +140,6 @@ def test_an_interrupted_run_goes_on(run, findings, folder):
     assert again.result.mt == findings.result.mt
 
 
-@pytest.mark.slow
 def test_a_profile_finds_a_nuisance_and_covers(run, folder):
     """The lepton measures the mass without the b jets' scale."""
     data = toy_columns(1500, 5, DATA_MASS, b_scale=1.02), toy_columns(500, 6, process="background")
@@ -177,7 +174,6 @@ def test_a_background_of_one_channel_and_without_a_density(run, folder):
     assert any("the expected yields give" in text for text in found.result.warnings)
 
 
-@pytest.mark.slow
 def test_a_learned_detector_is_used_and_kept(run, monkeypatch):
     calls = []
 

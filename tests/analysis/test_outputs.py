@@ -16,6 +16,7 @@ from jaxme.analysis import blinding
 from jaxme.cli.main import cli
 from jaxme.report import distributions, latex
 
+pytestmark = pytest.mark.slow
 NAME = '<script>document.title = "run"</script> 5% & $x_1$ \\input{a} ü\xa0漢'
 PHRASE = "correct horse"
 VARIATIONS = [
@@ -76,7 +77,6 @@ def test_blinding_moves_every_mass_of_the_data_and_nothing_else(both, folder):
     assert distributions.TOP_MASS in (folder / "unblinded.html").read_text("utf-8")
 
 
-@pytest.mark.slow
 def test_a_warning_does_not_give_the_mass_away(run):
     signal = [{"files": f"mc_{mt}.parquet", "mt": mt} for mt in (168, 172.5)]
     shown, hidden = (

@@ -21,9 +21,8 @@ KEYS = {
 }
 
 
-@pytest.mark.parametrize(
-    "arguments", [pytest.param([], marks=pytest.mark.slow), ["--calibration", "tevatron"]]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("arguments", [[], ["--calibration", "tevatron"]])
 def test_demo(arguments, tmp_path):
     result = cli_json("demo", *arguments, "--jobs", 1, cwd=tmp_path)
     assert result.keys() >= KEYS and result["events_used"] == 500 and result["calibrated"]

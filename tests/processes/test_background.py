@@ -132,6 +132,7 @@ def test_density_normalisation_and_generator_agree_on_the_slope_in_k(model, even
     assert abs(events.channel.mean() - share) < 3.5 * math.sqrt(share * (1 - share) / len(events))
 
 
+@pytest.mark.slow
 def test_generated_events_pass_the_selection(model, events):
     cuts = model.config.selection
     assert len(events) == 300 and set(events.lepton_id) == {11, -11, 13, -13}
@@ -143,6 +144,7 @@ def test_generated_events_pass_the_selection(model, events):
     assert not audit(events, load_config())
 
 
+@pytest.mark.slow
 def test_a_view_depends_on_nothing_but_itself(model, events, density):
     rows = [41, 7, 299, 0, 150]
     again = background_density(model, make_views(events[rows], model.config))
@@ -151,6 +153,7 @@ def test_a_view_depends_on_nothing_but_itself(model, events, density):
     assert background_density(model, make_views(events[:0], model.config))[0].shape == (0, 21)
 
 
+@pytest.mark.slow
 def test_seeds_scatter_by_the_reported_error(model, events, density):
     other = changed(model, integration={"seed": 1})
     log_density, error = background_density(other, make_views(events[:100], other.config))
@@ -159,6 +162,7 @@ def test_seeds_scatter_by_the_reported_error(model, events, density):
     assert ((change[:, 11] - change[:, 9]) / 0.02).std() / 2**0.5 < 0.75
 
 
+@pytest.mark.slow
 def test_far_off_shell_events_have_a_density(model, events):
     heavy = replace(events[:8], lepton_pt=events.lepton_pt[:8] + 200)
     runs = []
@@ -204,6 +208,7 @@ def test_a_divergent_selection_is_refused(model):
         background_normalisation(changed(model, selection={"delta_r": 0.0}), np.ones(1))
 
 
+@pytest.mark.slow
 def test_lowers_for_accelerators(model, events):
     views = Views(*(cast(field, "float32") for field in make_views(events[:2], model.config)))
     model = model.for_kernel("float32")

@@ -33,6 +33,7 @@ def runs(events):
     return [both(events, seed=seed) for seed in range(2)]
 
 
+@pytest.mark.slow
 def test_each_process_spends_where_it_explains_the_event(events, runs):
     signal, background = log_probabilities(events, runs[0])
     ratio = signal[:, 12, 10] - background[:, 0, 10]
@@ -43,6 +44,7 @@ def test_each_process_spends_where_it_explains_the_event(events, runs):
     assert rounds[:16].mean() > 2.5 and rounds[-64:].mean() < 1.25
 
 
+@pytest.mark.slow
 def test_the_noise_of_the_scores_is_a_small_part_of_their_spread(events, runs):
     scores = []
     for found in runs:
@@ -53,6 +55,7 @@ def test_the_noise_of_the_scores_is_a_small_part_of_their_spread(events, runs):
     assert (noise < 0.15 * np.std(scores[0], axis=1)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("process", [0, 1])
 def test_the_stored_errors_are_honest(runs, process):
     first, second = (run[process] for run in runs)
@@ -62,17 +65,20 @@ def test_the_stored_errors_are_honest(runs, process):
     assert 0.56 < np.mean(pulls < 1) < 0.82 and pulls.max() < 6
 
 
+@pytest.mark.slow
 def test_an_event_does_not_depend_on_its_neighbours(events, runs):
     rows = [150, 3, 77, 64, 9]
     for part, whole in zip(both(events[rows]), runs[0], strict=True):
         np.testing.assert_array_equal(part.log_density, whole.log_density[rows])
 
 
+@pytest.mark.slow
 def test_a_run_knows_the_rivals(events, runs):
     weights = jaxme.compute_weights(events[:20])
     np.testing.assert_array_equal(weights.signal_error, runs[0][0].error[:20])
 
 
+@pytest.mark.slow
 def test_a_precision_that_is_asked_for_holds_for_every_event(events, runs):
     assert runs[0][0].error[:40].max() > 0.05
     assert both(events[:40], precision=0.03)[0].error.max() <= 0.03
@@ -96,6 +102,7 @@ def test_which_settings_ask_for_a_precision(tmp_path):
         by_influence(effort="much")
 
 
+@pytest.mark.slow
 def test_a_theory_that_was_sent_to_a_worker_spends_its_points_alike():
     theory = load_theory("tevatron")
     events, _ = jaxme.read_events(DEMO, max_events=16)
