@@ -2,6 +2,8 @@
 
 The parts:
 
+census       how many events have a quark without a jet, or further jets; and the W's mass on
+             the jets' axes
 mass         pseudo-experiments of pure top pairs: bias, response, and error with that undone
 mixture      the fit of 70% top pairs, with and without P_bkg, and how well the densities separate
 network      the error for four jets, over that of experiments/network.py on the same events
@@ -21,17 +23,28 @@ import scores
 
 import jaxme
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT, concatenate
+from jaxme.detector.training import axis_correction
 from jaxme.inference.response import fit_response
 from jaxme.io.calibration import SHIPPED as CALIBRATED
 from jaxme.processes.lepton_jets.reconstruction import JET_COLUMNS
 
-PARTS = ("mass", "mixture", "network", "assignments", "speed")
+PARTS = ("census", "mass", "mixture", "network", "assignments", "speed")
 SIZE, EXPERIMENTS = 1000, 500
 RECONSTRUCTED = 10_000
 
 
 def jet_counts(events):
     return np.isfinite(events.jet_pt).sum(axis=1)
+
+
+def census(preset, options):
+    events = pools.events(preset, pools.NOMINAL, 1.0, options)
+    return {
+        "events": len(events),
+        "with_an_unmatched_quark": (true_jets(events) == 0).any(axis=1).mean(),
+        "with_further_jets": (jet_counts(events) > 4).mean(),
+        "w_mass_over_that_on_the_axes": axis_correction(events, jaxme.load_config(preset)),
+    }
 
 
 def weights_by_point(preset, options, jets=None):
