@@ -109,6 +109,11 @@ class Variations(NamedTuple):
         return len(next(iter(self.settings.values())))
 
 
+#: Rounds of adaptation: their blocks, and by what factor a slot's value may still be too low before
+#: each.
+Rounds = tuple[tuple[int, float], ...]
+
+
 class Effort(NamedTuple):
     """How hard to try; see ``engine.noise`` and ``engine.planning``."""
 
@@ -118,7 +123,7 @@ class Effort(NamedTuple):
     gain: float = 0.0
     levers: tuple[float, float] = (0.0, 0.0)
     log_rival: np.ndarray | None = None  # (events, second axis), in the result's units
-    rounds: tuple[tuple[int, float], ...] = ()  # with a gain, in place of the schedule's own
+    rounds: Rounds = ()  # with a gain, in place of the schedule's own
 
 
 @dataclass(frozen=True)

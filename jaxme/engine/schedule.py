@@ -24,16 +24,14 @@ from jaxme.engine.interpolation import Axes, Interpolated, choose_axes, interpol
 from jaxme.engine.kernel import BLOCK_POINTS
 from jaxme.engine.moments import moment_integrals
 from jaxme.engine.noise import Noise, judge_noise, make_stakes
-from jaxme.engine.problem import Problem, Variations
+from jaxme.engine.problem import Problem, Rounds, Variations
 from jaxme.engine.proposals import Space, make_space
 from jaxme.engine.queue import batching_for
 from jaxme.engine.variations import log_ratios, varied_integrals
 
-#: The rounds of adaptation: their blocks, and by what factor a slot's value may still be too low
-#: before each.
-_ROUNDS = ((1, 30), (3, 0), (12, 0), (48, 0))
+_ROUNDS: Rounds = ((1, 30), (3, 0), (12, 0), (48, 0))
 #: A precision is a promise about every single event, so it looks harder for hidden peaks.
-_THOROUGH_ROUNDS = ((4, 300), (8, 20), (16, 0), (48, 0))
+_THOROUGH_ROUNDS: Rounds = ((4, 300), (8, 20), (16, 0), (48, 0))
 #: A precision is that at the peak, where the error is lower than on average by about this factor.
 _SLACK = 1.4
 #: The share of the precision that the interpolation may take before more nodes are used.

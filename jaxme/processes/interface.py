@@ -13,7 +13,16 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxme.detector.events import Events
 from jaxme.engine.integrate import integrate
-from jaxme.engine.problem import Effort, Moments, Problem, Setup, Slots, Variable, Variations
+from jaxme.engine.problem import (
+    Effort,
+    Moments,
+    Problem,
+    Rounds,
+    Setup,
+    Slots,
+    Variable,
+    Variations,
+)
 from jaxme.engine.result import Integrals
 from jaxme.errors import InputError
 from jaxme.processes.model import Model
@@ -114,8 +123,11 @@ class Process:
 
     _unit = 1.0
     _gain = GAIN
-    _rounds: tuple[tuple[int, float], ...] = ()
     _moments: Moments | None = None  # what a reconstruction averages
+
+    def _rounds(self, model: Model) -> Rounds:
+        """The rounds of adaptation at the default effort, if not the engine's own."""
+        return ()
 
     def _reads(self, model: Model, parameter: str) -> bool:
         """Whether the process may depend on a parameter."""
@@ -247,7 +259,7 @@ def make_problem(
 ) -> Problem:
     """The engine's view of a process."""
     settings = model.config.integration
-    effort = Effort(settings.precision, settings.max_points, rounds=process._rounds)
+    effort = Effort(settings.precision, settings.max_points, rounds=process._rounds(model))
     if settings.by_influence:
         effort = effort._replace(gain=process._gain, levers=LEVERS, log_rival=request.log_rival)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxme.detector.events import Events
-from jaxme.engine.problem import Problem, Slots, Variable
+from jaxme.engine.problem import Problem, Rounds, Slots, Variable
 from jaxme.engine.result import Integrals
 from jaxme.errors import InputError
 from jaxme.processes.interface import (
@@ -78,6 +78,15 @@ class TopPairs(Process):
     def problem(self, model: Model) -> Problem:
         """The engine's view of it, for those who drive the engine themselves."""
         return make_problem(self, model, Request(self.name))
+
+    def _rounds(self, model: Model) -> Rounds:
+        """With the missing momentum in the density, a pilot can miss a whole assignment.
+
+        That happens more at low k, and so would bias a fit. Nearly all assignments then adapt.
+        """
+        if model.config.detector.met.constrain:
+            return (1, 1e5), (3, 300), (12, 0), (48, 0)
+        return ()
 
     def _tabulate(self, model: Model, mt: Array, kjes: Array) -> Hypotheses:
         return tabulate(model, mt, kjes)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxme.detector.events import Events
 from jaxme.engine.lottery import allow_for_lottery, draw_slots
-from jaxme.engine.problem import Slots, Variable
+from jaxme.engine.problem import Rounds, Slots, Variable
 from jaxme.engine.result import Integrals
 from jaxme.processes.interface import Request
 from jaxme.processes.lepton_jets.process import TopPairs
@@ -26,8 +26,9 @@ _CERTAIN_SHARE_AT_A_POINT = 0.002
 class ShoweredTopPairs(TopPairs):
     """The same matrix element, with the jets described by ``detector.showers``."""
 
-    # Displaced jets smooth the integrand, so that its pilots need less doubt and fewer blocks.
-    _rounds = ((1, 0.2), (2, 0), (6, 0), (18, 0), (54, 0))
+    def _rounds(self, model: Model) -> Rounds:
+        """Displaced jets smooth the integrand, so its pilots need less doubt and fewer blocks."""
+        return (1, 0.2), (2, 0), (6, 0), (18, 0), (54, 0)
 
     def assignments(self, model: Model, events: Events) -> Slots:
         """An event has up to 420. Those that are expected to add little take part by lot."""
