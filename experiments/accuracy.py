@@ -56,7 +56,10 @@ def errors(options):
 
 
 def _mixture(options):
-    """1,000 top pairs and then 300 W + jets: the first 1,000 and the last 1,000 are both fitted."""
+    """Up to 1,000 top pairs and then 300 W + jets, and how many there are of each.
+
+    The top pairs are fitted alone, and again with the W + jets in place of as many of them.
+    """
     counts = (10, 3) if options.quick else (1000, 300)
     parts = [
         common.first_events(options.sample, counts[0]),
