@@ -4,11 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
-from support import DEMO
+from support import DEMO, ROOT
 
 import jaxme
 from jaxme.api.models import load_theory
-from jaxme.processes.weigh import all_integrals, weigh
+from jaxme.processes.weigh import all_integrals, integrals, weigh
 from jaxme.run.normalise import normalisation_of
 
 SIGMA = normalisation_of(load_theory("tevatron"))[0]
@@ -111,3 +111,18 @@ def test_a_theory_that_was_sent_to_a_worker_spends_its_points_alike():
     )
     for name in ("log_signal", "log_background"):
         np.testing.assert_array_equal(here[name], there[name])
+
+
+@pytest.mark.slow
+def test_hidden_assignments_are_found_with_the_missing_momentum(shared):
+    """ATLAS collisions whose first points often miss an assignment that matters."""
+    config = ROOT / "experiments" / "atlas_open_data.toml"
+    events, _ = jaxme.read_events(shared / "public/root/data.mu_selected.root", config)
+    events = events[[3, 27, 106, 139, 153, 169, 280, 389, 462, 479]]
+
+    def central(**integration):
+        theory = load_theory(jaxme.load_config(config, integration=integration))
+        return integrals(theory, theory.processes[0], events).log_density[:, 11, 11]
+
+    misses = np.mean([central(seed=seed) for seed in range(24)], axis=0) - central(precision=0.02)
+    assert misses.mean() > -0.08  # With the engine's own rounds it is -0.12.
