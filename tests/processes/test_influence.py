@@ -114,15 +114,17 @@ def test_a_theory_that_was_sent_to_a_worker_spends_its_points_alike():
 
 
 @pytest.mark.slow
-def test_hidden_assignments_are_found_with_the_missing_momentum(shared):
-    """ATLAS collisions whose first points often miss an assignment that matters."""
+def test_hidden_peaks_are_found_with_the_missing_momentum(shared):
+    """ATLAS collisions whose first points easily miss a peak that matters."""
     config = ROOT / "experiments" / "atlas_open_data.toml"
     events, _ = jaxme.read_events(shared / "public/root/data.mu_selected.root", config)
-    events = events[[3, 27, 106, 139, 153, 169, 280, 389, 462, 479]]
+    events = events[[13, 280, 139]]
 
     def central(**integration):
         theory = load_theory(jaxme.load_config(config, integration=integration))
         return integrals(theory, theory.processes[0], events).log_density[:, 11, 11]
 
     misses = np.mean([central(seed=seed) for seed in range(24)], axis=0) - central(precision=0.02)
-    assert misses.mean() > -0.08  # With the engine's own rounds it is -0.12.
+    # Proposals that ignore the missing momentum give -0.10 and -0.16.
+    assert np.abs(misses[:2]).max() < 0.05
+    assert misses[2] > -0.1  # The engine's own rounds give -0.14.
