@@ -12,9 +12,11 @@ from jaxme.api.models import make_model
 from jaxme.physics.vectors import add, along, dot
 from jaxme.processes.lepton_jets.hadronic import solve_hadronic
 from jaxme.processes.lepton_jets.paper.quartic import real_roots, solve_leptonic
+from jaxme.processes.lepton_jets.proposals import measured_leptonic_top
 from jaxme.processes.lepton_jets.slots import make_slots
-from jaxme.processes.top_pairs.neutrino import normal_plane, on_ellipse, on_line
+from jaxme.processes.top_pairs.neutrino import cauchy_quantile, normal_plane, on_ellipse, on_line
 from jaxme.processes.views import make_views
+from jaxme.processes.w_jets.partons import massless
 
 MODEL = make_model("tevatron")
 SLOTS = make_slots(MODEL, make_views(showered()[:20], MODEL.config)).data
@@ -74,6 +76,30 @@ def test_the_quartic_finds_a_known_solution(slot, angle):
         ).momentum
         found, solved = solve_leptonic(slot, lepton, (b.x + neutrino.x, b.y + neutrino.y), *s)
         assert np.abs(found.e[solved.jacobian > 0] - 70).min() < 1e-3
+
+
+def test_the_cauchy_quantile_is_the_tangent(x64):
+    u = np.linspace(0, 1, 1001)
+    expected = np.tan(np.pi * (1 - 1e-6) * (u - 0.5))
+    np.testing.assert_allclose(cauchy_quantile(jnp.asarray(u)), expected, rtol=1e-9)
+
+
+@quick
+@given(slots, st.floats(-2, 2))
+def test_the_missing_momentum_gives_the_leptonic_masses(slot, rapidity):
+    with jax.enable_x64(True):
+        slot = slot._replace(met=np.array([90.0, -120.0]))
+        neutrino = massless(90.0, -120.0, rapidity)
+        lepton = along(slot.lepton_energy, slot.lepton_direction)
+        b = along(slot.jet_energy[0], slot.jet_direction[0])
+        s_w, s_tops = measured_leptonic_top(slot, np.sqrt(mass2(lepton, neutrino)))
+        assert s_w == pytest.approx(mass2(lepton, neutrino), abs=2)
+        assert np.abs(s_tops / mass2(lepton, b, neutrino) - 1).min() < 0.03
+        # A W that is too light for its transverse mass takes that instead.
+        beside = massless(90.0, -120.0, np.arctanh(slot.lepton_direction[2]))
+        s_w, s_tops = measured_leptonic_top(slot, 0.0)
+        assert s_w == pytest.approx(mass2(lepton, beside), abs=2)
+        np.testing.assert_allclose(s_tops, mass2(lepton, b, beside), rtol=1e-3)
 
 
 def test_real_roots_match_numpy(x64):

@@ -51,6 +51,20 @@ def unit_circle(u: Array) -> Complex:
     return w
 
 
+def _sine(x: Array) -> Array:
+    """For x from 0 to pi / 2, by its series up to x^15, which is good to 1e-11."""
+    series: Any = 1
+    for n in range(14, 0, -2):
+        series = 1 - x**2 * (1 / (n * (n + 1))) * series
+    return x * series
+
+
+def cauchy_quantile(u: Array) -> Array:
+    """tan(pi (u - 1/2)), kept finite at both ends. XLA's tangent does not vectorise."""
+    size = (1 - 1e-6) * jnp.abs(u - 0.5)
+    return jnp.sign(u - 0.5) * _sine(math.pi * size) / _sine(math.pi * (0.5 - size))
+
+
 def _aim(offset: Complex, squash: Complex, blur: Array, turn: Complex) -> tuple[Complex, Array]:
     """A point w of the unit circle near the zeros of w + 2 offset + squash / w, and dphi/dtheta.
 
@@ -231,7 +245,7 @@ def on_line(
     lower, upper = (jnp.where(of_w, shares[i], shares[2 + i]) for i in range(2))
     beyond = u - jnp.where(of_w, 0, shares[0] + shares[1]) - lower
     place = pin(jnp.clip(jnp.where(beyond < 0, 1 + beyond / lower, beyond / upper), 0, 1))
-    spread = pin(jnp.tan(math.pi * (1 - 1e-6) * (place - 0.5)))
+    spread = pin(cauchy_quantile(place))
     t = jnp.where(beyond < 0, -chosen.centre, chosen.centre) + chosen.width * spread
     # exp(asinh(z)) = |z| + sqrt(z^2 + 1), or one over that, and is kept within e^5 of 1.
     z = pin(jnp.clip(t / (2 * chosen.stretch), -math.sinh(5), math.sinh(5)))
