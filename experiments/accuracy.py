@@ -100,12 +100,7 @@ def main(argv=None):
     parts, parser = {"errors": errors, "choices": choices}, common.parser(__doc__)
     parser.add_argument("--sample", help="showered top pairs; the shipped ones by default")
     parser.add_argument("--background", help="showered W + jets; likewise")
-    parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
-    options = parser.parse_args(argv)
-    return {
-        name: common.record(options.output, f"accuracy_{name}", parts[name](options))
-        for name in options.parts
-    }
+    return common.run_parts("accuracy", parts, parser, argv)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@
 
 Each runs in a process of its own, through the public interface, on the same chunks of events. The
 times are CPU seconds per event at each one's default effort, once compiled. MadWeight's job asks
-for 1%. Its eight events are each turned about the beam eight ways, which gives them other points,
+for 1%. Its eight events are each turned about the beam 64 ways, which gives them other points,
 and its true error is the r.m.s. difference at the peak from a run at 0.15%.
 """
 
@@ -98,7 +98,7 @@ def madweight(releases, options, folder):
     events = jaxme.read_events(common.HERE.parent / "tests/data/madweight_events.csv", config)[0]
     long_run = jaxme.load_config(config, integration={"precision": 0.0015, "seed": 999})
     truth = common.density_fn(long_run)(events).log_density.reshape(len(events), -1)
-    numbers, logs = compare(releases, common.turned(events, 8 * len(events)), config, folder)
+    numbers, logs = compare(releases, common.turned(events, CHUNK * len(events)), config, folder)
     misses = logs.reshape(2, -1, *truth.shape) - truth
     at_peak = misses[:, :, np.arange(len(events)), truth.argmax(axis=1)]
     return numbers | {"true_errors": np.sqrt((at_peak**2).mean(axis=(1, 2)))}

@@ -38,13 +38,8 @@ def main(argv=None):
     parser = common.parser(__doc__)
     parser.add_argument("--sample", help="showered top-pair events")
     parser.add_argument("--background", help="showered W + jets events, for `host`")
-    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
     parser.add_argument("--events", type=int, default=16, help="how many for `methods`")
-    options = parser.parse_args(argv)
-    return {
-        name: common.record(options.output, f"benchmark_{name}", PARTS[name](options))
-        for name in options.parts
-    }
+    return common.run_parts("benchmark", PARTS, parser, argv)
 
 
 if __name__ == "__main__":

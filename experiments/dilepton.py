@@ -114,12 +114,9 @@ def speed(options):
 def main(argv=None):
     parts = {part.__name__: part for part in (madweight, mass, reconstruction, speed)}
     parser = pools.add_options(common.parser(__doc__, quick=False))
-    parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     presets = [PRESET, "lhc-dilepton", "tevatron", "tevatron-v2"]
     parser.add_argument("--presets", nargs="+", choices=presets, default=presets)
-    options = parser.parse_args(argv)
-    for name in options.parts:
-        common.record(options.output, f"dilepton_{name}", parts[name](options))
+    return common.run_parts("dilepton", parts, parser, argv)
 
 
 if __name__ == "__main__":

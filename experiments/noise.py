@@ -22,7 +22,7 @@ def events_of(options):
     if options.data:
         return jaxme.read_events(options.data, options.config, max_events=options.events)[0]
     tops, others = options.sample, options.background
-    if not options.quick:  # which takes the shipped events
+    if not options.quick:  # A quick run takes the shipped events.
         tops = tops or [samples.path("tevatron", "training", options)]
         others = others or samples.path("tevatron", "wjets_training", options)
     return common.mixture(tops, others, options.events)
@@ -37,9 +37,7 @@ def fitted(weights, groups):
 
 
 def error_of_mean(values):
-    """Along the first axis. One value cannot show its own noise, so its error is NaN."""
-    if len(values) == 1:
-        return np.full(values.shape[1:], np.nan)
+    """Along the first axis."""
     return values.std(axis=0, ddof=1) / np.sqrt(len(values))
 
 
@@ -57,6 +55,12 @@ def main(argv=None):
     options.events = 30 if options.quick else options.events
     events = events_of(options)
     groups = max(round(len(events) / GROUP), 1)
+
+    if groups == 1 and options.fine_seeds == 1:
+        parser.error("with one group of events, the bias's error needs --fine-seeds 2 or more")
+
+    if options.seeds < 2:
+        parser.error("the noise needs --seeds 2 or more")
 
     def run(**integration):
         config = jaxme.load_config(options.config, integration=integration)

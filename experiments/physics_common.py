@@ -41,6 +41,16 @@ def run(main):
         raise SystemExit(f"error: {error}") from None
 
 
+def run_parts(study, parts, parser, argv):
+    """Run and record those of ``parts``, functions of the options by name, that --parts names."""
+    parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
+    options = parser.parse_args(argv)
+    return {
+        name: record(options.output, f"{study}_{name}", parts[name](options))
+        for name in options.parts
+    }
+
+
 def first_events(path, count, *, background=False):
     """The first selected events of a file, or of the shipped showered events of that process."""
     if path is not None:

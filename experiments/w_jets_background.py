@@ -19,6 +19,7 @@ from jaxme.engine.compiled import cast, compiled
 from jaxme.physics.wjets.sampled import SAMPLED_DIMENSION
 from jaxme.processes.views import make_views
 from jaxme.processes.w_jets.density import BackgroundRun
+from jaxme.processes.w_jets.normalisation import BLOCKS
 from jaxme.processes.w_jets.partons import exact, resample, rough, tabulate_beams, to_picobarn
 from jaxme.processes.w_jets.phase_space import DIMENSION, production_point
 from jaxme.processes.w_jets.simulation import SCALES, simulate, train_maps
@@ -117,17 +118,17 @@ def noise(options):
 
 def normalisation(options):
     """Both channels together, from as many blocks as sigma_obs has. The slope is in ln k."""
-    scales, blocks, numbers = np.exp(np.linspace(-0.1, 0.1, SCALES)), 400, {}
+    scales, numbers = np.exp(np.linspace(-0.1, 0.1, SCALES)), {}
     for floor in (10, 5, 15):
         model = make_model(jaxme.load_config("tevatron", background={"parton_pt_min": floor}))
-        stream = islice(simulate(model, scales, 0, None), blocks)
+        stream = islice(simulate(model, scales, 0, None), BLOCKS)
         sums = np.array([block.weight.sum(axis=(0, -1)) for block in stream])
         shares = sums / sums.mean(axis=0)
         slopes = np.polyfit(np.log(scales), shares.T, 1)[0]
         numbers[f"floor {floor}"] = {
             "sigma": sums[:, SCALES // 2].mean(),
-            "relative_error": shares[:, SCALES // 2].std(ddof=1) / np.sqrt(blocks),
-            "error_of_slope": slopes.std(ddof=1) / np.sqrt(blocks),
+            "relative_error": shares[:, SCALES // 2].std(ddof=1) / np.sqrt(BLOCKS),
+            "error_of_slope": slopes.std(ddof=1) / np.sqrt(BLOCKS),
         }
     return numbers
 
@@ -135,12 +136,9 @@ def normalisation(options):
 def main(argv=None):
     parts = {part.__name__: part for part in (cross_section, noise, normalisation)}
     parser = common.parser(__doc__, quick=False)
-    parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--data", help="events for `noise`; the shipped W + jets by default")
     parser.add_argument("--config", default="tevatron", help="for `noise`")
-    options = parser.parse_args(argv)
-    for name in options.parts:
-        common.record(options.output, f"w_jets_background_{name}", parts[name](options))
+    return common.run_parts("w_jets_background", parts, parser, argv)
 
 
 if __name__ == "__main__":

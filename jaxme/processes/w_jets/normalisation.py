@@ -12,6 +12,7 @@ from jaxme.processes.model import Model
 from jaxme.processes.w_jets.simulation import SCALES, simulate
 from jaxme.progress import stage
 
+BLOCKS = 400
 _MIN_HALF_SPAN = 0.1  # in ln k; a narrower fit would not fix the slope
 
 
@@ -20,7 +21,7 @@ def background_normalisation(
     scales: np.ndarray,
     settings: Mapping[str, np.ndarray] | None = None,
     *,
-    blocks: int = 400,
+    blocks: int = BLOCKS,
 ) -> tuple[np.ndarray, float]:
     """sigma_obs ([settings], channel, k) in pb for both charges, and its largest relative error.
 
