@@ -12,7 +12,7 @@ from support import DEMO, showered
 import jaxme
 from jaxme.api.models import make_model
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT
-from jaxme.detector.showers import masses, missing, quarks, radiation
+from jaxme.detector.showers import fit_quarks, masses, missing, quarks, radiation
 from jaxme.detector.showers.classes import take_census
 from jaxme.detector.showers.fit import NO_SOURCES, fit_showers
 from jaxme.detector.showers.layout import jet_layout
@@ -155,7 +155,7 @@ def class_shares(events):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiler")
-def test_the_fit_recovers_the_generating_model():
+def test_the_fit_recovers_the_generating_model(monkeypatch):
     """From weighted events, which are ten times as quick to draw."""
     plain = jaxme.load_config(CONFIG, detector={"showers": {"corrected": False}})
     events = model_events(make_model(plain), seed=5)[0]
@@ -184,6 +184,7 @@ def test_the_fit_recovers_the_generating_model():
     ]
     assert float(means[1]) == pytest.approx(float(means[0]), rel=0.02)
 
+    monkeypatch.setattr(fit_quarks, "_STEPS", 10)  # Here the network need only change.
     with jax.enable_x64(True):
         config, warnings = fit_showers(replace(events, jet_source=None)[:8000], start)
     kept = config.detector.showers
