@@ -4,9 +4,10 @@
     python experiments/against_release.py ../release
 
 Each runs in a process of its own, through the public interface, on the same chunks of events. The
-times are CPU seconds per event at each one's default effort, once compiled. MadWeight's job asks
-for 1%. Its eight events are each turned about the beam 64 ways, which gives them other points,
-and its true error is the r.m.s. difference at the peak from a run at 0.15%.
+times are CPU seconds per event at each one's default effort, once compiled: a chunk in which a rare
+event needed a further kernel is timed again. MadWeight's job asks for 1%. Its eight events are each
+turned about the beam eight ways, which gives them other points, and integrated with 16 seeds. Its
+true error is the r.m.s. difference at the peak from a run at 0.15%.
 """
 
 import json
@@ -28,12 +29,20 @@ WORKER = """
 import json, sys, time
 from jaxme.run.environment import configure_process
 configure_process()
-import jaxme
+import jax, jaxme
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **_: "/compile/" in event and compiled.append(seconds)
+)
 for line in sys.stdin:
     path, config = json.loads(line)
-    clock = []
-    stamp_fn = lambda done, total: clock.append(time.process_time())
-    found = jaxme.compute_weights(path, config, progress_fn=stamp_fn)
+    for attempt in range(2):
+        clock = []
+        compiled.clear()
+        stamp_fn = lambda done, total: clock.append(time.process_time())
+        found = jaxme.compute_weights(path, config, progress_fn=stamp_fn)
+        if sum(compiled) < 0.01 * (clock[-1] - clock[0]):
+            break
     print(json.dumps([clock[-1] - clock[0], found.log_signal.tolist()]), flush=True)
 """
 
@@ -98,10 +107,18 @@ def madweight(releases, options, folder):
     events = jaxme.read_events(common.HERE.parent / "tests/data/madweight_events.csv", config)[0]
     long_run = jaxme.load_config(config, integration={"precision": 0.0015, "seed": 999})
     truth = common.density_fn(long_run)(events).log_density.reshape(len(events), -1)
-    numbers, logs = compare(releases, common.turned(events, CHUNK * len(events)), config, folder)
-    misses = logs.reshape(2, -1, *truth.shape) - truth
+    turned, seeded = common.turned(events, CHUNK), folder / "seeded.toml"
+    seconds, logs = [], []
+    for seed in range(1 if options.quick else 16):
+        # As text, since an earlier release does not know every key. [integration] comes last.
+        seeded.write_text(f"{config.read_text()}seed = {seed}\n")
+        numbers, found = compare(releases, turned, seeded, folder)
+        seconds.append([numbers["release"], numbers["checkout"]])
+        logs.append(found)
+    misses = np.concatenate(logs, axis=1).reshape(2, -1, *truth.shape) - truth
     at_peak = misses[:, :, np.arange(len(events)), truth.argmax(axis=1)]
-    return numbers | {"true_errors": np.sqrt((at_peak**2).mean(axis=(1, 2)))}
+    true_errors = np.sqrt((at_peak**2).mean(axis=(1, 2)))
+    return {"events": at_peak[0].size, **ratio(np.mean(seconds, 0)), "true_errors": true_errors}
 
 
 def start_up(releases, options, folder):
