@@ -1,7 +1,7 @@
 """Dilepton top pairs: MadWeight's job, and what the Tevatron preset gives on showered events.
 
 madweight       Six events against another program's densities, and the CPU time at 1% once
-                compiled. Each is turned about the beam, which gives it other points.
+                compiled. Each is turned about the beam eight ways, and integrated with eight seeds.
 mass            The calibration's pools: each mass against a calibration made without it.
 reconstruction  Right assignments, and the neutrinos and the pair's mass against their truth.
 speed           CPU time of the whole grid and of one hypothesis, for each preset named.
@@ -21,7 +21,7 @@ from jaxme.detector.events import B_ANTITOP, B_TOP
 
 PRESET = "tevatron-dilepton"
 REFERENCE = common.HERE.parent / "tests" / "data"
-TURNS = 16
+TURNS, SEEDS = 8, 8
 
 
 def madweight(options):
@@ -36,10 +36,12 @@ def madweight(options):
     long_run = jaxme.load_config(config, integration={"precision": 0.0015, "seed": 999})
     truth = common.density_fn(long_run)(events).log_density
     turned = common.turned(events, TURNS * len(events))
-    found, seconds = common.cpu_time(lambda: common.density_fn(config)(turned))
-    logs = found.log_density.reshape(TURNS, *truth.shape)
+    seeded = [jaxme.load_config(config, integration={"seed": seed}) for seed in range(SEEDS)]
+    density_fns = [common.density_fn(each) for each in seeded]
+    found, seconds = common.cpu_time(lambda: [fn(turned) for fn in density_fns])
+    logs = np.reshape([each.log_density for each in found], (-1, *truth.shape))
     peaks = np.arange(len(events)), truth.reshape(len(events), -1).argmax(axis=1)
-    misses = (logs - truth).reshape(TURNS, len(events), -1)[:, *peaks]
+    misses = (logs - truth).reshape(len(logs), len(events), -1)[:, *peaks]
     converged = np.exp(truth[:, places, scale]) / expected - 1
     at_one_percent = np.exp(logs[:, :, places, scale]) / expected - 1
     return {
@@ -49,8 +51,8 @@ def madweight(options):
             (np.abs(at_one_percent) < 0.02).mean(),
         ],
         "true_error": np.sqrt((misses**2).mean()),
-        "seconds_per_event": seconds / len(turned),
-        "points_per_event": found.points.mean(),
+        "seconds_per_event": seconds / (SEEDS * len(turned)),
+        "points_per_event": np.mean([each.points for each in found]),
     }
 
 

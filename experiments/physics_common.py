@@ -60,7 +60,10 @@ def first_events(path, count, *, background=False):
 
 
 def turned(events, count):
-    """So many events: these, and then copies turned about the beam, which get other points."""
+    """So many events: these, and then copies turned about the beam, which get other points.
+
+    The points follow a coarse hash of the angles, so beyond nine copies some of them repeat.
+    """
     angles = [
         key for key, values in vars(events).items() if key.endswith("_phi") and values is not None
     ]
