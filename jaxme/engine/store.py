@@ -29,6 +29,14 @@ _DIGEST_BYTES = 32
 #: Stands in the file of a kernel that JAX could not serialise.
 _LEFT_TO_JAX = "left to JAX"
 _LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
+#: The settings of JAX that change the code made from one program. A version may lack some.
+_COMPILER_SETTINGS = (
+    "jax_disable_most_optimizations",
+    "jax_optimization_level",
+    "jax_exec_time_optimization_effort",
+    "jax_memory_fitting_level",
+    "jax_memory_fitting_effort",
+)
 _compiling = threading.Lock()
 
 
@@ -105,6 +113,7 @@ def _folder(device: Any) -> Path | None:
         return None
     versions = jax.__version__, jaxlib.version.__version__, device.client.platform_version
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    flags += [jax.config.values.get(name) for name in _COMPILER_SETTINGS]
     hardware = processor(), device.platform, device.device_kind, device.id
     target = digest_of(versions, flags, compiler_options(device.platform), hardware)
     return Path(cache, f"jaxme-{target[:16]}")

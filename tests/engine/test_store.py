@@ -181,3 +181,13 @@ def test_compilation_is_announced(kernel):
     with listening(lambda name, total: nullcontext(heard.append(name))):
         kernel[0](make_model("tevatron"), 2, np.float32(3))
     assert heard == ["compiling scaled"]
+
+
+def test_unoptimised_kernels_are_kept_apart():
+    """Or one run for debugging would slow all later ones."""
+    usual = store._folder(current_device())
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        assert store._folder(current_device()) != usual
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)

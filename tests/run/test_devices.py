@@ -43,7 +43,6 @@ main()
 )
 def test_the_fit_runs_on_the_device_and_opens_no_other_platform(command):
     two = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
-    two["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # Its kernels are its own, and run on one event.
     assert python(["-c", SPY], *command, "--device", "cpu:1", "--no-plot", **two)[0] == "1 cpu"
 
 
