@@ -118,7 +118,7 @@ def test_hidden_peaks_are_found_with_the_missing_momentum(shared):
     """ATLAS collisions whose first points easily miss a peak that matters."""
     config = ROOT / "experiments" / "atlas_open_data.toml"
     events, _ = jaxme.read_events(shared / "public/root/data.mu_selected.root", config)
-    events = events[[13, 280, 139]]
+    events = events[[13, 280, 139, 3, 27, 106, 153, 169, 389, 462, 479]]
 
     def central(**integration):
         theory = load_theory(jaxme.load_config(config, integration=integration))
@@ -128,3 +128,4 @@ def test_hidden_peaks_are_found_with_the_missing_momentum(shared):
     # Proposals that ignore the missing momentum give -0.10 and -0.16.
     assert np.abs(misses[:2]).max() < 0.05
     assert misses[2] > -0.1  # The engine's own rounds give -0.14.
+    assert misses[1:].mean() > -0.08
