@@ -16,11 +16,13 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import physics_common as common
+import tomli_w
 
 import jaxme
 
@@ -108,10 +110,12 @@ def madweight(releases, options, folder):
     long_run = jaxme.load_config(config, integration={"precision": 0.0015, "seed": 999})
     truth = common.density_fn(long_run)(events).log_density.reshape(len(events), -1)
     turned, seeded = common.turned(events, CHUNK), folder / "seeded.toml"
+    table = tomllib.loads(config.read_text())
     seconds, logs = [], []
     for seed in range(1 if options.quick else 16):
-        # As text, since an earlier release does not know every key. [integration] comes last.
-        seeded.write_text(f"{config.read_text()}seed = {seed}\n")
+        # Not by save_config, since an earlier release does not know every key.
+        table["integration"]["seed"] = seed
+        seeded.write_text(tomli_w.dumps(table))
         numbers, found = compare(releases, turned, seeded, folder)
         seconds.append([numbers["release"], numbers["checkout"]])
         logs.append(found)
