@@ -39,11 +39,13 @@ def main(argv=None):
     parser.add_argument("--events", type=int, default=6000, help="before the selection")
     parser.add_argument("--factor", type=float, default=1.03)
     options = parser.parse_args(argv)
-    whole = pq.read_table(options.sample or samples.path("tevatron", "calibration_172.5", options))
+    count = 100 if options.quick else options.events
+    path = options.sample or samples.path("tevatron", "calibration_172.5", options, count)
+    whole = pq.read_table(path)
     table = {name: whole[name].to_numpy() for name in whole.column_names}
     # A sample of many masses gives the events nearest to the middle of the grid.
     distance = np.abs(table.get("true_mt", np.zeros(len(whole))) - 172.5)
-    rows = np.sort(np.argsort(distance, kind="stable")[: 100 if options.quick else options.events])
+    rows = np.sort(np.argsort(distance, kind="stable")[:count])
     table = {name: column[rows] for name, column in table.items()}
     before, after = (
         common.kept_weights(

@@ -13,7 +13,6 @@ from importlib import resources
 import numpy as np
 import physics_common as common
 import pools
-import pyarrow.parquet as pq
 import samples
 
 import jaxme
@@ -75,7 +74,7 @@ def mass(options):
 
 
 def reconstruction(options):
-    table = pq.read_table(samples.path("tevatron", "dilepton_calibration_172.5", options))
+    table = samples.table("tevatron", "dilepton_calibration_172.5", options)
     events, _ = jaxme.read_events(table, PRESET, max_events=3000)
     found = jaxme.reconstruct(events, PRESET)
     rows = np.arange(len(events))
@@ -101,7 +100,7 @@ def speed(options):
     numbers = {}
     for preset in options.presets:
         if preset.endswith("-dilepton"):
-            source = samples.path(pools.collider_of(preset), "dilepton_training", options)
+            source = samples.path(pools.collider_of(preset), "dilepton_training", options, 1000)
         else:
             source = (
                 resources.files("jaxme") / "data" / f"demo{preset.removeprefix('tevatron')}.parquet"

@@ -3,8 +3,9 @@
 Weights are kept in pieces, so that an interrupted run goes on and a longer one extends a shorter.
 """
 
+import math
+
 import physics_common as common
-import pyarrow.parquet as pq
 import samples
 
 import jaxme
@@ -37,9 +38,8 @@ def stored(preset, mt, kjes, options):
     use, kind = (f"calibration_{mt:g}", "tops") if mt else ("wjets_calibration", "wjets")
     if preset.endswith("-dilepton"):
         use = f"dilepton_{use}"
-    table = pq.read_table(samples.path(collider_of(preset), use, options))
     rows = options.rows if kjes == 1 else min(options.rows, SCALED_ROWS[kind])
-    return table[: -(-rows // PIECE) * PIECE]
+    return samples.table(collider_of(preset), use, options, math.ceil(rows / PIECE) * PIECE)
 
 
 def events(preset, mt, kjes, options):

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import physics_common as common
+import pools
 import pyarrow.parquet as pq
 import samples
 
@@ -63,8 +64,8 @@ def main(argv=None):
     dilepton = options.preset.endswith("-dilepton")
     use = "dilepton_training" if dilepton else "training"
     path = options.output / f"quick_jets_{use}_{options.rows}.parquet"
-    table = pq.read_table(samples.path(options.preset.partition("-")[0], use, options))
-    pq.write_table(table[: options.rows], path)
+    collider = pools.collider_of(options.preset)
+    pq.write_table(samples.table(collider, use, options, options.rows), path)
     config = jaxme.load_config(options.preset, background={"enabled": not options.no_background})
     pool = read_pool("top pairs", [str(path)], config)
     workers, patch = Workers(options.jobs), patch_near(172, 1, config.grid, dilepton)

@@ -1,5 +1,7 @@
 """The showered samples behind the later presets. Each has its own seed, so none share an event."""
 
+import pyarrow.parquet as pq
+
 import jaxme
 
 NAMES = {"tevatron": "p pbar at 1.96 TeV", "lhc": "p p at 13 TeV"}
@@ -30,11 +32,21 @@ def add_options(parser):
     return parser
 
 
-def path(collider, use, options):
-    """The sample's file in the output folder. It is simulated first if need be."""
+def path(collider, use, options, rows=None):
+    """The sample's file in the output folder, with all its events or at least so many ``rows``.
+
+    It is simulated first if need be. A longer sample begins with a shorter one.
+    """
     file = options.output / f"{collider}_{use}.parquet"
-    if not file.exists():
+    events, arguments = SAMPLES[collider, use]
+    if rows is not None:
+        events = min(events, rows)
+    if not file.exists() or pq.read_metadata(file).num_rows < events:
         options.output.mkdir(parents=True, exist_ok=True)
-        events, arguments = SAMPLES[collider, use]
         jaxme.simulate(file, events, collider=collider, jobs=options.jobs, **arguments)
     return file
+
+
+def table(collider, use, options, rows=None):
+    """The sample, or its first ``rows`` events."""
+    return pq.read_table(path(collider, use, options, rows))[:rows]

@@ -1,5 +1,7 @@
 """The quick mode of every physics study."""
 
+from argparse import Namespace
+
 import accuracy
 import against_release
 import b_jets
@@ -8,8 +10,10 @@ import benchmark
 import closure
 import noise
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 import response
+import samples
 import sobol_gain
 import template_fit
 from support import ROOT, showered
@@ -20,6 +24,14 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def quick(tmp_path):
     return ["--quick", "--output", str(tmp_path)]
+
+
+def test_a_sample_is_simulated_only_as_far_as_it_is_used(tmp_path):
+    given = "tevatron", "demo", Namespace(output=tmp_path, jobs=1)
+    short, longer = (samples.table(*given, rows) for rows in (3, 7))
+    assert (len(short), len(longer)) == (3, 7) and longer[:3].equals(short)
+    assert samples.table(*given, 5).equals(longer[:5])
+    assert pq.read_metadata(samples.path(*given, 5)).num_rows == 7
 
 
 def test_closure(quick):
