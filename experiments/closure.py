@@ -4,6 +4,7 @@ By default on events from the model itself. Their weights are kept in the output
 run uses them again. --weights takes other stored weights of known truth instead.
 """
 
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -40,16 +41,20 @@ PLAN = [
 QUICK = [Case(172, 1, 1, {}, 128, size=500)]
 
 
+def config_of(case, options):
+    return jaxme.load_config(options.config, background={"enabled": case.fraction < 1})
+
+
+def generated_events(case, seed, options):
+    truth = {"mt": case.mt, "kjes": case.kjes, "parameters": case.parameters}
+    config = config_of(case, options)
+    return jaxme.generate(case.events, config, signal_fraction=case.fraction, seed=seed, **truth)
+
+
 def generated_weights(case, seed, options):
-    config = jaxme.load_config(options.config, background={"enabled": case.fraction < 1})
-
-    def events_fn():
-        truth = {"mt": case.mt, "kjes": case.kjes, "parameters": case.parameters}
-        return jaxme.generate(
-            case.events, config, signal_fraction=case.fraction, seed=seed, **truth
-        )
-
     path = options.output / f"closure_{Path(options.config).stem}_{seed}_{case.events}.parquet"
+    events_fn = partial(generated_events, case, seed, options)
+    config = config_of(case, options)
     return common.kept_weights(path, events_fn, config, parameters=list(case.parameters))
 
 

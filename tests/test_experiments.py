@@ -8,6 +8,7 @@ import b_jets
 import before_after
 import benchmark
 import closure
+import effort_bias
 import noise
 import numpy as np
 import pyarrow.parquet as pq
@@ -38,6 +39,13 @@ def test_closure(quick):
     (case,) = closure.main(quick)
     assert np.abs(case["deviations"]).max() < 3
     assert (np.abs(case["pull_width"] - 1) < 3 * case["pull_width_error"]).all()
+
+
+def test_the_slopes_behind_the_efforts_bias():
+    mt, kjes = np.array([170.0, 172, 174, 176]), np.array([0.9, 0.95, 1, 1.05, 1.1])
+    logs = 0.01 * (mt[:, None] - 171) ** 2 - 30 * (kjes - 1) ** 2
+    weights = Namespace(mt=mt, kjes=kjes, log_signal=np.array([logs, -2 * logs]))
+    np.testing.assert_allclose(effort_bias.slopes(weights, 174, 0.95), [[0.06, 3], [-0.12, -6]])
 
 
 def test_b_jets_are_scaled_with_the_missing_momentum():
