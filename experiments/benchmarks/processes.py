@@ -79,14 +79,19 @@ def _scheduling(options):
 
 
 def workers(options):
-    cores, count = sorted(os.sched_getaffinity(0))[:2], 4 if options.quick else 8192
+    """Runs of minutes, in the order one, two, two, one, so that a drift in the load cancels."""
+    cores = sorted(os.sched_getaffinity(0))[:2]
+    count = 4 if options.quick else 16_384
     _weights(options, 2, 1)  # fills the cache
     start_up = _weights(options, 2, 1, cores[:1])
-    one, two = _weights(options, count, 1, cores[:1]), _weights(options, count, 2, cores)
+    walls = {1: [], 2: []}
+    for jobs in (1, 2, 2, 1):
+        walls[jobs].append(_weights(options, count, jobs, cores[:jobs])["wall"])
     return {
         "start_up": start_up["wall"],
-        "one": one,
-        "two": two,
-        "speed_up": one["wall"] / two["wall"],
+        "events": count,
+        "one": walls[1],
+        "two": walls[2],
+        "speed_up": sum(walls[1]) / sum(walls[2]),
         "dask_seconds_per_chunk": _scheduling(options),
     }
