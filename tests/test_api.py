@@ -77,8 +77,9 @@ def slow_if_it_compiles_its_own_kernel(name):
 
 
 @pytest.mark.parametrize("name", list(map(slow_if_it_compiles_its_own_kernel, EXPORTS)))
-def test_each_export_has_an_example_that_runs(name, example_files, monkeypatch):
-    monkeypatch.chdir(example_files)
+def test_each_export_has_an_example_that_runs(name, example_files, tmp_path, monkeypatch):
+    # Examples write files, so each has a folder of its own.
+    monkeypatch.chdir(shutil.copytree(example_files, tmp_path / "examples"))
     names = {"jaxme": jaxme, "jax": jax, "np": np, name: getattr(jaxme, name)}
     test = doctest.DocTestParser().get_doctest(inspect.getdoc(names[name]), names, name, None, 0)
     failed, attempted = doctest.DocTestRunner().run(test)
