@@ -6,6 +6,7 @@ a later run traces nothing, and an upgrade compiles only what it changed. A dama
 again.
 """
 
+import copyreg
 import hashlib
 import math
 import os
@@ -25,6 +26,8 @@ from jaxme.engine.digests import digest_of, origin_digest, program_digest
 from jaxme.machine import processor
 from jaxme.qmc.fusion import compiler_options
 
+#: Raise it when files that are already stored must not be loaded.
+_FORMAT = 2
 _DIGEST_BYTES = 32
 #: Stands in the file of a kernel that JAX could not serialise.
 _LEFT_TO_JAX = "left to JAX"
@@ -88,7 +91,8 @@ def _kept_or_compiled(path: Path, lowered: Any, device: Any) -> Any:
     with _outside_jax_cache():
         run = lowered.compile(options)
     try:
-        _write(path, serialize(run))
+        with _keeping_default_layout():
+            _write(path, serialize(run))
     except (ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
         _write(path, _LEFT_TO_JAX)
     return run
@@ -106,6 +110,30 @@ def _outside_jax_cache() -> Iterator[None]:
             jax.config.update(_LEAST_TIME, before)
 
 
+def _default_layout() -> Any:
+    """The memory layout in an ordinary array's type, or None where JAX's types have none."""
+    return getattr(jax.core.ShapedArray((), "float32"), "layout", None)
+
+
+@contextmanager
+def _keeping_default_layout() -> Iterator[None]:
+    """Pickle that layout as a reference.
+
+    JAX 0.12 compares it by identity but pickles a copy. A loaded kernel's results would then have
+    types unlike any other array's, and a loop that carries them could not be traced.
+    """
+    layout = _default_layout()
+    with _compiling:
+        if pickle.loads(pickle.dumps(layout)) == layout:
+            yield
+            return
+        copyreg.pickle(type(layout), lambda _: (_default_layout, ()))
+        try:
+            yield
+        finally:
+            del copyreg.dispatch_table[type(layout)]
+
+
 def _folder(device: Any) -> Path | None:
     """One for each compiler and device, and None without a local cache."""
     cache = jax.config.values["jax_compilation_cache_dir"]
@@ -115,7 +143,7 @@ def _folder(device: Any) -> Path | None:
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
     flags += [jax.config.values.get(name) for name in _COMPILER_SETTINGS]
     hardware = processor(), device.platform, device.device_kind, device.id
-    target = digest_of(versions, flags, compiler_options(device.platform), hardware)
+    target = digest_of(_FORMAT, versions, flags, compiler_options(device.platform), hardware)
     return Path(cache, f"jaxme-{target[:16]}")
 
 

@@ -191,3 +191,15 @@ def test_unoptimised_kernels_are_kept_apart():
         assert store._folder(current_device()) != usual
     finally:
         jax.config.update("jax_disable_most_optimizations", False)
+
+
+def test_a_loaded_kernels_results_can_enter_a_new_kernel(compilations):
+    """As when a second configuration finds only some of its kernels in the store."""
+
+    def add_three(x):
+        return jax.lax.fori_loop(0, 3, lambda _, total: total.at[0].add(1), x)
+
+    start = np.float32([1, 5])
+    fresh, loaded = (Kernel(lambda x: 2 * x, (), ())(start) for _ in range(2))
+    assert len(compilations) == 1 and jax.typeof(loaded) == jax.typeof(fresh)
+    assert Kernel(add_three, (), ())(loaded).tolist() == [5, 10]
