@@ -69,6 +69,7 @@ def quick_compiler(monkeypatch):
         try:
             return lowered.compile(options | {"xla_cpu_use_fusion_emitters": False})
         except jax.errors.JaxRuntimeError:  # A later XLA may not have it.
-            return lowered.compile(options)
+            with store._outside_jax_cache():
+                return lowered.compile(options)
 
     monkeypatch.setattr(store, "_kept_or_compiled", kept_or_quick)
