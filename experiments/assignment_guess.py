@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxme.api.models import make_model
 from jaxme.detector.showers.fit_network import train_network
-from jaxme.processes.lepton_jets.showers.labels import true_assignments
-from jaxme.processes.lepton_jets.showers.odds import guess_inputs
-from jaxme.processes.lepton_jets.showers.slots import all_slots
+from jaxme.processes.assignments import slots_of
+from jaxme.processes.learning.labels import true_assignments
+from jaxme.reactions.assignment_guess import guess_inputs
+from jaxme.reactions.top_pairs import LEPTON_JETS_V2
 
 #: Each event's true assignment competes with this many others, drawn at random.
 RIVALS = 47
@@ -27,10 +28,12 @@ class Choices(NamedTuple):
 
 def choices_of(config, events, rng):
     model = make_model(config)
-    slots = all_slots(model, events)
+    slots = slots_of(LEPTON_JETS_V2.response(model), events)
     mt = rng.normal(config.detector.showers.training_mt, MASS_SPREAD, len(events))
     kjes = rng.normal(1, SCALE_SPREAD, len(events))
-    inputs = np.column_stack(guess_inputs(model, slots, mt[slots.owner], kjes[slots.owner]))
+    inputs = np.column_stack(
+        guess_inputs(model, LEPTON_JETS_V2.chain, slots, mt[slots.owner], kjes[slots.owner])
+    )
     right = (slots.labels["jets"] == true_assignments(events, config).jets[slots.owner]).all(axis=1)
     order = np.lexsort((rng.random(len(right)), ~right, slots.owner))
     counts = np.bincount(slots.owner)

@@ -1,8 +1,9 @@
-"""Dilepton top pairs: MadWeight's job, and what the Tevatron preset gives on showered events.
+"""Dilepton top pairs: MadWeight's job, and what a Tevatron preset gives on showered events.
 
 madweight       Six events against another program's densities, and the CPU time at 1% once
                 compiled. Each is turned about the beam eight ways, and integrated with eight seeds.
-mass            The calibration's pools: each mass against a calibration made without it.
+mass            The calibration's pools: each mass against a calibration made without it, and the
+                line through the uncalibrated fits.
 reconstruction  Right assignments, and the neutrinos and the pair's mass against their truth.
 speed           CPU time of the whole grid and of one hypothesis, for each preset named.
 """
@@ -18,7 +19,7 @@ import samples
 import jaxme
 from jaxme.detector.events import B_ANTITOP, B_TOP
 
-PRESET = "tevatron-dilepton"
+PRESETS = ("tevatron-dilepton", "tevatron-dilepton-v2")
 REFERENCE = common.HERE.parent / "tests" / "data"
 TURNS, SEEDS = 8, 8
 
@@ -56,7 +57,7 @@ def madweight(options):
 
 
 def mass(options):
-    signal = pools.signal_weights(PRESET, options)
+    signal = pools.signal_weights(options.config, options)
     numbers = {}
     for mt in samples.MASSES:
         weights = signal[mt, 1.0]
@@ -70,13 +71,17 @@ def mass(options):
             "left_out": [left_out.mt, left_out.mt_error, left_out.mt_calibration_error],
             "error_times_root_n": left_out.mt_error * np.sqrt(len(weights)),
         }
+    fitted, errors, _ = np.array([each["uncalibrated"] for each in numbers.values()]).T
+    steps = np.array(samples.MASSES) - pools.NOMINAL
+    line, covariance = np.polyfit(steps, fitted - pools.NOMINAL, 1, w=1 / errors, cov="unscaled")
+    numbers["slope_and_bias"] = {"values": line, "errors": np.sqrt(np.diag(covariance))}
     return numbers
 
 
 def reconstruction(options):
     table = samples.table("tevatron", "dilepton_calibration_172.5", options)
-    events, _ = jaxme.read_events(table, PRESET, max_events=3000)
-    found = jaxme.reconstruct(events, PRESET)
+    events, _ = jaxme.read_events(table, options.config, max_events=3000)
+    found = jaxme.reconstruct(events, options.config)
     rows = np.arange(len(events))
     right = events.jet_role[rows, found["b_top_jet"] - 1] == B_TOP
     right &= events.jet_role[rows, found["b_antitop_jet"] - 1] == B_ANTITOP
@@ -99,7 +104,7 @@ def speed(options):
     """Seconds per event. Both are run twice, and the second time counts."""
     numbers = {}
     for preset in options.presets:
-        if preset.endswith("-dilepton"):
+        if "dilepton" in preset:
             source = samples.path(pools.collider_of(preset), "dilepton_training", options, 1000)
         else:
             source = (
@@ -115,7 +120,8 @@ def speed(options):
 def main(argv=None):
     parts = {part.__name__: part for part in (madweight, mass, reconstruction, speed)}
     parser = pools.add_options(common.parser(__doc__, quick=False))
-    presets = [PRESET, "lhc-dilepton", "tevatron", "tevatron-v2"]
+    parser.add_argument("--config", choices=PRESETS, default=PRESETS[0])
+    presets = [*PRESETS, "lhc-dilepton", "tevatron", "tevatron-v2"]
     parser.add_argument("--presets", nargs="+", choices=presets, default=presets)
     return common.run_parts("dilepton", parts, parser, argv)
 

@@ -11,7 +11,6 @@ released, so their detectors are never fitted again. Normalisations that exist a
 
 import json
 from dataclasses import MISSING, asdict, fields, replace
-from itertools import product
 from pathlib import Path
 
 import assignment_guess
@@ -28,19 +27,22 @@ from jaxme.inference.reference import make_reference
 from jaxme.io import calibration as calibration_files
 from jaxme.io.config import PRESETS
 from jaxme.machine_check import cases
-from jaxme.processes.lepton_jets.showers.odds import NETWORK_FILE
+from jaxme.reactions.assignment_guess import NETWORK_FILE
 from jaxme.report.calibration import describe
 from jaxme.run.devices import on_device
 from jaxme.run.normalise import NOMINAL, cache_name, compute_ratios, compute_sigma
+from jaxme.settings.detector import Stray
 from jaxme.settings.parameters import SHIPPED
+from jaxme.settings.showers import Network
 
 DATA = Path(jaxme.__file__).parent / "data"
 STEPS = ("detectors", "guess", "centring", "normalisations", "calibrations", "references")
 STEPS += ("demo", "check")
-KINDS = ("v2", "dilepton")
+#: The presets that are learned here, each after the one that it starts from
+LEARNED = tuple(preset for preset in PRESETS if preset not in samples.NAMES)
 GUESS_EVENTS = 18_000
-#: The LHC's model returns the mass as it is fitted.
-CENTRED = ("tevatron",)
+#: With their training samples. The LHC's model returns the mass as it is fitted.
+CENTRED = {"tevatron-v2": "training", "tevatron-dilepton-v2": "dilepton_training"}
 HEADER = """\
 # {collider}, with {jets}. experiments/make_presets.py fits [detector] to
 # Pythia 8.317 events in a generic detector, which is no experiment's.
@@ -78,18 +80,32 @@ def learned_dilepton(collider, options):
     return jaxme.fit_detector(samples.path(collider, "dilepton_training", options), config)
 
 
-def write_preset(collider, config):
-    dilepton = config.selection.is_dilepton
-    path = DATA / f"{collider}-{'dilepton' if dilepton else 'v2'}.toml"
-    jets = "two leptons and two to six jets" if dilepton else "four to six jets"
+def learned_showered_dilepton(collider, options):
+    """The second preset with two leptons. Its light quarks, which only Z + jets have, stay."""
+    config = jaxme.load_config(f"{collider}-dilepton")
+    showers = jaxme.load_config(f"{collider}-v2").detector.showers
+    radiation = replace(showers.radiation, rates=(0.5, 0.12, 0.02, 0.003, 0.0005))
+    showers = replace(showers, radiation=radiation, corrected=False, correction=Network())
+    detector = replace(config.detector, showers=showers, stray=Stray())
+    training = samples.path(collider, "dilepton_training", options)
+    return jaxme.fit_detector(training, replace(config, detector=detector))
+
+
+LEARNERS = {"v2": learned, "dilepton": learned_dilepton, "dilepton-v2": learned_showered_dilepton}
+
+
+def write_preset(preset, config):
+    path = DATA / f"{preset}.toml"
+    jets = "two leptons and two to six jets" if "dilepton" in preset else "four to six jets"
     jaxme.save_config(config, path)
     text = path.read_text("utf-8").removeprefix('base = "none"\n')
-    path.write_text(HEADER.format(collider=samples.NAMES[collider], jets=jets) + text, "utf-8")
+    header = HEADER.format(collider=samples.NAMES[pools.collider_of(preset)], jets=jets)
+    path.write_text(header + text, "utf-8")
 
 
-def centre_preset(collider, options):
-    training = samples.path(collider, "training", options)
-    write_preset(collider, centring.centred(jaxme.load_config(f"{collider}-v2"), training, options))
+def centre_preset(preset, options):
+    training = samples.path(pools.collider_of(preset), CENTRED[preset], options)
+    write_preset(preset, centring.centred(jaxme.load_config(preset), training, options))
 
 
 def write_guess(options):
@@ -110,7 +126,7 @@ def write_normalisations(presets, everything):
         for process in theory.processes:
             path = folder / cache_name(theory.model, process)
             needed.append(path)
-            if pools.collider_of(preset) in presets and (everything or not path.exists()):
+            if not path.exists() or (everything and preset in presets):
                 arrays = {NOMINAL: compute_sigma(theory.model, process)}
                 if rows := theory.rows_for(process)[0]:
                     arrays |= compute_ratios(theory.model, process, rows)
@@ -123,7 +139,7 @@ def write_normalisations(presets, everything):
 def write_calibration(preset, options):
     """A dilepton one is for pure top pairs, since Z + jets are a few per cent of tagged events."""
     signal = pools.signal_weights(preset, options)
-    if preset.endswith("-dilepton"):
+    if "dilepton" in preset:
         calibration = jaxme.calibrate(signal, size=300)
     else:
         calibration = jaxme.calibrate(signal, pools.background_weights(preset, options))
@@ -134,7 +150,7 @@ def write_calibration(preset, options):
 def write_reference(preset, options):
     """What fits test their events against. A calibration's response stays as it is."""
     signal = pools.signal_weights(preset, options)
-    background = {} if preset.endswith("-dilepton") else pools.background_weights(preset, options)
+    background = {} if "dilepton" in preset else pools.background_weights(preset, options)
     path = DATA / f"{preset}_calibration.json"
     calibration = replace(
         jaxme.load_calibration(path), reference=make_reference(signal, background)
@@ -173,30 +189,27 @@ def write_check():
 def main(argv=None):
     parser = pools.add_options(common.parser(__doc__, quick=False))
     parser.add_argument("--steps", nargs="+", choices=STEPS, default=STEPS)
-    parser.add_argument("--colliders", nargs="+", choices=samples.NAMES, default=[*samples.NAMES])
-    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--presets", nargs="+", choices=PRESETS, default=PRESETS)
     parser.add_argument("--all", action="store_true")
     options = parser.parse_args(argv)
-    if "detectors" in options.steps:
-        for collider, kind in product(options.colliders, options.kinds):
-            write_preset(
-                collider, (learned if kind == "v2" else learned_dilepton)(collider, options)
-            )
-    if "guess" in options.steps and "v2" in options.kinds:
+
+    def chosen(step, among):
+        return [preset for preset in among if preset in options.presets and step in options.steps]
+
+    for preset in chosen("detectors", LEARNED):
+        collider, _, kind = preset.partition("-")
+        write_preset(preset, LEARNERS[kind](collider, options))
+    if chosen("guess", ("tevatron-v2", "lhc-v2")):
         write_guess(options)
-    if "centring" in options.steps and "v2" in options.kinds:
-        for collider in set(options.colliders) & set(CENTRED):
-            centre_preset(collider, options)
+    for preset in chosen("centring", CENTRED):
+        centre_preset(preset, options)
     if "normalisations" in options.steps:
-        write_normalisations(options.colliders, options.all)
-    if "calibrations" in options.steps:
-        for collider, kind in product(options.colliders, options.kinds):
-            if f"{collider}-{kind}" in calibration_files.SHIPPED:
-                write_calibration(f"{collider}-{kind}", options)
-    if "references" in options.steps:
-        for preset in calibration_files.SHIPPED:
-            write_reference(preset, options)
-    if "demo" in options.steps and "v2" in options.kinds:
+        write_normalisations(options.presets, options.all)
+    for preset in chosen("calibrations", set(LEARNED) & set(calibration_files.SHIPPED)):
+        write_calibration(preset, options)
+    for preset in chosen("references", calibration_files.SHIPPED):
+        write_reference(preset, options)
+    if chosen("demo", ["tevatron-v2"]):
         write_demo(options)
     if "check" in options.steps:
         write_check()

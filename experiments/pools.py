@@ -36,7 +36,7 @@ def points(masses=samples.MASSES):
 def stored(preset, mt, kjes, options):
     """The rows for this true point. W + jets have None for a mass."""
     use, kind = (f"calibration_{mt:g}", "tops") if mt else ("wjets_calibration", "wjets")
-    if preset.endswith("-dilepton"):
+    if "dilepton" in preset:
         use = f"dilepton_{use}"
     rows = options.rows if kjes == 1 else min(options.rows, SCALED_ROWS[kind])
     return samples.table(collider_of(preset), use, options, math.ceil(rows / PIECE) * PIECE)

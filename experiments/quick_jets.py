@@ -15,12 +15,13 @@ import samples
 import jaxme
 from jaxme.analysis import objects, quick
 from jaxme.analysis.cache import Integrals
-from jaxme.analysis.expectation import channel_gains, expect, joined
+from jaxme.analysis.expectation import expect, joined
 from jaxme.analysis.patch import job_on, patch_near
 from jaxme.analysis.plan import Change, Source, Systematic
 from jaxme.analysis.pools import changed, read_pool
 from jaxme.analysis.variations import Stores, portion_of, stepped_portion
 from jaxme.api.models import load_theory
+from jaxme.inference.constraints import check_constraints
 from jaxme.run.weights import Workers, prepare_job
 from jaxme.run.workers import Job
 
@@ -43,9 +44,8 @@ def compare(pool, change, config, patch, response, plain):
         varied = changed(pool, config, lambda raw, g=given: objects.varied(raw, *g))
         integrated.append(portion_of(patch, varied, plain))
     nominal = {"": portion_of(patch, pool.nominal, response)}
-    gains = channel_gains(patch, nominal)
-    before = expect(patch, nominal, gains)
-    first, second = (expect(patch, {"": joined(each)}, gains) for each in (stepped, integrated))
+    before = expect(patch, nominal)
+    first, second = (expect(patch, {"": joined(each)}) for each in (stepped, integrated))
     pairs = {"quick": (first, before), "integrated": (second, before)}
     pairs["difference"] = first, second
     return {
@@ -61,14 +61,17 @@ def main(argv=None):
     parser.add_argument("--changes", nargs="+", choices=CHANGES, default=list(CHANGES))
     parser.add_argument("--no-background", action="store_true", help="leave out its density")
     options = parser.parse_args(argv)
-    dilepton = options.preset.endswith("-dilepton")
+    dilepton = "dilepton" in options.preset
     use = "dilepton_training" if dilepton else "training"
     path = options.output / f"quick_jets_{use}_{options.rows}.parquet"
     collider = pools.collider_of(options.preset)
     pq.write_table(samples.table(collider, use, options, options.rows), path)
     config = jaxme.load_config(options.preset, background={"enabled": not options.no_background})
     pool = read_pool("top pairs", [Source((str(path),))], config)
-    workers, patch = Workers(options.jobs), patch_near(172, 1, config.grid, dilepton)
+    workers, patch = (
+        Workers(options.jobs),
+        patch_near(172, 1, config, check_constraints(config, ())),
+    )
     job, header = job_on(patch, *prepare_job(Job(load_theory(config)), {}, workers))
     jobs = replace(job, jet_response=True), job
     stores = [Integrals(options.output / "quick_jets", each, header, workers) for each in jobs]

@@ -30,7 +30,10 @@ def influences(weights, mt, kjes):
     by_scale = log_l[1, 2] - 2 * log_l[1, 1] + log_l[1, 0]
     curvature = np.array([[by_mass, mixed], [mixed, by_scale]])
     score += curvature[0] * (mt - weights.mt[i]) / steps[0]
-    covariance = np.linalg.inv(-curvature.mean(axis=2))
+    information = -curvature.mean(axis=2)
+    if not weights.config.selection.measures_scale:  # k is held
+        information *= [[1, 0], [0, 0]]
+    covariance = np.linalg.pinv(information)
     return (covariance @ score).T * steps, covariance * np.outer(steps, steps)
 
 

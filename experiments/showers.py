@@ -26,11 +26,13 @@ from jaxme.detector.events import B_HAD, B_LEP, LIGHT, concatenate
 from jaxme.detector.training import axis_correction
 from jaxme.inference.response import fit_response
 from jaxme.io.calibration import SHIPPED as CALIBRATED
-from jaxme.processes.lepton_jets.reconstruction import JET_COLUMNS
+from jaxme.processes.reconstruction import jet_columns
+from jaxme.reactions.top_pairs import LEPTON_JETS
 
 PARTS = ("census", "mass", "mixture", "network", "assignments", "speed")
 SIZE, EXPERIMENTS = 1000, 500
 RECONSTRUCTED = 10_000
+JET_COLUMNS = jet_columns(LEPTON_JETS.chain)
 
 
 def jet_counts(events):

@@ -17,23 +17,23 @@ import physics_common as common
 from jaxme.analysis import budget, objects, profile, quick, reweighting
 from jaxme.analysis.cache import Integrals
 from jaxme.analysis.composition import mixed
-from jaxme.analysis.expectation import channel_gains, expect, joined
+from jaxme.analysis.expectation import expect, joined
 from jaxme.analysis.plan import CALIBRATION, SIGNAL, SIGNAL_FRACTION, Change, Systematic
 from jaxme.analysis.pools import GROUPS
 from jaxme.analysis.result import in_quadrature
-from jaxme.analysis.subsets import slopes_of
 from jaxme.analysis.variations import Stores, stepped_portion
 from jaxme.api.analysing import run_analysis
+from jaxme.inference.result import vectors_of, with_vectors
 from jaxme.run.weights import Workers
 
 PARTS = ("cost", "halves", "coverage")
 
 
 def nominal_mixture(findings):
-    """With the calibration's gains."""
+    """And the calibrated patch."""
     varier = findings.varier
     mixture = mixed(varier.nominal, findings.composition.yields)
-    return mixture, channel_gains(varier.patch, mixture, slopes_of(findings.calibration))
+    return mixture, varier.patch.calibrated(findings.calibration)
 
 
 def thirty():
@@ -63,8 +63,10 @@ def cost(findings):
         varier = replace(varier, plan=replace(varier.plan, systematics=thirty()), stores=stores)
         integrals = common.cpu_time(varier.integrate)[1]
         shifts_fn = partial(varier.shifts, yields=findings.composition.yields)
-        gains = nominal_mixture(findings)[1]
-        shifts = common.cpu_time(lambda: [shifts_fn(each, gains=gains) for each in thirty()])[1]
+        patch = nominal_mixture(findings)[1]
+        shifts = common.cpu_time(lambda: [shifts_fn(each, calibrated=patch) for each in thirty()])[
+            1
+        ]
     return {
         "quick": sum(map(varier.is_quick, thirty())),
         "events": stores.whole.integrated,
@@ -76,7 +78,7 @@ def cost(findings):
 
 def halves(findings, splits):
     """One half stands in for the nominal sample, and the other for a variation's."""
-    mixture, gains = nominal_mixture(findings)
+    mixture, patch = nominal_mixture(findings)
     signal, rng = mixture[SIGNAL], np.random.default_rng(1)
     pulls = []
     for _ in range(splits):
@@ -86,7 +88,7 @@ def halves(findings, splits):
             half = signal.take(rows).times(signal.weight.sum() / signal.weight[rows].sum())
             # Each half is numbered from zero, as a file of its own would be.
             half = half._replace(group=np.arange(rows.sum()) % GROUPS)
-            both.append(expect(findings.varier.patch, mixture | {SIGNAL: half}, gains))
+            both.append(expect(patch, mixture | {SIGNAL: half}))
         error = np.linalg.norm((both[0].noise - both[1].noise)[:, 0])
         pulls.append((both[0].value[0] - both[1].value[0]) / error)
     pulls = np.abs(pulls)
@@ -143,18 +145,18 @@ def coverage(findings, experiments):
     steps = (jet_steps(varier, name, values) for values in draws for name in varier.nominal)
     varier.stores.response.fill((each.references for each in steps if each), "the migrants")
 
-    mixture, gains = nominal_mixture(findings)
+    mixture, patch = nominal_mixture(findings)
     zero = dict.fromkeys(draws[0], 0.0)
     for name in mixture:  # The truth must come from the same integrals as the experiments.
         if each := jet_steps(varier, name, zero):
             own = {name: stepped_portion(varier.patch, each, varier.stores)}
             mixture |= mixed(own, findings.composition.yields)
-    truth = expect(varier.patch, mixture, gains).value
+    truth = expect(patch, mixture).value
     moves = []
     for values in draws:
         yields = findings.composition.yields.items()
         data = joined([drawn_sample(varier, name, values, count, rng) for name, count in yields])
-        move = expect(varier.patch, {"data": data}, gains).value - truth
+        move = expect(patch, {"data": data}).value - truth
         for each in systematics:
             if not acts_on_events(each, varier):
                 shift = profile.one_sigma(findings.shifts.by_name[each.name])
@@ -162,12 +164,12 @@ def coverage(findings, experiments):
         moves.append(move)
 
     # The errors are those that data of this size are expected to have.
-    errors = np.sqrt(np.diag(controls.data_covariance))
-    fit = replace(fit, mt_error=errors[0], kjes_error=errors[1])
+    expected = controls.data_covariance[: controls.size, : controls.size]
+    fit = with_vectors(fit, vectors_of(fit)._replace(covariance=expected))
     shifts = findings.shifts._replace(systematics=[replace(s, profile=True) for s in systematics])
     exact = controls._replace(simulation_covariance=0 * controls.simulation_covariance)
     variations = list(budget.nuisances(shifts, everything=True).values())
-    residuals = (np.array(moves) @ controls.to_z.T)[:, 2:]
+    residuals = (np.array(moves) @ controls.to_z.T)[:, controls.size :]
     fits = [profile.goodness(exact._replace(residuals=r), variations) for r in residuals]
     p = np.array([each["p_value"] for each in fits])
     found = {"experiments": experiments, "p_below": {x: np.mean(p < x) for x in (0.05, 0.5)}}

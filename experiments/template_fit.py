@@ -15,12 +15,13 @@ import pools
 import samples
 
 import jaxme
-from jaxme.processes.lepton_jets.slots import ASSIGNMENTS
+from jaxme.processes.assignments import choices
 
 W_EDGES = np.array([0, 55, 63, 69, 75, 81, 88, 98, np.inf])
 TOP_EDGES = np.array([0, 125, 138, 148, 157, 166, 176, 190, 215, np.inf])
 BINS = (len(W_EDGES) - 1) * (len(TOP_EDGES) - 1)
 SCALES, SIZE = (0.95, 1.0, 1.05), 1000
+ASSIGNMENTS = choices(4, ((2, 3),), False, 4)
 
 
 def _vectors(pt, eta, phi, mass):

@@ -18,12 +18,13 @@ from jaxme.api.models import make_model
 from jaxme.engine.compiled import cast, compiled
 from jaxme.physics.wjets.sampled import SAMPLED_DIMENSION
 from jaxme.processes.views import make_views
-from jaxme.processes.w_jets.density import BackgroundRun
-from jaxme.processes.w_jets.normalisation import BLOCKS
-from jaxme.processes.w_jets.partons import exact, resample, rough, tabulate_beams, to_picobarn
-from jaxme.processes.w_jets.phase_space import DIMENSION, production_point
-from jaxme.processes.w_jets.simulation import SCALES, simulate, train_maps
 from jaxme.qmc.owen import owen_points
+from jaxme.reactions.w_jets.density import BackgroundRun
+from jaxme.reactions.w_jets.observation import estimates
+from jaxme.reactions.w_jets.partons import exact, resample, rough, tabulate_beams, to_picobarn
+from jaxme.reactions.w_jets.phase_space import DIMENSION, production_point
+from jaxme.reactions.w_jets.process import BLOCKS
+from jaxme.reactions.w_jets.simulation import train_maps
 
 #: Exact matrix elements with one, two and three quark lines, and the points they are drawn from
 SIZES, TRIALS = (2048, 2048, 256), 2**16
@@ -62,7 +63,7 @@ def sampled_cross_sections(model, repeats):
     """The reference's subprocesses in pb, as (repeats, final states with 2, 3 and 4 gluons)."""
     kernel_model = sharp(model).for_kernel("float32")
     beams = tabulate_beams(kernel_model)
-    maps = train_maps(kernel_model, beams, np.ones(SCALES, np.float32))
+    maps = train_maps(kernel_model, beams, np.ones((), np.float32))
 
     @compiled
     def draw(key):
@@ -118,16 +119,15 @@ def noise(options):
 
 def normalisation(options):
     """Both channels together, from as many blocks as sigma_obs has. The slope is in ln k."""
-    scales, numbers = np.exp(np.linspace(-0.1, 0.1, SCALES)), {}
+    scales, numbers = np.exp(np.linspace(-0.1, 0.1, 21)), {}
     for floor in (10, 5, 15):
         model = make_model(jaxme.load_config("tevatron", background={"parton_pt_min": floor}))
-        stream = islice(simulate(model, scales, 0, None), BLOCKS)
-        sums = np.array([block.weight.sum(axis=(0, -1)) for block in stream])
+        sums = np.sum(list(islice(estimates(model, [{}], scales), BLOCKS)), axis=(1, 2))
         shares = sums / sums.mean(axis=0)
         slopes = np.polyfit(np.log(scales), shares.T, 1)[0]
         numbers[f"floor {floor}"] = {
-            "sigma": sums[:, SCALES // 2].mean(),
-            "relative_error": shares[:, SCALES // 2].std(ddof=1) / np.sqrt(BLOCKS),
+            "sigma": sums[:, 10].mean(),
+            "relative_error": shares[:, 10].std(ddof=1) / np.sqrt(BLOCKS),
             "error_of_slope": slopes.std(ddof=1) / np.sqrt(BLOCKS),
         }
     return numbers

@@ -28,12 +28,14 @@ SHARED_KERNELS = {
         "processes/test_reconstruction.py",
         "processes/test_jet_response.py",
         "processes/test_dilepton.py",
+        "processes/test_released_values.py",
     ),
     "toy analysis": (
         "analysis/test_measurement.py",
         "analysis/test_outputs.py",
         "analysis/test_verdicts.py",
         "analysis/test_dilepton.py",
+        "analysis/test_further_parameters.py",
     ),
     "tevatron": (
         "test_api.py",
@@ -111,10 +113,10 @@ def demo_weights():
 @pytest.fixture
 def rough_sigma(monkeypatch):
     """sigma_obs of the signal from a sixteenth of the points, and never cached."""
-    from jaxme.processes.lepton_jets import normalisation
+    from jaxme.processes.forward import sums
     from jaxme.run import normalise
 
-    monkeypatch.setattr(normalisation, "_POINTS", 2**17)
+    monkeypatch.setattr(sums, "_POINTS", 2**17)
     monkeypatch.setattr(normalise, "_store", lambda *_: None)
 
 

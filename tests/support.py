@@ -6,10 +6,19 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import jax
 import numpy as np
+from scipy.stats import qmc
 
 import jaxme
+from jaxme.api.models import load_theory, make_model
+from jaxme.chains.phase_space import angle_dimension, draw_decay
+from jaxme.detector.assignment import Listing
+from jaxme.processes import assignments
+from jaxme.processes.production import on_device
+from jaxme.processes.reaction import parton_weight, tabulate
 from jaxme.processes.weights import Normalisation
+from jaxme.reactions.top_pairs import LEPTON_JETS_V2
 from jaxme.settings.parameters import SHIPPED
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -42,6 +51,29 @@ def showered():
 
 def no_background(preset="tevatron", **sections):
     return jaxme.load_config(preset, background={"enabled": False}, **sections)
+
+
+def total_cross_section(config, mt):
+    """In pb, for one flavour of each lepton and a positive first one, before any cut."""
+    theory = load_theory(config)
+    reaction, chain = theory.processes[0].reaction, theory.processes[0].reaction.chain
+    model, tables = on_device(theory.model, tabulate, mt, [1.0], np.float32)
+    count = len(chain.resonances)
+
+    @jax.jit
+    def mean_fn(u, i):
+        decay, volume = draw_decay(model, chain, tables.mt[i], 1, (0, 0), u[count:], u[:count])
+        return (parton_weight(reaction, model, tables, i, decay, 1) * volume).mean()
+
+    u = qmc.Sobol(angle_dimension(chain) + count, seed=0).random(2**18).T
+    means = np.array([mean_fn(u.clip(1e-7, 1 - 1e-7), i) for i in range(len(mt))], float)
+    return means * reaction.to_picobarn / 2 ** len(chain.twins)
+
+
+def assigned(config, events, jets):
+    """Each lepton + jets event in the one assignment of its row of ``jets``, and its factor."""
+    listing = Listing(events, np.arange(len(events)), np.array(jets))
+    return assignments.measured(LEPTON_JETS_V2.response(make_model(config)), listing)
 
 
 #: What the toy's b_scale does to the measured (m_t, k), and the resolution of its own measurement.

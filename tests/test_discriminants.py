@@ -12,7 +12,7 @@ from support import DEMO
 
 import jaxme
 
-GUIDE = Path(__file__).parents[1] / "docs" / "discriminants.md"
+GUIDE = Path(__file__).parents[1] / "docs" / "reconstruction.md"
 
 
 @pytest.fixture(scope="module")

@@ -1,16 +1,24 @@
 """The worked examples of docs/extending.md, run as they stand."""
 
 import re
+import tomllib
 
 import jax
 import numpy as np
 import pytest
+import tomli_w
 from support import DATA, DEMO, ROOT, no_background
 
 import jaxme
+from jaxme.analysis import calibrating
+from jaxme.machine_check import cases
+from jaxme.physics.ttbar import Partons
+from jaxme.physics.vectors import FourVector
+from jaxme.settings.parameters import SHIPPED
 
-TRANSFER, PARAMETER, MATRIX_ELEMENT, PROCESS, MINUIT, GRADIENT = re.findall(
-    r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.S
+PAGE = (ROOT / "docs/extending.md").read_text()
+HELICITY, TRANSFER, PARAMETER, MATRIX_ELEMENT, PROCESS, MINUIT, GRADIENT = re.findall(
+    r"```python\n(.*?)```", PAGE, re.S
 )
 pytestmark = pytest.mark.usefixtures("rough_sigma")
 
@@ -22,6 +30,52 @@ def run(example, events=128):
         example = example.replace(f'"{name}"', repr(str(path)))
     exec(example.replace("generate(1000", f"generate({events}"), names)
     return names
+
+
+def test_the_helicity_factor_is_the_ratio_of_two_angular_distributions():
+    """In the W's frame: 3/4 f0 (1 - c^2) + 3/8 (1 - f0) (1 - c)^2."""
+    assert len(HELICITY.splitlines()) < 15
+    exec(HELICITY, names := {"__name__": "study"})
+    c = np.linspace(-0.9, 0.9, 7)
+    lepton, neutrino = (
+        FourVector(40.2, s * 40.2 * (1 - c**2) ** 0.5, 0, s * 40.2 * c) for s in (1, -1)
+    )
+    partons = Partons(lepton, neutrino, FourVector(145.0, 0, 0, -145.0), None, None, None)
+    usual, wanted = (3 / 4 * f * (1 - c**2) + 3 / 8 * (1 - f) * (1 - c) ** 2 for f in (0.6971, 0.5))
+    np.testing.assert_allclose(names["helicity"](partons, 172.5, 0.5), wanted / usual, rtol=1e-3)
+
+
+@pytest.mark.release
+def test_the_helicity_fit_closes():
+    exec(HELICITY, names := {"__name__": "__main__"})
+    result = names["result"]
+    found = result.parameters["f0"]
+    assert abs(found["value"] - 0.55) < 3 * found["error"] < 0.12
+    assert abs(result.mt - 172.5) < 3 * result.mt_error
+
+
+@pytest.mark.release
+def test_the_helicity_fit_runs_through_an_analysis(tmp_path, monkeypatch):
+    monkeypatch.setattr(calibrating, "_LEAST_SCALED", {True: 1000})
+    (tmp_path / "helicity.py").write_text(HELICITY)
+    exec(HELICITY, names := {"__name__": "study"})
+    samples = {"light": (167, 0.7), "usual": (173, 0.7), "data": (172, 0.55)}
+    for name, (mt, f0) in samples.items():
+        given = {"theory": names["theory"], "parameters": {"f0": f0}, "mt": mt, "seed": mt}
+        jaxme.write_events(jaxme.generate(2000, "lhc-v2", **given), tmp_path / f"{name}.parquet")
+    table = tomllib.loads(re.findall(r"```toml\n(.*?)```", PAGE, re.S)[0]) | {
+        "data": "data.parquet",
+        "experiments": 50,
+        "signal": [{"files": f"{n}.parquet", "mt": samples[n][0]} for n in ("light", "usual")],
+    }
+    (tmp_path / "analysis.toml").write_text(tomli_w.dumps(table))
+    result = jaxme.analyse(tmp_path / "analysis.toml", tmp_path / "result")
+    print(result, result.warnings, result.fit.model_fit)
+    found = result.fit.parameters["f0"]
+    assert (
+        abs(found["value"] - 0.55) < 3 * np.hypot(found["error"], found["systematic_error"]) < 0.2
+    )
+    assert abs(result.mt - 172) < 3 * result.mt_total_error
 
 
 @pytest.mark.release
@@ -111,9 +165,13 @@ def test_gradients_match_finite_differences():
 
 
 @pytest.mark.release
-def test_gradients_are_finite_on_the_shipped_events():
-    point = (172.5, 1.0, jaxme.detector_parameters())
-    events = jaxme.read_events(DEMO)[0]
+@pytest.mark.parametrize("preset", ["tevatron", "lhc-v2", "tevatron-dilepton-v2"])
+def test_gradients_are_finite_on_the_shipped_events(preset):
+    nominal = {name: each.nominal for name, each in SHIPPED.items()}
+    point = (172.5, 1.0, jaxme.detector_parameters(preset), nominal)
+    twin = preset.replace("lhc", "tevatron").replace("dilepton-v2", "dilepton")
+    events = cases.events_of(twin, None)
     for i in range(0, len(events), 8):
-        found = value_and_gradient(jaxme.signal_density_fn(events[i], points=12288), point)
+        fn = jaxme.signal_density_fn(events[i], preset, points=2**15)
+        found = value_and_gradient(fn, point)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found)), i

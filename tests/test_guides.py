@@ -30,8 +30,8 @@ def blocks(page, language):
 @pytest.mark.release
 def test_your_own_analysis(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "start.toml").write_text(blocks("your-own-analysis.md", "toml")[0])
-    text = "".join(blocks("your-own-analysis.md", "sh")).replace("\\\n", " ")
+    (tmp_path / "start.toml").write_text(blocks("commands.md", "toml")[0])
+    text = "".join(blocks("commands.md", "sh")).replace("\\\n", " ")
     for large, small in SMALLER.items():
         text = text.replace(large, small)
     for line in text.splitlines():

@@ -13,6 +13,8 @@ import tomli_w
 from jaxme.analysis import calibrating
 from jaxme.processes import jet_response
 from jaxme.run import weights, workers
+from jaxme.run.normalise import normalisation_of
+from jaxme.settings.parameters import variations
 from jaxme.tuning import CPU
 
 CENTRES = {"signal": (80.0, 34.0), "background": (52.0, 38.0)}
@@ -21,7 +23,7 @@ DATA_MASS = 174.3
 CHUNK = 2048
 
 
-def toy_columns(count, seed, mt=172.5, process="signal", b_scale=1.0):
+def toy_columns(count, seed, mt=172.5, process="signal", b_scale=1.0, resolution=1.0):
     """The lepton's pT follows the mass too, which the densities do not know."""
     rng = np.random.default_rng(seed)
     (b, light), (b_width, light_width) = CENTRES[process], WIDTHS[process]
@@ -38,7 +40,7 @@ def toy_columns(count, seed, mt=172.5, process="signal", b_scale=1.0):
     for jet, phi in enumerate((-2.5, -1.2, 0.1, 1.4), 1):
         centre, width = (b * ratio * b_scale, b_width) if jet <= 2 else (light, light_width)
         columns |= {
-            f"jet{jet}_pt": centre * np.exp(rng.normal(0, width, count)),
+            f"jet{jet}_pt": centre * np.exp(rng.normal(0, resolution * width, count)),
             f"jet{jet}_eta": rng.uniform(-2, 2, count),
             f"jet{jet}_phi": phi + rng.uniform(-0.1, 0.1, count),
             f"jet{jet}_mass": np.full(count, 5.0),
@@ -72,14 +74,15 @@ def write(path, *parts):
     pq.write_table(pa.concat_tables(map(pa.table, parts)), path)
 
 
-def _log_density(events, process, masses, scales):
-    ratio = np.array(masses)[:, None] / 172.5 if process == "signal" else np.ones((1, 1))
+def _log_density(events, process, masses, scales, b_scale=1.0, resolution=1.0):
+    """The two parameters act on the signal alone."""
+    ratio = b_scale * np.array(masses)[:, None] / 172.5 if process == "signal" else np.ones((1, 1))
     centres = CENTRES[process][0] * ratio * scales, CENTRES[process][1] + 0 * ratio
     total = 0
     for pt, tagged in zip(events.jet_pt.T, events.jet_btag.T, strict=True):
         tagged = tagged[:, None, None]
         centre = np.where(tagged, centres[0], centres[1] * np.array(scales))
-        width = np.where(tagged, *WIDTHS[process])
+        width = np.where(tagged, *WIDTHS[process]) * (resolution if process == "signal" else 1)
         total = total - 0.5 * (np.log(pt[:, None, None] / centre) / width) ** 2 - np.log(width)
     return total
 
@@ -98,6 +101,11 @@ def toy_weigh(theory, events, assignments, sigma, with_response):
         own = logs if process == "signal" else logs[:, 0]
         columns[f"log_{process}"] = own + np.log(getattr(sigma, process))[events.channel]
         columns[f"{process}_error"] = np.zeros(len(events))
+        if rows := variations(theory.parameters):
+            changes = np.stack([_log_density(events, process, *grid, **r) - logs for r in rows], 1)
+            key = f"{process}_variations"
+            own = changes if process == "signal" else changes[:, :, 0]
+            columns[key] = own + normalisation_of(theory)[1][key][events.channel]
         if with_response:
             probes = jet_response.probes(events, theory.config)[1:]
             ratios = np.stack([_log_density(each, process, *grid) - logs for each in probes], 1)
@@ -144,3 +152,10 @@ def write_analysis(folder, systematics=(), name="analysis.toml", **changes):
     }
     (folder / name).write_text(tomli_w.dumps(table | changes), "utf-8")
     return folder / name
+
+
+def with_b_scale_prior(folder):
+    """Keys for a prior of 0.5%. The toy's events are very sharp, so its range is narrow."""
+    theory = 'jaxme.Theory(parameters=[jaxme.Parameter("b_scale", 1, 0.97, 1.03)])'
+    (folder / "narrow.py").write_text(f"import jaxme\ntheory = {theory}")
+    return {"theory": "narrow:theory", "priors": {"b_scale": [1, 0.005]}}

@@ -12,7 +12,7 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.optimize import minimize_scalar
 
 import jaxme
-from jaxme.api.models import load_theory, make_model
+from jaxme.api.models import load_theory
 from jaxme.detector.events import concatenate
 from jaxme.engine import queue
 from jaxme.engine.batch import batches
@@ -20,9 +20,8 @@ from jaxme.engine.kernel import BLOCK_POINTS, nominal_block
 from jaxme.engine.schedule import Run, make_level
 from jaxme.engine.tally import tasks
 from jaxme.inference.draws import draw_experiments
-from jaxme.processes.lepton_jets.process import TOP_PAIRS
-from jaxme.processes.w_jets.rounds import PROPOSALS
 from jaxme.processes.weigh import all_integrals
+from jaxme.reactions.w_jets.rounds import PROPOSALS
 from jaxme.run.normalise import normalisation_of
 from jaxme.settings.parameters import SHIPPED
 from jaxme.tuning import ACCELERATOR, CPU, compiler_options, tuned
@@ -135,9 +134,10 @@ def parameters(options):
 
 def kernel(options):
     """Operations per second in the signal kernel, and in a loop of pure multiply-adds."""
-    model, events = make_model("tevatron"), common.first_events(options.sample, 16)
-    problem = TOP_PAIRS.problem(model)
-    slots = TOP_PAIRS.assignments(model, events)
+    theory, events = load_theory("tevatron"), common.first_events(options.sample, 16)
+    signal = theory.processes[0]
+    problem = signal.integrator.problem(signal, theory.model)
+    slots = signal.slots(theory.model, events)
     level = make_level(problem)
     ((batch, origin),) = batches(slots, slots.factor > 0, CPU.capacity, "float32")
     run = Run(problem, level, batch, origin)

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 import vegas
 
-from jaxme.processes.lepton_jets.paper.integrand import DIMENSION, paper_integrand
-from jaxme.processes.lepton_jets.slots import make_slots
-from jaxme.processes.top_pairs.parton_level import TO_PICOBARN, prepare
-from jaxme.processes.views import make_views
+from jaxme.processes.assignments import slots_of
+from jaxme.processes.production import on_device
+from jaxme.processes.reaction import tabulate
+from jaxme.reactions.paper.integrand import DIMENSION, paper_integrand
+from jaxme.reactions.top_pairs import LEPTON_JETS
 from jaxme.tuning import compiler_options
 
 #: Tried in turn; the benchmark reports the fastest at equal true error.
@@ -49,10 +50,10 @@ def integrate(model, events, settings, precision, max_points):
     largest to the precision. The map is frozen for the final run, which keeps it unbiased.
     """
     grid, rng = model.config.grid, np.random.default_rng(0)
-    slots, totals, adapting = make_slots(model, make_views(events, model.config)), [], 0.0
+    slots, totals, adapting = slots_of(LEPTON_JETS.response(model), events), [], 0.0
     with jax.enable_x64(True):
         shared, middle = (
-            prepare(model, grid.mt_values, grid.kjes_values, float),
+            on_device(model, tabulate, grid.mt_values, grid.kjes_values, float),
             len(grid.kjes_values) // 2,
         )
         for event in range(len(events)):
@@ -77,7 +78,7 @@ def integrate(model, events, settings, precision, max_points):
                     adapting += time.process_time() - start
                     value = _refine(driver, fn, settings["neval"], precision, max_points)
                 total += value
-            totals.append(total * TO_PICOBARN)
+            totals.append(total * LEPTON_JETS.to_picobarn)
     return np.log(totals), adapting
 
 

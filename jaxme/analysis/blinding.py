@@ -26,4 +26,5 @@ def blinded(fit: Result, shift: float) -> Result:
         channels={name: blinded(each, shift) for name, each in fit.channels.items()},
         warnings=tuple(dict.fromkeys(_QUOTED_MASS.sub(vague, text) for text in fit.warnings)),
         _posterior=None,
+        _likelihood=None,
     )

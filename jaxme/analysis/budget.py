@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from jaxme.analysis import profile
 from jaxme.analysis.pdf_sets import pdf_errors
 from jaxme.analysis.plan import CALIBRATION, METHOD, SIGNAL_FRACTION, Systematic
 from jaxme.analysis.profile import Controls
-from jaxme.analysis.result import Entry, in_quadrature
+from jaxme.analysis.result import AnalysisResult, Entry, in_quadrature
 from jaxme.analysis.variations import Shift
-from jaxme.inference.result import Result
+from jaxme.inference.result import Result, Vectors, vectors_of, with_vectors
 from jaxme.io.lhapdf import read_error_set
 
 #: The data measure the signal fraction, so a profile gives it this many times its uncertainty.
@@ -36,7 +36,18 @@ class Shifts(NamedTuple):
 class Budget(NamedTuple):
     fit: Result
     entries: list[Entry]
-    estimator: np.ndarray  # (2, y): how m_t and k follow from a change of ``Expected.value``
+    estimator: np.ndarray  # (x, y): how the fit follows from a change of ``Expected.value``
+    further: dict[str, list[Entry]]  # the entries of each further parameter
+
+    def result(self, blinded: bool, details: dict[str, Any]) -> AnalysisResult:
+        parameters = {
+            name: self.fit.parameters[name] | {"systematic_error": in_quadrature(entries)}
+            for name, entries in self.further.items()
+        }
+        further = {name: [e.as_dict() for e in entries] for name, entries in self.further.items()}
+        details = details | {"parameter_systematics": further}
+        fit = replace(self.fit, parameters=parameters)
+        return AnalysisResult(fit, tuple(self.entries), blinded, (), details)
 
     def summary(self) -> dict[str, float]:
         systematic = in_quadrature(self.entries)
@@ -67,7 +78,7 @@ def _pdf_entry(each: Systematic, category: str, shifts: Sequence[Shift], row: np
     return Entry(each.name, category, *both.tolist(), *errors.tolist())
 
 
-def entries_of(shifts: Shifts, fit: Result, row: np.ndarray) -> list[Entry]:
+def _entries(shifts: Shifts, row: np.ndarray, calibration: float) -> list[Entry]:
     entries = []
     for each in shifts.systematics:
         category = each.category or _CATEGORIES[each.kind]
@@ -76,11 +87,16 @@ def entries_of(shifts: Shifts, fit: Result, row: np.ndarray) -> list[Entry]:
             entries.append(_pdf_entry(each, category, own, row))
         else:
             entries.append(_entry(each.name, category, own, row))
-    error = fit.mt_calibration_error or 0.0
-    entries.append(Entry(CALIBRATION, METHOD, error, -error, 0.0, 0.0))
+    entries.append(Entry(CALIBRATION, METHOD, calibration, -calibration, 0.0, 0.0))
     if SIGNAL_FRACTION in shifts.by_name:
         entries.append(_entry(SIGNAL_FRACTION, METHOD, shifts.by_name[SIGNAL_FRACTION], row))
     return entries
+
+
+def budget_of(fit: Result, shifts: Shifts, estimator: np.ndarray) -> Budget:
+    errors = vectors_of(fit).calibration_errors.tolist()
+    mass, _, *further = (_entries(shifts, *each) for each in zip(estimator, errors, strict=True))
+    return Budget(fit, mass, estimator, dict(zip(list(fit.covariance)[2:], further, strict=True)))
 
 
 def nuisances(shifts: Shifts, everything: bool = False) -> dict[str, Shift]:
@@ -95,14 +111,14 @@ def nuisances(shifts: Shifts, everything: bool = False) -> dict[str, Shift]:
 
 def plain_budget(fit: Result, shifts: Shifts, controls: Controls) -> Budget:
     """Every variation moves the calibrated fit, and nothing is profiled."""
-    rows = profile.estimator(None, len(controls.to_z)) @ controls.to_z
-    return Budget(fit, entries_of(shifts, fit, rows[0]), rows)
+    return budget_of(fit, shifts, controls.to_z[: controls.size])
 
 
-def _growth(after: np.ndarray, before: np.ndarray) -> np.ndarray:
-    """Of the errors on m_t and k. A k that is held has none."""
-    variances = np.diag(before)[:2]
-    return np.sqrt(np.diag(after) / np.where(variances > 0, variances, 1))
+def _growth(rows: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The covariance after the profile, in units of the errors before. A held k has none."""
+    errors = np.sqrt(np.diag(covariance)[: len(rows)])
+    scaled = rows / np.where(errors > 0, errors, 1)[:, None]
+    return scaled @ covariance @ scaled.T
 
 
 def profiled_budget(fit: Result, shifts: Shifts, controls: Controls) -> Budget:
@@ -111,36 +127,19 @@ def profiled_budget(fit: Result, shifts: Shifts, controls: Controls) -> Budget:
     everything = nuisances(shifts, everything=True)
     others = [b for name, b in everything.items() if name not in constrained]
     total = profile.covariance(controls, list(constrained.values()), others)
-    rows = profile.estimator(total, len(total))
-    moves = rows[:, 2:] @ controls.residuals
-    data, simulation = (
-        rows @ each @ rows.T for each in (controls.data_covariance, controls.simulation_covariance)
+    rows, before = profile.estimator(controls, total), vectors_of(fit)
+    errors = np.sqrt(np.diag(before.covariance))
+    after = Vectors(
+        before.values + rows[:, controls.size :] @ controls.residuals,
+        _growth(rows, controls.data_covariance) * np.outer(errors, errors),
+        np.sqrt(np.diag(_growth(rows, controls.simulation_covariance))) * before.calibration_errors,
     )
-    errors = _growth(data, controls.data_covariance)
-    errors *= [fit.mt_error, fit.kjes_error]
-    calibration = _growth(simulation, controls.simulation_covariance)
-    calibration *= [fit.mt_calibration_error or 0, fit.kjes_calibration_error or 0]
-    correlation = float(data[0, 1] / np.sqrt(data[0, 0] * data[1, 1])) if data[1, 1] else 0.0
-    mixed = correlation * float(errors.prod())
-    fit = replace(
-        fit,
-        mt=fit.mt + float(moves[0]),
-        kjes=fit.kjes + float(moves[1]),
-        mt_error=float(errors[0]),
-        kjes_error=float(errors[1]),
-        correlation=correlation,
-        covariance={
-            "mt": {"mt": float(errors[0] ** 2), "kjes": mixed},
-            "kjes": {"mt": mixed, "kjes": float(errors[1] ** 2)},
-        },
-        mt_calibration_error=float(calibration[0]),
-        kjes_calibration_error=float(calibration[1]),
-    )
+    found = budget_of(with_vectors(fit, after), shifts, rows @ controls.to_z)
     entries = []
-    for entry in entries_of(shifts, fit, rows[0] @ controls.to_z):
+    for entry in found.entries:
         if entry.name in constrained and entry.name != SIGNAL_FRACTION:
             pull, error = profile.pull(controls, total, constrained[entry.name])
             impact = float(rows[0] @ controls.to_z @ constrained[entry.name].value)
             entry = replace(entry, pull=pull, pull_error=error, impact=impact)
         entries.append(entry)
-    return Budget(fit, entries, rows @ controls.to_z)
+    return found._replace(entries=entries)

@@ -5,6 +5,7 @@ import json
 import logging
 from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
 from zipfile import BadZipFile
@@ -18,7 +19,7 @@ from jaxme.errors import InputError
 from jaxme.io.files import replacing
 from jaxme.processes import jet_response
 from jaxme.processes.repeats import labels_of
-from jaxme.processes.theory import Theory
+from jaxme.processes.theory import BoundTheory
 from jaxme.processes.weights import Arrays, Header, Weights, from_columns, join_columns
 from jaxme.run.weights import Workers, finished_chunks
 from jaxme.run.workers import Job, chunk_count
@@ -45,9 +46,14 @@ def digest(*parts: Any) -> str:
     return found.hexdigest()[:24]
 
 
-def theory_digest(theory: Theory) -> str:
+def theory_digest(theory: BoundTheory) -> str:
     settings = model_settings(theory.config, "grid", "integration")
-    return digest(theory.identity.revision, theory.identity.pdf, settings)
+    own = (
+        theory.programs,
+        theory.identity.fingerprints,
+        [asdict(each) for each in theory.parameters],
+    )
+    return digest(theory.identity.revision, theory.identity.pdf, settings, own)
 
 
 def content_keys(events: Events) -> np.ndarray:

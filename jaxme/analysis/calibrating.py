@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,16 +22,17 @@ from jaxme.analysis.pools import Selected, rescaled
 from jaxme.analysis.samples import Samples
 from jaxme.detector.events import Events
 from jaxme.inference.calibration import Calibration, calibrate
-from jaxme.inference.constraints import Constraints
+from jaxme.inference.constraints import Constraints, check_constraints
 from jaxme.inference.effective import effective_size
 from jaxme.inference.experiments import run_experiments
 from jaxme.io.calibration import load_calibration, save_calibration
-from jaxme.processes.weights import Weights
+from jaxme.processes.theory import BoundTheory
+from jaxme.processes.weights import Weights, sigmas_of
 from jaxme.progress import stage
 from jaxme.settings import Config
 
-#: By true (m_t, k), and then by sample
-Points = dict[tuple[float, float], dict[str, Selected]]
+#: By true (m_t, k) with any parameter's name and value, and then by sample
+Points = dict[tuple[Any, ...], dict[str, Selected]]
 _SCALE_STEP = 0.05
 #: The samples in k need only give a slope. They take a quarter of the events, or at least so many.
 _LEAST_SCALED = {True: 2000, False: 700}
@@ -39,15 +40,16 @@ _LEAST_SCALED = {True: 2000, False: 700}
 _SIZES = (50, 2000)
 
 
-def constraints_for(config: Config, kjes: float = 1.0) -> Constraints:
-    """With two leptons k is held. All else is free."""
-    return Constraints({"kjes": kjes} if config.selection.is_dilepton else {}, {}, ())
+def constraints_for(plan: Plan, model: Weights | BoundTheory, kjes: float = 1.0) -> Constraints:
+    """With two leptons k is held. The further parameters have any priors, and all else is free."""
+    fixed = {} if model.config.selection.measures_scale else {"kjes": kjes}
+    return check_constraints(model.config, model.parameters, fixed, plan.priors)
 
 
 def calibration_points(plan: Plan, samples: Samples, config: Config) -> Points:
-    """Every mass at k = 1, and the nominal one with its jets scaled down and up."""
+    """Every signal sample at k = 1, and the nominal one with its jets scaled down and up."""
     nominal = {name: pool.nominal for name, pool in samples.nominal.items()}
-    points = {(mt, 1.0): nominal | {SIGNAL: pool.nominal} for mt, pool in samples.signals.items()}
+    points = {key: nominal | {SIGNAL: pool.nominal} for key, pool in samples.signals.items()}
     scales = config.grid.kjes_values
     step = min(_SCALE_STEP, (1 - scales[0]) / 2, (scales[-1] - 1) / 2)
     for kjes in (round(1 - step, 6), round(1 + step, 6)):
@@ -69,7 +71,7 @@ class Ingredients(NamedTuple):
     data: Events
     store: Integrals
 
-    def background(self, point: tuple[float, float]) -> Weights | None:
+    def background(self, point: tuple[Any, ...]) -> Weights | None:
         """All backgrounds as one pool, each weighted to its yield."""
         parts: list[Weights] = []
         for name, selected in self.points[point].items():
@@ -103,7 +105,13 @@ class Ingredients(NamedTuple):
             for each in samples.values()
             for array in (content_keys(each.events), each.events.weight)
         ]
-        settings = list(self.points), list(self.yields.values()), self.by_channel()
+        settings = (
+            list(self.points),
+            list(self.yields.values()),
+            self.by_channel(),
+            self.plan.priors,
+        )
+        arrays += sigmas_of(self.store.header).values()
         theory = theory_digest(self.store.job.theory)
         return digest(theory, settings, self.plan.experiments, self.plan.seed, more, *arrays)
 
@@ -119,7 +127,7 @@ def calibration_of(given: Ingredients, cache: Path) -> Calibration:
             return calibrate(
                 signal,
                 {kjes: pool for kjes, pool in backgrounds.items() if pool is not None},
-                constraints_for(given.plan.config),
+                constraints_for(given.plan, given.store.job.theory),
                 signal_fraction=fraction,
                 size=max(size for _, size in by_channel.values()),
                 experiments=given.plan.experiments,
@@ -144,7 +152,7 @@ def expected_errors(given: Ingredients, cache: Path) -> np.ndarray:
         size = int(np.clip(effective, _SIZES[0], 2 * _SIZES[1]))
         ensemble = run_experiments(
             [pool for pool in pools if pool is not None],
-            constraints_for(given.plan.config),
+            constraints_for(given.plan, given.store.job.theory),
             signal_fraction=given.yields[SIGNAL] / sum(given.yields.values()),
             size=size,
             experiments=given.plan.experiments,

@@ -1,11 +1,8 @@
 """One mass from a lepton + jets analysis and a dilepton one, which takes its k from the first.
 
-The first gives (m_1, k_1). The second is fitted at k_1, so it measures m_2 = m_t + b (k - k_1),
-with b from its calibration. Both likelihoods are Gaussian in these, so their product peaks at
-
-    (m_t, k - k_1) = (X^T V^-1 X)^-1 X^T V^-1 (m_1, 0, m_2),   X = ((1, 0), (0, 1), (1, b)),
-
-where V is their statistical covariance. Variations of one name move both together.
+Their calibrated ln L are added. The second is a function of m_t - b k alone, with b from its
+calibration. Whatever moves one topology's result, such as a variation or a profile, moves the joint
+one by that topology's gain; see ``inference.joint``. Variations of one name move both together.
 """
 
 from collections.abc import Iterator
@@ -20,7 +17,8 @@ from jaxme.analysis.mistakes import Mistakes
 from jaxme.analysis.plan import METHOD, SIGNAL_FRACTION, Plan, Systematic
 from jaxme.analysis.result import AnalysisResult
 from jaxme.analysis.variations import Shift
-from jaxme.inference.result import Result
+from jaxme.inference.joint import Joint, add_likelihoods
+from jaxme.inference.result import Result, Vectors, vectors_of, with_vectors
 
 #: The two analyses, as their folders and in messages
 PARTS = ("lepton_jets", "dilepton")
@@ -29,10 +27,10 @@ _OWN_FRACTION = f"{SIGNAL_FRACTION}, dilepton"
 
 def check_partner(first: Plan, second: Plan, mistakes: Mistakes) -> None:
     """``second`` is the file that ``first`` names, and ``mistakes`` are its own."""
-    if not second.config.selection.is_dilepton:
+    if second.config.selection.measures_scale:
         mistakes.add("config", f"{first.path.name} names this file as dilepton, but it is not")
-    if "kjes" in second.table:
-        mistakes.add("", f"leave kjes out, since {first.path.name} supplies it")
+    for key in {"kjes", "parameters", "priors"} & second.table.keys():
+        mistakes.add("", f"leave {key} out, since {first.path.name} supplies it")
     if second.blind not in ("", first.blind):
         mistakes.add("", f"blind must be the phrase of {first.path.name}, or be left out")
     namesakes = {each.name: each for each in first.systematics}
@@ -58,23 +56,17 @@ def scale_doubts(plan: Plan) -> Iterator[str]:
         )
 
 
-def _covariance(mt: float, kjes: float, correlation: float, second: float) -> np.ndarray:
-    mixed = correlation * mt * kjes
-    return np.array([[mt**2, mixed, 0], [mixed, kjes**2, 0], [0, 0, second**2]])
-
-
 def _joined(parts: tuple[Findings, Findings], names: tuple[str, str]) -> list[Shift]:
-    """The shifts of (m_1, k_1, m_2), for one name in each. Their simulations are independent."""
-    rows = parts[0].estimator, parts[1].estimator[:1]
+    """The shifts of both results in a row, for one name in each. Their noise is independent."""
+    size = len(parts[0].estimator)
     found = [part.shifts.by_name.get(name, []) for part, name in zip(parts, names, strict=True)]
     shifts = []
     for i in range(max(map(len, found))):
-        value, noises = np.zeros(3), []
-        for own, row, places in zip(found, rows, (slice(0, 2), slice(2, 3)), strict=True):
+        value, noises = np.zeros(2 * size), []
+        for own, part, places in zip(found, parts, np.split(np.eye(2 * size), 2), strict=True):
             if own:
-                value[places] = row @ own[i].value
-                noises.append(np.zeros((len(own[i].noise), 3)))
-                noises[-1][:, places] = own[i].noise @ row.T
+                value += own[i].value @ part.estimator.T @ places
+                noises.append(own[i].noise @ part.estimator.T @ places)
         shifts.append(Shift(value, np.vstack(noises)))
     return shifts
 
@@ -92,31 +84,25 @@ def _shifts(parts: tuple[Findings, Findings]) -> budget.Shifts:
     return budget.Shifts(list(systematics.values()), found)
 
 
-def _fit(first: Result, second: Result, weights: np.ndarray, statistical: np.ndarray) -> Result:
-    """The errors of the first's calibration are taken to be correlated as its fit's are."""
-    mt, step = (weights @ [first.mt, 0, second.mt]).tolist()
-    covariance = weights @ statistical @ weights.T
-    errors = np.sqrt(np.diag(covariance)).tolist()
-    given = (first.mt_calibration_error or 0, first.kjes_calibration_error or 0, first.correlation)
-    calibration = weights @ _covariance(*given, second.mt_calibration_error or 0) @ weights.T
+def _vectors(parts: tuple[Findings, Findings], joint: Joint) -> Vectors:
+    """The errors of each calibration are taken to be correlated as its fit's are."""
+    values, covariance, calibration = joint.mean, joint.from_priors[-1], 0
+    for part, gain, from_priors in zip(parts, joint.gains, joint.from_priors, strict=False):
+        own = vectors_of(part.result.fit)
+        values = values + gain @ (own.values - part.likelihood._start)
+        covariance = covariance + gain @ (own.covariance - from_priors) @ gain.T
+        scaled = gain * own.calibration_errors / np.sqrt(np.diag(own.covariance).clip(1e-30))
+        calibration = calibration + np.diag(scaled @ own.covariance @ scaled.T)
+    return Vectors(values, covariance, np.sqrt(calibration))
+
+
+def _fit(first: Result, second: Result, vectors: Vectors) -> Result:
     shares = np.array([first.events_used, second.events_used]) / (
         first.events_used + second.events_used
     )
     fractions = np.array([(f.signal_fraction, f.signal_fraction_error) for f in (first, second)])
-    names = ("mt", "kjes")
     return replace(
-        first,
-        mt=mt,
-        kjes=first.kjes + step,
-        mt_error=errors[0],
-        kjes_error=errors[1],
-        correlation=float(covariance[0, 1] / (errors[0] * errors[1])),
-        covariance={
-            a: dict(zip(names, row, strict=True))
-            for a, row in zip(names, covariance.tolist(), strict=True)
-        },
-        mt_calibration_error=float(np.sqrt(calibration[0, 0])),
-        kjes_calibration_error=float(np.sqrt(calibration[1, 1])),
+        with_vectors(first, vectors),
         signal_fraction=float(shares @ fractions[:, 0]),
         signal_fraction_error=float(np.linalg.norm(shares * fractions[:, 1])),
         events_used=first.events_used + second.events_used,
@@ -126,26 +112,25 @@ def _fit(first: Result, second: Result, weights: np.ndarray, statistical: np.nda
         fractions=first.fractions | second.fractions,
         model_fit=min(first.model_fit, second.model_fit, key=lambda test: test["p_value"]),
         _posterior=None,
+        _likelihood=None,
     )
 
 
-def tension(difference: float, statistical: np.ndarray, slope: float) -> float:
+def tension(first: Result, second: Result, slope: float) -> float:
     """m_1 - m_2 over its error. A k_1 that is too high by dk lowers m_2 by b dk."""
-    gap = np.array([1, slope, -1])
-    return float(difference / np.sqrt(gap @ statistical @ gap))
+    gap = np.array([1, slope])
+    variance = gap @ vectors_of(first).covariance[:2, :2] @ gap + second.mt_error**2
+    return float((first.mt - second.mt) / np.sqrt(variance))
 
 
 def combine(first: Findings, second: Findings) -> AnalysisResult:
     """``second`` was measured at the k of ``first``, and with the same blinding."""
     one, other = first.result.fit, second.result.fit
-    statistical = _covariance(one.mt_error, one.kjes_error, one.correlation, other.mt_error)
-    design = np.array([[1, 0], [0, 1], [1, second.scale_slope]])
-    leaning = design.T @ np.linalg.inv(statistical)
-    weights = np.linalg.solve(leaning @ design, leaning)
-    fit = _fit(one, other, weights, statistical)
-    entries = budget.entries_of(_shifts((first, second)), fit, weights[0])
+    joint = add_likelihoods([first.likelihood, second.likelihood])
+    fit = _fit(one, other, _vectors((first, second), joint))
+    found = budget.budget_of(fit, _shifts((first, second)), np.hstack(joint.gains))
 
-    apart = tension(one.mt - other.mt, statistical, second.scale_slope)
+    apart = tension(one, other, second.scale_slope)
     results = dict(zip(PARTS, (first.result, second.result), strict=True))
     warnings = [f"{name}: {text}" for name, each in results.items() for text in each.warnings]
     if abs(apart) > 3:
@@ -154,12 +139,12 @@ def combine(first: Findings, second: Findings) -> AnalysisResult:
     details = {
         "title": first.result.details["title"],
         "topologies": [
-            {"name": name, "events": each.fit.events_used, "weight": float(weight)}
+            {"name": name, "events": each.fit.events_used, "weight": float(gain[0, 0])}
             | {key: getattr(each, key) for key in keys}
-            for (name, each), weight in zip(results.items(), weights[0, ::2], strict=True)
+            for (name, each), gain in zip(results.items(), joint.gains, strict=True)
         ],
         "tension": apart,
         "events_integrated": sum(each.details["events_integrated"] for each in results.values()),
         "provenance": first.result.details["provenance"],
     }
-    return AnalysisResult(fit, tuple(entries), first.result.blinded, tuple(warnings), details)
+    return replace(found.result(first.result.blinded, details), warnings=tuple(warnings))

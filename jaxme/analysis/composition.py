@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxme.analysis.expectation import Mixture, Portion, channel_gains, expect
+from jaxme.analysis.expectation import Portion, expect
 from jaxme.analysis.patch import Patch
 from jaxme.analysis.plan import SIGNAL, Plan
 from jaxme.errors import InputError
@@ -33,11 +33,6 @@ def mixed(portions: Mapping[str, Portion], yields: Mapping[str, float]) -> dict[
         if not portion.weight.sum() > 0:
             raise InputError(f"{name} has too few events: none is left to stand for its yield")
     return {name: p.times(yields[name] / p.weight.sum()) for name, p in portions.items()}
-
-
-def _fitted_fraction(patch: Patch, mixture: Mixture) -> float:
-    gains = channel_gains(patch, mixture)
-    return expect(patch, mixture, gains).fraction
 
 
 def compose(
@@ -69,7 +64,7 @@ def compose(
         return {SIGNAL: room - share * total} | {name: factor * n for name, n in given.items()}
 
     def fitted_at(share: float) -> float:
-        return _fitted_fraction(patch, mixed(portions, yields_at(share)))
+        return expect(patch, mixed(portions, yields_at(share))).fraction
 
     def slope_at(share: float) -> float:
         """Limited, since a background that looks like signal leaves the fraction unknown."""

@@ -15,8 +15,8 @@ from jaxme.io.config import load_config
 from jaxme.io.events.read import read_events
 from jaxme.io.events.write import write_events
 from jaxme.io.files import replacing
-from jaxme.processes.mixture import generate_mixture
-from jaxme.processes.theory import Theory
+from jaxme.processes.forward.mixture import generate_mixture
+from jaxme.processes.theory import BoundTheory
 from jaxme.run.simulate import write_sample
 from jaxme.simulation.request import Request
 
@@ -103,7 +103,7 @@ def _write_data(parts: list[Events], path: Path) -> None:
     write_events(replace(events, event=np.arange(len(events)), **truth), path)
 
 
-def write_quick(folder: Path, theory_fn: Callable[..., Theory]) -> Path:
+def write_quick(folder: Path, theory_fn: Callable[..., BoundTheory]) -> Path:
     """Events from jaxme's own model, with looser cuts so that some lie outside the analysis's."""
     samples = _samples_folder(folder)
     loose = {"jet_pt": 18.0, "leading_jet_pt": 36.0, "lepton_pt": 19.0, "met": 15.0}

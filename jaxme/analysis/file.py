@@ -5,7 +5,7 @@ import math
 import os
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -29,6 +29,7 @@ from jaxme.io.events.sources import expand
 from jaxme.io.files import check_version
 from jaxme.io.records import convert, read_toml
 from jaxme.settings import Config
+from jaxme.settings.parameters import GRID_NAMES
 
 FORMAT_VERSION = 1
 #: Keys that take one value or a list of them
@@ -56,6 +57,9 @@ class _Top:
     dilepton: str = ""
     luminosity: float | None = None
     jet_resolution: Resolution | None = None
+    theory: str = ""
+    parameters: tuple[str, ...] | str = ()
+    priors: dict[str, tuple[float, ...]] = field(default_factory=dict)
     # The sections are read apart. They stand here to be suggested for a misspelt name.
     signal: None = None
     background: None = None
@@ -93,6 +97,9 @@ def read_plan(path: Path, mistakes: Mistakes) -> Plan:
         kjes=1.0 if top.kjes is None else top.kjes,
         dilepton=Path(_path(folder, top.dilepton)) if top.dilepton else None,
         luminosity=top.luminosity,
+        theory=top.theory,
+        parameters=(top.parameters,) if isinstance(top.parameters, str) else top.parameters,
+        priors=top.priors,
     )
     _check_together(plan, table, mistakes)
     if config is None:
@@ -236,9 +243,12 @@ def _repeats(values: list[Any]) -> list[Any]:
 
 def _check_together(plan: Plan, table: Mapping[str, Any], mistakes: Mistakes) -> None:
     written = table.get("signal", [])
-    if isinstance(written, list) and len(written) < 2:
+    varied = [each for each in plan.signals if each.parameters]
+    if isinstance(written, list) and len(written) - len(varied) < 2:
         mistakes.add("", "a calibration needs [[signal]] at two or more masses")
-    for mt in _repeats(plan.masses):
+    for name in plan.priors.keys() & GRID_NAMES:
+        mistakes.add("priors", f"{name} takes none: the calibration needs it free")
+    for mt, *_ in _repeats([each.truth for each in plan.signals]):
         mistakes.add("[[signal]]", f"mt = {mt:g} stands twice; list both files in one entry")
     for name in _repeats([each.name for each in plan.backgrounds]):
         mistakes.add(label("background", name), "two backgrounds have this name")
@@ -272,11 +282,11 @@ def _check_together(plan: Plan, table: Mapping[str, Any], mistakes: Mistakes) ->
 
 def _check_topology(plan: Plan, mistakes: Mistakes) -> None:
     scales = plan.config.grid.kjes_values
-    if not plan.config.selection.is_dilepton and "kjes" in plan.table:
+    if plan.config.selection.measures_scale and "kjes" in plan.table:
         mistakes.add("", "kjes is for a dilepton config; lepton + jets events measure it")
     elif "kjes" in plan.table and not scales[0] <= plan.kjes <= scales[-1]:
         mistakes.add("", f"kjes = {plan.kjes:g} is not inside the config's grid.kjes")
-    if plan.config.selection.is_dilepton and plan.dilepton:
+    if not plan.config.selection.measures_scale and plan.dilepton:
         mistakes.add("", "dilepton belongs in the file of the lepton + jets analysis")
 
 
@@ -284,7 +294,7 @@ def _check_grid(plan: Plan, mistakes: Mistakes) -> None:
     masses, scales = plan.config.grid.mt_values, plan.config.grid.kjes_values
     if min(len(masses), len(scales)) < 4 or not scales[0] < 1 < scales[-1]:
         mistakes.add("config", "grid.mt and grid.kjes need 4 values each, and k = 1 inside")
-    for mt in plan.masses:
+    for mt in (each.truth[0] for each in plan.signals):
         if not masses[0] < mt < masses[-1]:
             span = f"{masses[0]:g} to {masses[-1]:g}"
             mistakes.add("[[signal]]", f"mt = {mt:g} is not inside the config's grid.mt, {span}")

@@ -22,17 +22,19 @@ from jaxme.analysis.calibrating import (
     expected_errors,
 )
 from jaxme.analysis.composition import Composition, compose, mixed, with_fraction_moved
-from jaxme.analysis.expectation import channel_gains, expect
-from jaxme.analysis.patch import job_on, patch_near
+from jaxme.analysis.expectation import Expected, expect
+from jaxme.analysis.patch import Patch, job_on, patch_near
 from jaxme.analysis.plan import SIGNAL, SIGNAL_FRACTION, Plan
 from jaxme.analysis.result import AnalysisResult
 from jaxme.analysis.samples import Samples
-from jaxme.analysis.subsets import Simulated, masses_by_subset, slopes_of
+from jaxme.analysis.subsets import Simulated, masses_by_subset
 from jaxme.analysis.variations import Stores, Varier, difference, portion_of
 from jaxme.inference.calibration import Calibration
 from jaxme.inference.fit import fit_batches
-from jaxme.inference.result import Result
+from jaxme.inference.likelihood import Likelihood
+from jaxme.inference.result import Result, vectors_of
 from jaxme.io.events.sources import expand
+from jaxme.io.theories import theory_file
 from jaxme.processes.repeats import repeat_warnings
 from jaxme.processes.weights import Weights
 from jaxme.progress import stage
@@ -53,10 +55,7 @@ class Findings:
     expected_errors: np.ndarray  # of m_t in pseudo-experiments, on the scale of the result's
     estimator: np.ndarray  # as in ``Budget``
     scale_slope: float  # d m_t / d k of the result, if k is held in its fit and the true one moves
-
-
-def _fit(weights: Weights, calibration: Calibration | None = None, kjes: float = 1.0) -> Result:
-    return fit_batches(lambda: [weights], constraints_for(weights.config, kjes), calibration)
+    likelihood: Likelihood  # of the data, calibrated, and never blinded
 
 
 def measure(
@@ -64,23 +63,24 @@ def measure(
 ) -> Findings:
     """``job`` has the configuration with any learned detector. Its grid may prove ``CutOff``."""
     config = job.theory.config
+
+    def fit_of(weights: Weights, calibration: Calibration | None = None, k: float = 1.0) -> Result:
+        return fit_batches(lambda: [weights], constraints_for(plan, weights, k), calibration)
+
     job, header = prepare_job(job, {}, workers)
     whole = Integrals(cache, job, header, workers)
     events = samples.data.nominal.events
     whole.fill([events], "the data")
     data = whole.weights(events)
-    uncalibrated = refusals.sound(_fit(data))
+    uncalibrated = refusals.sound(fit_of(data))
     points = calibration_points(plan, samples, config)
     needed = [pool.nominal.events for pool in samples.pools()]
     needed += [each.events for point in points.values() for each in point.values()]
     whole.fill(needed, "the calibration and other samples")
 
-    centre = _fit(whole.weights(samples.nominal[SIGNAL].nominal.events))
-    patch = patch_near(centre.mt, centre.kjes, config.grid, config.selection.is_dilepton)
-    alone = {SIGNAL: portion_of(patch, samples.nominal[SIGNAL].nominal, whole)}
-    patch = patch._replace(
-        linear=not expect(patch, alone, channel_gains(patch, alone)).within_patch
-    )
+    centre = fit_of(whole.weights(samples.nominal[SIGNAL].nominal.events))
+    unit = events.weight @ events.weight / events.weight.sum()
+    patch = patch_near(centre.mt, centre.kjes, config, constraints_for(plan, data), unit)
     job, header = job_on(patch, job, header)
     response = Integrals(cache, replace(job, jet_response=True), header, workers)
     stores = Stores(whole, response, Integrals(cache, job, header, workers))
@@ -91,16 +91,20 @@ def measure(
     )
     ingredients = Ingredients(plan, points, composition.yields, events, whole)
     calibration = calibration_of(ingredients, cache)
-    fit_fn = partial(_fit, calibration=calibration, kjes=plan.kjes)
-    fit, agreement = refusals.tested(fit_fn(data), data, calibration, plan.kjes)
+    fit_fn = partial(fit_of, calibration=calibration, k=plan.kjes)
+    constraints = constraints_for(plan, data, plan.kjes)
+    fit, agreement = refusals.tested(fit_fn(data), data, calibration, constraints)
+    likelihood = fit._likelihood
+    assert likelihood is not None
     varier.integrate()
 
     mixture = mixed(varier.nominal, composition.yields)
-    gains = channel_gains(patch, mixture, slopes_of(calibration))
-    shifts = _shifts(varier, composition, gains)
-    controls = _controls(varier, ingredients, gains, fit)
+    patch = patch.calibrated(calibration)
+    nominal = expect(patch, mixture)
+    shifts = _shifts(varier, composition, patch, nominal)
+    controls = _controls(varier, ingredients, patch, nominal, fit)
     refusals.check_agreement(agreement, controls, shifts)
-    simulated = Simulated(patch, samples.nominal, mixture, calibration)
+    simulated = Simulated(patch, samples.nominal, mixture)
     subsets = masses_by_subset(simulated, events, data, fit_fn)
     if blind:
         offset = blinding.offset(plan.blind)
@@ -126,59 +130,57 @@ def measure(
         "cut_flows": [{"sample": pool.name, **pool.flow.as_dict()} for pool in samples.pools()],
         "provenance": _provenance(plan, samples),
     }
-    result = AnalysisResult(final.fit, tuple(final.entries), blind, (), details)
+    result = final.result(blind, details)
     warnings = [*fit.warnings, *repeat_warnings([data]), *composition.warnings]
-    warnings += [*_own_warnings(result, shifts, patch.linear), *samples.warnings]
+    warnings += [*_own_warnings(result, shifts, nominal), *samples.warnings]
     warnings += [f"{pool.name}: {text}" for pool in samples.pools() for text in pool.flow.warnings]
     result = replace(result, warnings=tuple(dict.fromkeys(warnings)))
     # A true k that moves shifts the fit, and the control quantities beside it.
-    moved = sum(gains[c] @ slopes_of(calibration)[c][:, 1] for c in gains)
-    slope = float(final.estimator[0] @ np.append(moved, controls.slopes[:, 1]))
-    found = calibration, shifts, controls, errors, final.estimator, slope
+    moved = np.append(nominal.slopes[: controls.size, 1], controls.slopes[:, 1])
+    slope = float(final.estimator[0] @ moved)
+    found = calibration, shifts, controls, errors, final.estimator, slope, likelihood
     return Findings(result, varier, composition, *found)
 
 
 def _shifts(
-    varier: Varier, composition: Composition, gains: dict[int, np.ndarray]
+    varier: Varier, composition: Composition, patch: Patch, nominal: Expected
 ) -> budget.Shifts:
     systematics = varier.plan.systematics
     logging.getLogger("jaxme").info("evaluating %d variation(s)", len(systematics))
     found = {}
     with stage("variations", len(systematics)) as advance_fn:
         for each in systematics:
-            found[each.name] = varier.shifts(each, composition.yields, gains)
+            found[each.name] = varier.shifts(each, composition.yields, patch)
             advance_fn(1)
     if varier.plan.backgrounds:
         moved = [with_fraction_moved(composition, sign) for sign in (1, -1)]
-        nominal, *varied = (
-            expect(varier.patch, mixed(varier.nominal, yields), gains)
-            for yields in (composition.yields, *moved)
-        )
+        varied = (expect(patch, mixed(varier.nominal, yields)) for yields in moved)
         found[SIGNAL_FRACTION] = [difference(each, nominal) for each in varied]
     return budget.Shifts(systematics, found)
 
 
 def _controls(
-    varier: Varier, given: Ingredients, gains: dict[int, np.ndarray], fit: Result
+    varier: Varier, given: Ingredients, patch: Patch, nominal: Expected, fit: Result
 ) -> profile.Controls:
-    patch, store = varier.patch, varier.stores.whole
-    points = {}
+    store, points = varier.stores.whole, {}
     for truth, samples in given.points.items():
-        portions = {name: portion_of(patch, each, store) for name, each in samples.items()}
-        points[truth] = expect(patch, mixed(portions, given.yields), gains, fitted=False)
-    nominal = expect(patch, mixed(varier.nominal, given.yields), gains)
+        if len(truth) == 2:  # The further parameters are nominal.
+            portions = {name: portion_of(patch, each, store) for name, each in samples.items()}
+            points[truth] = expect(patch, mixed(portions, given.yields), fitted=False)
     data = portion_of(patch, varier.samples.data.nominal, store)
     total = data.weight.sum()
     means = data.weight @ data.controls / total
-    at = np.array([fit.mt, fit.kjes])
-    return profile.compare(points, nominal, at, means, data.weight @ data.weight / total)
+    at = vectors_of(fit).values, patch.space.parameters
+    return profile.compare(points, nominal, *at, means, data.weight @ data.weight / total)
 
 
-def _own_warnings(result: AnalysisResult, shifts: budget.Shifts, linear: bool) -> Iterator[str]:
-    if linear and shifts.by_name:
+def _own_warnings(
+    result: AnalysisResult, shifts: budget.Shifts, nominal: Expected
+) -> Iterator[str]:
+    if not nominal.within_patch and shifts.by_name:
         yield "the nominal sample's channels peak far apart, so the shifts are only estimates"
     for name, own in shifts.by_name.items():
-        if not linear and not all(shift.within_patch for shift in own):
+        if nominal.within_patch and not all(shift.within_patch for shift in own):
             yield f"{name}: it moves a channel's fit so far that its shift is only an estimate"
     for entry in result.systematics:
         error = max(entry.up_error, entry.down_error or 0)
@@ -207,6 +209,7 @@ def _provenance(plan: Plan, samples: Samples) -> dict[str, Any]:
     paths = [each.path for name in names for each in expand(name)]
     paths += [Path(c.file) for each in plan.systematics for c in each.corrected]
     folder = plan.path.absolute().parent
+    paths += filter(None, [theory_file(plan.theory, folder)])
     files = {}
     for path in dict.fromkeys(paths):
         with path.open("rb") as file:

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from jaxme.checks import require
 from jaxme.errors import InputError
@@ -60,6 +61,12 @@ class Signal:
 
     files: tuple[Source, ...] = ()
     mt: float | None = None
+    parameters: dict[str, float] = field(default_factory=dict)  # true values that are not nominal
+
+    @property
+    def truth(self) -> tuple[Any, ...]:
+        """As ``calibrate`` takes it."""
+        return self.mt, 1.0, *(part for pair in sorted(self.parameters.items()) for part in pair)
 
     def __post_init__(self) -> None:
         _require_files(self.files)
@@ -287,10 +294,13 @@ class Plan:
     kjes: float = 1.0  # at which a dilepton fit is held
     dilepton: Path | None = None  # the file of the analysis to combine this one with
     luminosity: float | None = None  # in 1/fb
+    theory: str = ""  # MODULE:NAME
+    parameters: tuple[str, ...] = ()  # besides the theory's
+    priors: dict[str, tuple[float, ...]] = field(default_factory=dict)
 
     @property
     def masses(self) -> list[float]:
-        return [signal.mt for signal in self.signals if signal.mt is not None]
+        return [each.mt for each in self.signals if each.mt is not None and not each.parameters]
 
     def has_yield(self, background: Background) -> bool:
         """Given outright, or by cross sections and the luminosity."""
@@ -298,4 +308,4 @@ class Plan:
 
     @property
     def nominal_mass(self) -> float:
-        return min(self.masses, key=lambda mt: (abs(mt - PIVOT[0]), mt))
+        return min(self.masses, default=PIVOT[0], key=lambda mt: (abs(mt - PIVOT[0]), mt))

@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 from jaxme.analysis import budget, profile
-from jaxme.analysis.calibrating import constraints_for
 from jaxme.analysis.plan import SIGNAL_FRACTION
 from jaxme.errors import InputError
 from jaxme.inference.against_simulation import against_simulation
 from jaxme.inference.agreement import Agreement, chi2_probability
 from jaxme.inference.calibration import Calibration, CutOff
+from jaxme.inference.constraints import Constraints
+from jaxme.inference.projection import EDGE
 from jaxme.inference.result import Result
 from jaxme.inference.verdict import disagreement, far_outside
 from jaxme.processes.weights import Weights
@@ -16,16 +17,17 @@ from jaxme.processes.weights import Weights
 
 def sound(fit: Result) -> Result:
     """A fit of the data that the grid does not cut, and that converged."""
-    if fit.at_edge:
+    assert fit._posterior is not None
+    if (fit._posterior.edges[:2] > EDGE).any():
         raise CutOff("the data's likelihood reaches the grid's edge")
-    if not fit.converged:
-        cause = next(text for text in fit.warnings if "did not converge" in text)
+    if fit.at_edge or not fit.converged:
+        cause = next(t for t in fit.warnings if "did not converge" in t or "the edge of" in t)
         raise InputError(f"no measurement: {cause}")
     return fit
 
 
 def tested(
-    fit: Result, data: Weights, calibration: Calibration, kjes: float
+    fit: Result, data: Weights, calibration: Calibration, constraints: Constraints
 ) -> tuple[Result, Agreement]:
     """The calibrated fit with its ``model_fit``."""
     if outside := list(far_outside(calibration, fit)):
@@ -34,7 +36,7 @@ def tested(
             "For k_JES, correct the jets of the data or of the simulation first"
         )
     assert calibration.reference is not None
-    given = calibration.reference, calibration.names, constraints_for(data.config, kjes)
+    given = calibration.reference, calibration.names, constraints
     agreement = against_simulation(lambda: [data], *given)
     return replace(sound(fit), model_fit=agreement.as_dict()), agreement
 

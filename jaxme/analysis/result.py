@@ -42,6 +42,11 @@ class Entry:
         return asdict(self) | {"size": self.size, "significant": self.significant}
 
 
+def _parameter_line(name: str, found: dict[str, float]) -> str:
+    errors = f"+- {found['error']:.2g} (stat) +- {found.get('systematic_error', 0):.2g} (syst)"
+    return f"{name:<6} {found['value']:.4g} {errors}"
+
+
 def in_quadrature(entries: Iterable[Entry]) -> float:
     return hypot(*(entry.size for entry in entries))
 
@@ -51,7 +56,8 @@ class AnalysisResult:
     """What ``analyse`` found. If it is blinded, every mass of the data has the hidden offset.
 
     Attributes:
-        fit: The calibrated ``Result``, with any profiling.
+        fit: The calibrated ``Result``, with any profiling. Each of its ``parameters`` also has a
+            ``systematic_error``.
         systematics: Each with ``name``, ``category``, ``up``, ``down``, ``up_error``,
             ``down_error``, ``size`` and ``significant``; and ``pull``, ``pull_error`` and
             ``impact``, which are None unless it is profiled.
@@ -132,6 +138,7 @@ class AnalysisResult:
                 f"m_t    {self._headline()}",
                 f"total  {self.mt_total_error:.2f} GeV",
                 f"k_JES  {self.fit.kjes:.4f} +- {self.fit.kjes_error:.4f} (stat)",
+                *(_parameter_line(*each) for each in self.fit.parameters.items()),
                 f"events {self.fit.events_used}",
             ]
         )

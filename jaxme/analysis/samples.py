@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Samples:
     """Everything that an analysis reads."""
 
     data: Pool
-    signals: dict[float, Pool]
+    signals: dict[tuple[Any, ...], Pool]  # by their ``truth``
     nominal: dict[str, Pool]  # the signal of the nominal mass, and the backgrounds
     others: dict[tuple[str, int], Pool]  # by the variation's name and sign
     training: tuple[Events, CutFlow] | None
@@ -60,15 +61,16 @@ def read_samples(plan: Plan, mistakes: Mistakes) -> Samples:
     if plan.data:
         with mistakes.at("data"):
             data = _read_data(plan)
-    signals: dict[float, Pool] = {}
+    signals: dict[tuple[Any, ...], Pool] = {}
     nominal: dict[str, Pool] = {}
     others: dict[tuple[str, int], Pool] = {}
-    for signal, mt in zip(plan.signals, plan.masses, strict=True):
-        role = SIGNAL if mt == plan.nominal_mass else ""
-        if pool := read(f"signal at {mt:g} GeV", signal.files, role):
+    for signal in plan.signals:
+        role = SIGNAL if signal.truth == (plan.nominal_mass, 1.0) else ""
+        varied = "".join(f", {name} = {value:g}" for name, value in signal.parameters.items())
+        if pool := read(f"signal at {signal.mt:g} GeV{varied}", signal.files, role):
             with mistakes.at(pool.name):
-                check_true_mass("its files", pool.nominal.events.true_mt, mt)
-            signals[mt] = pool
+                check_true_mass("its files", pool.nominal.events.true_mt, signal.truth[0])
+            signals[signal.truth] = pool
             nominal |= {SIGNAL: pool} if role else {}
     for background in plan.backgrounds:
         if pool := read(background.name, background.files, background.name):

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxme.analysis.expectation import Expected, Mixture, channel_gains, expect
+from jaxme.analysis.expectation import Mixture, expect
 from jaxme.analysis.patch import Patch
 from jaxme.analysis.pools import Pool
 from jaxme.detector.events import Events
 from jaxme.detector.observables import jet_count, tag_count
 from jaxme.errors import InputError
-from jaxme.inference.calibration import Calibration, response_of
 from jaxme.inference.result import Result
 from jaxme.processes.weights import Weights
 from jaxme.settings.selection import Selection, events_of
@@ -23,15 +22,9 @@ LEAST_EVENTS = 30
 class Simulated(NamedTuple):
     """The nominal expectation."""
 
-    patch: Patch
+    patch: Patch  # calibrated
     pools: Mapping[str, Pool]
     mixture: Mixture
-    calibration: Calibration
-
-
-def slopes_of(calibration: Calibration) -> dict[int, np.ndarray]:
-    known = calibration.config.selection.all_channels
-    return {known.index(name): each.slopes for name, each in calibration.channels.items()}
 
 
 def _subsets(data: Events, cuts: Selection) -> Iterator[tuple[str, Callable[[Events], np.ndarray]]]:
@@ -48,15 +41,6 @@ def _subsets(data: Events, cuts: Selection) -> Iterator[tuple[str, Callable[[Eve
                 yield names[value], lambda events, fn=value_fn, v=value: fn(events) == v  # type: ignore[misc]
 
 
-def _calibrated(simulated: Simulated, mixture: Mixture) -> tuple[float, Expected]:
-    """The calibrated m_t that a mixture gives, less the calibration's pivot."""
-    gains = channel_gains(simulated.patch, mixture, slopes_of(simulated.calibration))
-    expected = expect(simulated.patch, mixture, gains)
-    responses = {c: response_of(simulated.calibration, c) for c in gains}
-    at_pivot = sum(gains[c] @ (each.pivot + each.offset) for c, each in responses.items())
-    return float((expected.value[:2] - at_pivot)[0]), expected
-
-
 def masses_by_subset(
     simulated: Simulated, data: Events, weights: Weights, fit_fn: Callable[[Weights], Result]
 ) -> list[dict[str, Any]]:
@@ -65,8 +49,7 @@ def masses_by_subset(
     sigma_obs and the calibration are those of all jet and tag counts together, so a part of the
     events is biased by itself. A channel has its own of both, and needs no offset.
     """
-    whole, whole_expected = _calibrated(simulated, simulated.mixture)
-    cuts = simulated.calibration.config.selection
+    whole, cuts = expect(simulated.patch, simulated.mixture), weights.config.selection
     found = []
     for name, chosen_fn in _subsets(data, cuts):
         chosen = chosen_fn(data)
@@ -81,9 +64,9 @@ def masses_by_subset(
                     sample: each.take(chosen_fn(simulated.pools[sample].nominal.events)[each.row])
                     for sample, each in simulated.mixture.items()
                 }
-                mass, expected = _calibrated(simulated, part)
-                offset = mass - whole
-                error = float(np.linalg.norm((expected.noise - whole_expected.noise)[:, 0]))
+                expected = expect(simulated.patch, part)
+                offset = float(expected.value[0] - whole.value[0])
+                error = float(np.linalg.norm((expected.noise - whole.noise)[:, 0]))
             fit = fit_fn(weights[chosen])
         except (InputError, np.linalg.LinAlgError):
             continue  # too few simulated events; the report says that there is no mass

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy.special import softmax
 
 from jaxme.analysis import objects, quick, reweighting
 from jaxme.analysis.cache import Integrals
@@ -50,13 +51,11 @@ class Stores(NamedTuple):
 
 
 def portion_of(patch: Patch, selected: Selected, store: Integrals) -> Portion:
-    return make_portion(patch, selected, *log_probabilities(patch, store.weights(selected.events)))
+    return make_portion(patch, selected, log_probabilities(patch, store.weights(selected.events)))
 
 
-def _stepped(
-    patch: Patch, steps: quick.Steps, store: Integrals
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """The references' ln P_sig and ln P_bkg, moved by their response to each jet.
+def _stepped(patch: Patch, steps: quick.Steps, store: Integrals) -> tuple[np.ndarray, np.ndarray]:
+    """The references' ``log_probabilities``, moved by their response to each jet.
 
     Also gives the events for which that series cannot be trusted. A process is judged by its
     share of the event, before or after.
@@ -64,32 +63,28 @@ def _stepped(
     weights = store.weights(steps.references)
     before = log_probabilities(patch, weights)
     u = jet_response.smearing(steps.references, weights.config)
-    terms = [
-        jet_response.log_change(jet_response.stored(process, weights.further), steps.exponents, u)
-        for process in weights.processes
-    ]
-    after = [logs.copy() for logs in before]
-    for logs, each in zip(after, terms, strict=False):
-        logs += each.sum(axis=0)
-    doubtful = np.zeros(len(weights), bool)
-    for place, each in enumerate(terms):
-        with np.errstate(invalid="ignore"):
-            shares = [np.exp(both[place] - np.logaddexp(*both)) for both in (before, after)]
-        share = np.maximum(*shares).max(axis=(1, 2))
-        size = np.abs(each[1:]).max(axis=(2, 3)).sum(axis=0)
-        tilt = np.ptp(each[1:], axis=(2, 3)).sum(axis=0)
-        doubtful |= (share * size > _LARGEST_TERMS) | (share * tilt > _LARGEST_TILT)
+    terms = np.zeros((4, *before.shape))
+    for place, process in enumerate(weights.processes):
+        response = jet_response.stored(process, weights.further)
+        found = jet_response.log_change(response, steps.exponents, u)
+        terms[:, place] = np.broadcast_to(found, (4, len(weights), 4, 4)).reshape(terms[:, 0].shape)
+    after = before + terms.sum(axis=0)
+    with np.errstate(invalid="ignore"):
+        share = np.maximum(softmax(before, axis=0), softmax(after, axis=0)).max(axis=2)
+    size = np.abs(terms[1:]).max(axis=3).sum(axis=0)
+    tilt = np.ptp(terms[1:], axis=3).sum(axis=0)
+    doubtful = (share * size > _LARGEST_TERMS) | (share * tilt > _LARGEST_TILT)
     # A density that is not a number, or was zero, has no series at all.
-    return after, doubtful | ~np.isfinite(after[0] + after[1]).all(axis=(1, 2))
+    return after, (doubtful | ~np.isfinite(after).all(axis=2)).any(axis=0)
 
 
 def stepped_portion(patch: Patch, steps: quick.Steps, stores: Stores) -> Portion:
     """From the response to each jet, or where that fails from a new integral."""
-    (signal, background), doubtful = _stepped(patch, steps, stores.response)
+    logs, doubtful = _stepped(patch, steps, stores.response)
     if doubtful.any():
         again = stores.plain.weights(steps.varied.events[doubtful])
-        signal[doubtful], background[doubtful] = log_probabilities(patch, again)
-    return make_portion(patch, steps.varied, signal, background)
+        logs[:, doubtful] = log_probabilities(patch, again)
+    return make_portion(patch, steps.varied, logs)
 
 
 def is_small(steps: quick.Steps, config: Config) -> bool:
@@ -128,8 +123,9 @@ class Varier:
 
     def is_quick(self, systematic: Systematic) -> bool:
         """Whether the response to each jet serves for it."""
+        possible = jet_response.is_possible(self.stores.whole.job.theory)
         only_jets = systematic.jets and not systematic.leptons and not systematic.met
-        if not (only_jets and systematic.quick and jet_response.is_possible(self.config)):
+        if not (only_jets and systematic.quick and possible):
             return False
         if systematic.name not in self._small:
             pools = [pool for name, pool in self.samples.nominal.items() if systematic.varies(name)]
@@ -229,12 +225,12 @@ class Varier:
             yield before, after
 
     def shifts(
-        self, systematic: Systematic, yields: Mapping[str, float], gains: Mapping[int, np.ndarray]
+        self, systematic: Systematic, yields: Mapping[str, float], calibrated: Patch
     ) -> list[Shift]:
         """In the order of ``pairs``."""
         found = []
         baseline = None
         for before, after in self.pairs(systematic, yields):
-            baseline = baseline or expect(self.patch, before, gains)
-            found.append(difference(expect(self.patch, after, gains), baseline))
+            baseline = baseline or expect(calibrated, before)
+            found.append(difference(expect(calibrated, after), baseline))
         return found

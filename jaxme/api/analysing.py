@@ -6,9 +6,10 @@ from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxme.analysis import cache, combination
+from jaxme.analysis.calibrating import constraints_for
 from jaxme.analysis.file import read_plan
 from jaxme.analysis.measurement import Findings, measure
 from jaxme.analysis.mistakes import Mistakes
@@ -16,10 +17,10 @@ from jaxme.analysis.plan import Plan
 from jaxme.analysis.result import AnalysisResult
 from jaxme.analysis.samples import Samples, read_samples
 from jaxme.api.events import learn_detector
-from jaxme.api.models import load_theory, make_model
-from jaxme.checks import require_flag
+from jaxme.api.models import Theory, joined, make_model, read_theory
+from jaxme.checks import require, require_flag
 from jaxme.errors import InputError
-from jaxme.inference.calibration import CutOff
+from jaxme.inference.calibration import CutOff, free_parameters
 from jaxme.io.config import config_from_dict, config_to_dict
 from jaxme.io.files import as_path
 from jaxme.report import outputs
@@ -35,20 +36,26 @@ if TYPE_CHECKING:
 _MOST_WIDENINGS = 2
 
 
-def _learned(plan: Plan, samples: Samples, folder: Path) -> Config:
+class _Topology(NamedTuple):
+    plan: Plan
+    theory: Theory
+    mistakes: Mistakes
+
+
+def _learned(plan: Plan, theory: Theory, samples: Samples, folder: Path) -> Config:
     """The configuration, with the detector of any training sample. Its warnings join the others."""
     if samples.training is None:
         return plan.config
     events, flow = samples.training
     arrays = [array for array in vars(events).values() if array is not None]
     name = cache.digest(
-        cache.theory_digest(load_theory(plan.config)),
+        cache.theory_digest(theory.bind(plan.config)),
         config_to_dict(plan.config),
         *(array for array in arrays if array is not events.varied_weights),
     )
 
     def learn() -> dict[str, object]:
-        config, warnings = learn_detector(events, plan.config)
+        config, warnings = learn_detector(events, plan.config, theory)
         return json.loads(json.dumps({"config": config_to_dict(config), "warnings": warnings}))  # type: ignore[no-any-return]
 
     found = cache.kept(folder / f"detector-{name}.json", learn, cache.save_json, cache.load_json)
@@ -57,19 +64,25 @@ def _learned(plan: Plan, samples: Samples, folder: Path) -> Config:
 
 
 def _measured(
-    plan: Plan, samples: Samples, device: str | None, workers: Workers, folder: Path, blind: bool
+    given: _Topology,
+    samples: Samples,
+    device: str | None,
+    workers: Workers,
+    folder: Path,
+    blind: bool,
 ) -> Findings:
     """On a grid that is widened until it cuts off no fit."""
-    config = _learned(plan, samples, folder)
+    plan, theory, _ = given
+    config = _learned(plan, theory, samples, folder)
     widenings = 0
     while True:
         try:
-            job = Job(load_theory(config), device=device)
+            job = Job(theory.bind(config), device=device)
             return measure(plan, samples, job, workers, folder, blind)
         except CutOff as error:
             grid = None
             with suppress(InputError):
-                grid = config.grid.widened(in_k=not config.selection.is_dilepton)
+                grid = config.grid.widened(in_k=config.selection.measures_scale)
             if grid is None or widenings == _MOST_WIDENINGS:
                 raise InputError(f"no measurement: {error}, with {_spans(config)}") from None
             config, widenings = replace(config, grid=grid), widenings + 1
@@ -81,38 +94,67 @@ def _spans(config: Config) -> str:
     return f"grid.mt = {list(config.grid.mt)} and grid.kjes = {list(config.grid.kjes)}"
 
 
-def _checked_plan(path: Path, folder: Path) -> tuple[Plan, Mistakes]:
+def _check_parameters(plan: Plan, theory: Theory) -> None:
+    """Priors and true values must be those of declared parameters, within their ranges."""
+    free = {p.name: p for p in free_parameters(constraints_for(plan, theory.bind(plan.config)))}
+    for name, value in (pair for each in plan.signals for pair in each.parameters.items()):
+        require(name in free, "a [[signal]]'s parameter", name, "one that is free, with no prior")
+        low, high = free[name].low, free[name].high
+        fine = low < value < high and value != free[name].nominal
+        require(fine, f"a [[signal]]'s {name}", value, f"inside {low:g} to {high:g}, not nominal")
+
+
+def _checked(
+    path: Path, folder: Path, given: Theory | None, first: _Topology | None = None
+) -> _Topology:
+    """A second topology has the parameters of the ``first``, and its theory unless it names one."""
     mistakes = Mistakes(path)
-    plan = read_plan(path, mistakes)
+    plan, theory = read_plan(path, mistakes), Theory()
+    if first:
+        combination.check_partner(first.plan, plan, mistakes)
+        plan = replace(plan, blind=first.plan.blind, priors=first.plan.priors)
     with mistakes.at("config"):
         make_model(plan.config)
+        with mistakes.at(""):
+            if given and plan.theory:
+                raise InputError("a theory is given, and the file names one too: give it once")
+            named = read_theory(plan.theory, path.absolute().parent)
+            own = given or named or (first.theory if first else None)
+            theory = joined(own, parameters=first.theory.parameters if first else plan.parameters)
+            if first and theory.parameters != first.theory.parameters:
+                raise InputError(f"its theory has a parameter that {first.plan.path.name} lacks")
+            _check_parameters(plan, theory)
     with mistakes.at(""):
         outputs.check(folder, plan)
-    return plan, mistakes
+    return _Topology(plan, theory, mistakes)
 
 
 def run_analysis(
-    path: Path, folder: Path, unblind: bool, device: str | None, workers: Workers
+    path: Path,
+    folder: Path,
+    unblind: bool,
+    device: str | None,
+    workers: Workers,
+    theory: Theory | None = None,
 ) -> tuple[AnalysisResult, list[Findings]]:
     """Check everything, measure, and write the folder. There are findings for each topology."""
-    plans = [_checked_plan(path, folder)]
-    plan = plans[0][0]
-    if plan.dilepton and not plan.config.selection.is_dilepton:
-        second, mistakes = _checked_plan(plan.dilepton, folder)
-        combination.check_partner(plan, second, mistakes)
-        plans.append((replace(second, blind=plan.blind), mistakes))
+    topologies = [_checked(path, folder, theory)]
+    plan = topologies[0].plan
+    if plan.dilepton and plan.config.selection.measures_scale:
+        topologies.append(_checked(plan.dilepton, folder, None, topologies[0]))
     if workers.platform(device) == "tpu":
         device = device or "tpu"  # The integrals stay there, while all else moves to the CPU.
     with on_device(with_float64(workers.own_device(device))):
-        samples = [read_samples(*each) for each in plans]
-        if plan.config.selection.is_dilepton:
+        samples = [read_samples(each.plan, each.mistakes) for each in topologies]
+        if not plan.config.selection.measures_scale:
             samples[0].warnings.extend(combination.scale_doubts(plan))
         outputs.make_folder(folder)
         with claim(folder / outputs.RESULT, overwrite=True):
             blind = bool(plan.blind) and not unblind
             found: list[Findings] = []
-            for (each, _), own in zip(plans, samples, strict=True):
-                each = replace(each, kjes=found[0].result.fit.kjes) if found else each
+            for each, own in zip(topologies, samples, strict=True):
+                if found:
+                    each = each._replace(plan=replace(each.plan, kjes=found[0].result.fit.kjes))
                 found.append(_measured(each, own, device, workers, folder / "cache", blind))
             result = combination.combine(*found) if len(found) > 1 else found[0].result
             outputs.write(folder, result, found)
@@ -128,6 +170,7 @@ def analyse(
     client: "Client | None" = None,
     device: str | None = None,
     progress_fn: ProgressFn | None = None,
+    theory: Theory | None = None,
 ) -> AnalysisResult:
     """Calibrate, evaluate every variation, fit the data, and write a report.
 
@@ -140,6 +183,7 @@ def analyse(
         unblind: Show the data's true mass, although the file has ``blind``.
         jobs, client, device: As for ``compute_weights``.
         progress_fn: Called with the events done and their total, in each of several runs.
+        theory: A ``Theory``, if the file names none.
 
     >>> jaxme.analyse("analysis.toml", "result")
     Traceback (most recent call last):
@@ -149,4 +193,5 @@ def analyse(
     if not isinstance(output, str | PathLike):
         raise InputError(f"output must name a folder, and is {repr(output)[:60]}")
     workers = make_workers(jobs, client, progress_fn)
-    return run_analysis(path, Path(output), require_flag("unblind", unblind), device, workers)[0]
+    unblind = require_flag("unblind", unblind)
+    return run_analysis(path, Path(output), unblind, device, workers, theory)[0]

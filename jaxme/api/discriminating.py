@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxme.api.events import log_warnings
-from jaxme.api.models import ConfigSource, load_theory
+from jaxme.api.models import ConfigSource, Theory, Values, load_theory
 from jaxme.io.events.read import read_with_mask
 from jaxme.io.events.sources import EventSource
 from jaxme.io.events.tables import shaped_like
@@ -31,6 +31,8 @@ def discriminants(
     jobs: int = 1,
     client: "Client | None" = None,
     device: str | None = None,
+    theory: Theory | None = None,
+    parameters: Values = None,
 ) -> Any:
     """ln P of each process at one hypothesis, with one row for every event of the input, in order.
 
@@ -42,22 +44,25 @@ def discriminants(
     Args:
         source, config: As for ``read_events``, but it is no error if no event passes.
         mt, kjes: The top mass and jet energy scale to assume.
-        processes, jobs, client, device: As for ``compute_weights``.
+        parameters: The values of further ones to assume, by name. By default they are nominal.
+        processes, theory, jobs, client, device: As for ``compute_weights``.
 
     >>> events, _ = jaxme.read_events("events.parquet", max_events=3)
     >>> jaxme.discriminants(events)["log_ratio"].shape
     (3,)
     """
-    theory = load_theory(config, processes=processes)
-    hypothesis = check_hypothesis(theory, mt, kjes)
+    bound = load_theory(
+        config, theory, {} if parameters is None else parameters, processes=processes
+    )
+    hypothesis = check_hypothesis(bound, mt, kjes)
     workers = make_workers(jobs, client, None)
-    events, selected, flow = read_with_mask(source, theory.config)
+    events, selected, flow = read_with_mask(source, bound.config)
     log_warnings(flow.warnings)
-    names = [process.name for process in theory.processes]
+    names = [process.name for process in bound.processes]
     keys = [key for name in names for key in (f"log_{name}", f"{name}_error")]
     columns = {key: np.full(len(selected), np.nan) for key in keys}
     if events is not None:
-        job, header = job_at(Job(theory, device=device), *hypothesis, workers)
+        job, header = job_at(Job(bound, device=device), *hypothesis, workers)
         found = join_columns([chunk.columns for chunk in run_all(job, events, workers)])
         weights = from_columns(header, found | labels_of(events))
         for name in names:
@@ -66,7 +71,7 @@ def discriminants(
         statuses, counts = np.unique(weights.status, return_counts=True)
         pairs = zip(statuses, counts, strict=True)
         log_warnings([f"{n} event(s) have status '{s}'" for s, n in pairs if s != "ok"])
-    if theory.config.background.enabled:
+    if bound.config.background.enabled:
         with np.errstate(invalid="ignore"):
             columns["log_ratio"] = columns["log_signal"] - columns["log_background"]
     return shaped_like(source, {"selected": selected, **columns})

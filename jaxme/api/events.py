@@ -3,22 +3,22 @@
 import logging
 from collections.abc import Mapping, Sequence
 
-from jaxme.api.models import ConfigSource, load_theory, make_model
-from jaxme.checks import require_number, require_type, require_whole
+from jaxme.api.models import ConfigSource, Square, Theory, Values, joined, load_theory
+from jaxme.checks import require, require_number, require_type, require_whole
 from jaxme.detector import parameters as detector_arrays
 from jaxme.detector.cutflow import CutFlow
 from jaxme.detector.events import Events
+from jaxme.detector.model import TransferFn
+from jaxme.detector.responses import response_of
 from jaxme.errors import InputError
 from jaxme.io import events as readers
 from jaxme.io.config import load_config
 from jaxme.io.events.sources import EventSource
+from jaxme.processes.forward.mixture import MAX_EVENTS, generate_mixture
 from jaxme.processes.interface import Process
-from jaxme.processes.mixture import MAX_EVENTS, generate_mixture
-from jaxme.processes.model import MatrixElementFn, TransferFn
-from jaxme.processes.theory import built_in_processes
+from jaxme.reactions.presets import shipped_processes
 from jaxme.run.devices import on_device, with_float64
 from jaxme.settings import Config
-from jaxme.settings.parameters import check_value
 
 
 def log_warnings(warnings: Sequence[str]) -> None:
@@ -61,9 +61,10 @@ def generate(
     signal_fraction: float = 1.0,
     seed: int = 0,
     transfer_fn: TransferFn | None = None,
-    matrix_element_fn: MatrixElementFn | None = None,
-    parameters: Mapping[str, float] | None = None,
-    processes: Mapping[Process, float] | None = None,
+    matrix_element_fn: Square = None,
+    parameters: Values = None,
+    processes: Mapping[Process, float] | Mapping[str, float] | None = None,
+    theory: Theory | None = None,
 ) -> Events:
     """Draw selected events, with their truth, from the model that the densities integrate.
 
@@ -75,63 +76,75 @@ def generate(
         seed: The same seed gives the same events.
         transfer_fn, matrix_element_fn: Your own functions; see docs/extending.md.
         parameters: True values by name, of shipped parameters or your functions' arguments.
-        processes: Your own processes, each with its share of the events.
+        processes: Your own, or the names of the theory's, each with its share of the events.
+        theory: As for ``compute_weights``. Its parameters are nominal unless they are given.
 
     >>> jaxme.generate(20, mt=175, parameters={"b_scale": 1.02}, seed=1)
     <Events: 20 events, up to 4 jets, with truth>
     """
-    require_type("parameters", parameters, Mapping | None, "a dict of values by name")
     require_type("processes", processes, Mapping | None, "a dict of shares by process")
-    values = {name: check_value(name, value) for name, value in (parameters or {}).items()}
-    further = dict(processes or {})
-    theory = load_theory(config, transfer_fn, matrix_element_fn, (), list(further), values)
-    heaviest = min(500, theory.config.collider.energy / 2.2)
+    shares = {str(getattr(p, "name", p)): share for p, share in (processes or {}).items()}
+    bound = load_theory(
+        config,
+        theory,
+        {} if parameters is None else parameters,
+        transfer_fn=transfer_fn,
+        matrix_element_fn=matrix_element_fn,
+        processes=[each for each in processes or () if not isinstance(each, str)],
+    )
+    further = {each.name: each for each in bound.processes[1:] if each.name != "background"}
+    for name in shares:
+        require(name in further, "a process", name, f"one of the theory's: {', '.join(further)}")
     signal = require_number("signal_fraction", signal_fraction, 0, 1)
-    further = {p: require_number(f"the share of {p.name}", f, 0, 1) for p, f in further.items()}
-    rest = 1 - signal - sum(further.values())
+    others = {further[n]: require_number(f"the share of {n}", f, 0, 1) for n, f in shares.items()}
+    rest = 1 - signal - sum(others.values())
     if rest < -1e-9:
         raise InputError(f"signal_fraction and the other shares add up to {1 - rest:g}, above 1")
-    top_pairs, background = built_in_processes(theory.config)
+    heaviest = min(500, bound.config.collider.energy / 2.2)
     return generate_mixture(
-        theory.model,
+        bound.model,
         count=require_whole("events", events, 1, MAX_EVENTS),
-        fractions={top_pairs: signal, background: max(rest, 0), **further},
+        fractions={bound.processes[0]: signal, bound.background: max(rest, 0), **others},
         mt=require_number("mt", mt, 100, heaviest),
         kjes=require_number("kjes", kjes, 0.5, 2),
         seed=require_whole("seed", seed, 0),
     )
 
 
-def learn_detector(events: Events, config: Config) -> tuple[Config, list[str]]:
+def learn_detector(events: Events, config: Config, theory: Theory) -> tuple[Config, list[str]]:
     """``fit_detector`` for selected events, and its warnings."""
     # Nothing else waits for optax to be imported.
     from jaxme.detector.fit import fit_detector
     from jaxme.detector.showers.fit import knows_sources
-    from jaxme.processes.lepton_jets.showers.fit_correction import fit_correction
-    from jaxme.processes.lepton_jets.showers.rates import fit_rates
+    from jaxme.processes.learning.correction import fit_correction
+    from jaxme.processes.learning.rates import fit_rates
 
+    reaction = shipped_processes(config)[0].reaction
     with on_device(with_float64(None)):
         fitted, warnings = fit_detector(events, config)
-        if config.detector.showers.enabled and knows_sources(events, config):
-            fitted = fit_rates(events, make_model(fitted))
-            if config.detector.showers.corrected:
-                fitted = fit_correction(events, make_model(fitted))
+        if response_of(config).whole_event and knows_sources(events, config):
+            fitted = fit_rates(events, reaction, theory.bind(fitted).model)
+            if reaction.corrected and config.detector.showers.corrected:
+                fitted = fit_correction(events, reaction, theory.bind(fitted).model)
     return fitted, warnings
 
 
-def fit_detector(source: EventSource, config: ConfigSource = "tevatron") -> Config:
+def fit_detector(
+    source: EventSource, config: ConfigSource = "tevatron", *, theory: Theory | None = None
+) -> Config:
     """The configuration with its detector learned from simulation, by maximum likelihood.
 
     Args:
         source: Events as for ``read_events``, with the truth columns.
         config: Supplies the selection, the |eta| regions and the switches, which are all kept.
+        theory: A showered detector is learned against the top pairs of its functions.
 
     >>> jaxme.fit_detector(jaxme.generate(3000))
     <Config: ppbar at 1960 GeV, qq, with background>
     """
     config = load_config(config)
     events, flow = readers.read_events(source, config)
-    fitted, warnings = learn_detector(events, config)
+    fitted, warnings = learn_detector(events, config, joined(theory))
     log_warnings([*flow.warnings, *warnings])
     return fitted
 

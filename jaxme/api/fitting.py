@@ -7,15 +7,16 @@ from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
-from jaxme.api.models import ConfigSource, Parameters, load_theory
+from jaxme.api.models import ConfigSource, Parameters, Square, Theory, load_theory
 from jaxme.api.weights import select_for_run
 from jaxme.checks import require_flag, require_whole
 from jaxme.detector.cutflow import CutFlow
+from jaxme.detector.model import TransferFn
 from jaxme.errors import InputError
 from jaxme.inference.calibrated import check_calibration, check_scale
 from jaxme.inference.calibration import Calibration
 from jaxme.inference.constraints import Constraints, assumes_scale, check_constraints
-from jaxme.inference.fit import make_likelihood
+from jaxme.inference.fit import fit_batches
 from jaxme.inference.likelihood import Likelihood
 from jaxme.inference.result import Result
 from jaxme.inference.sample import BatchesFn
@@ -24,9 +25,8 @@ from jaxme.io.calibration import load_calibration
 from jaxme.io.events.sources import EventSource
 from jaxme.io.weight_sets import WeightSource, open_weights
 from jaxme.processes.interface import Process
-from jaxme.processes.model import MatrixElementFn, TransferFn
 from jaxme.processes.repeats import repeat_warnings
-from jaxme.processes.theory import Theory
+from jaxme.processes.theory import BoundTheory
 from jaxme.processes.weights import Weights, without_background
 from jaxme.run.devices import on_device, with_float64
 from jaxme.run.weights import ProgressFn, Workers, make_workers, weights_in_memory
@@ -60,7 +60,7 @@ class _Plan(NamedTuple):
     warnings: list[str]
 
 
-def _plan(model: Weights | Theory, fitting: Fitting) -> _Plan:
+def _plan(model: Weights | BoundTheory, fitting: Fitting) -> _Plan:
     """Refuse a fit that cannot be done, before any time is spent on it."""
     constraints = check_constraints(
         model.config,
@@ -169,13 +169,13 @@ def likelihood(
     )
     batches_fn, plan = _prepare(weights, fitting, background, None)
     with on_device(with_float64(None)):
-        if plan.calibration is not None:
-            judged = judged_fit(batches_fn, plan.constraints, plan.calibration)
-            if not judged.calibrated:
-                raise InputError(next(text for text in judged.warnings if NOT_CALIBRATED in text))
-        found = make_likelihood(batches_fn, plan.constraints, plan.calibration)
-    found.warnings = tuple(dict.fromkeys([*plan.warnings, *found.warnings]))
-    return found
+        if plan.calibration is None:
+            result = fit_batches(batches_fn, plan.constraints)
+        elif not (result := judged_fit(batches_fn, plan.constraints, plan.calibration)).calibrated:
+            raise InputError(next(text for text in result.warnings if NOT_CALIBRATED in text))
+    assert result._likelihood is not None
+    warnings = tuple(dict.fromkeys([*plan.warnings, *result.warnings]))
+    return replace(result._likelihood, warnings=warnings)
 
 
 class Measurement(NamedTuple):
@@ -213,7 +213,7 @@ def measure(
     fixed_kjes: float | None = None,
     kjes_prior: tuple[float, float] | None = None,
     transfer_fn: TransferFn | None = None,
-    matrix_element_fn: MatrixElementFn | None = None,
+    matrix_element_fn: Square = None,
     jobs: int = 1,
     client: "Client | None" = None,
     device: str | None = None,
@@ -222,6 +222,7 @@ def measure(
     processes: Sequence[Process] = (),
     fixed: Fixed = None,
     priors: Priors = None,
+    theory: Theory | None = None,
 ) -> Result:
     """Select, integrate and fit.
 
@@ -232,7 +233,14 @@ def measure(
     >>> jaxme.measure("events.parquet", max_events=5, calibration="tevatron").calibrated
     True
     """
-    theory = load_theory(config, transfer_fn, matrix_element_fn, parameters, processes)
+    bound = load_theory(
+        config,
+        theory,
+        transfer_fn=transfer_fn,
+        matrix_element_fn=matrix_element_fn,
+        parameters=parameters,
+        processes=processes,
+    )
     fitting = Fitting(
         calibration=calibration,
         fixed_kjes=fixed_kjes,
@@ -241,5 +249,5 @@ def measure(
         priors=priors,
     )
     workers = make_workers(jobs, client, progress_fn)
-    job = Job(theory, device=device)
+    job = Job(bound, device=device)
     return run_measurement(job, source, scale_jets, max_events, fitting, workers).result

@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxme.api.events import log_warnings
-from jaxme.api.models import ConfigSource, load_theory
+from jaxme.api.models import ConfigSource, Theory, Values, load_theory
 from jaxme.api.weights import select_for_run
 from jaxme.checks import require, require_number
 from jaxme.detector.cutflow import CutFlow
+from jaxme.errors import InputError
 from jaxme.io.events.sources import EventSource
+from jaxme.processes.declared import Declared
 from jaxme.processes.weights import Arrays
 from jaxme.run.hypothesis import check_hypothesis
 from jaxme.run.reconstruct import reconstruct_events
@@ -30,6 +32,8 @@ def run_reconstruction(
     """``reading`` is (scale_jets, max_events), and ``given`` is (mt, kjes, signal_fraction)."""
     method = job.theory.config.integration.method
     require(method == "fast", "integration.method", method, "'fast' to reconstruct events")
+    if not isinstance(job.theory.processes[0], Declared):
+        raise InputError("a signal that is your own Process has no partons to reconstruct")
     hypothesis = check_hypothesis(job.theory, *given[:2])
     fraction = require_number("signal_fraction", given[2], 0, 1)
     events, flow, _ = select_for_run(source, job.theory.config, *reading)
@@ -53,6 +57,8 @@ def reconstruct(
     client: "Client | None" = None,
     device: str | None = None,
     progress_fn: ProgressFn | None = None,
+    theory: Theory | None = None,
+    parameters: Values = None,
 ) -> dict[str, np.ndarray]:
     """Each selected event's likeliest jet assignment, and its neutrino and tops, as columns.
 
@@ -63,12 +69,13 @@ def reconstruct(
         source, config, scale_jets, max_events: As for ``read_events``.
         mt, kjes: The top mass and jet energy scale to assume.
         signal_fraction: The share of top pairs to assume, for ``signal_probability`` alone.
-        jobs, client, device, progress_fn: As for ``compute_weights``.
+        parameters: The values of further ones to assume, by name. By default they are nominal.
+        theory, jobs, client, device, progress_fn: As for ``compute_weights``.
 
     >>> jaxme.reconstruct("events.parquet", "tevatron-v2", max_events=3)["pair_mass"].shape
     (3,)
     """
-    job = Job(load_theory(config), device=device)
+    job = Job(load_theory(config, theory, {} if parameters is None else parameters), device=device)
     workers = make_workers(jobs, client, progress_fn)
     given = mt, kjes, signal_fraction
     columns, flow = run_reconstruction(job, source, (scale_jets, max_events), given, workers)

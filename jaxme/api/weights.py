@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 from jax import Array
 
 from jaxme.api.events import log_warnings
-from jaxme.api.models import ConfigSource, Parameters, load_theory
+from jaxme.api.models import ConfigSource, Parameters, Square, Theory, load_theory
 from jaxme.checks import require_flag, require_type, require_whole
 from jaxme.detector.cutflow import CutFlow
 from jaxme.detector.events import Events
+from jaxme.detector.model import TransferFn
 from jaxme.io import events as readers
 from jaxme.io.events.sources import EventSource
 from jaxme.io.files import as_path, refuse_input
 from jaxme.io.weight_sets import WeightSource, open_weights
+from jaxme.processes.gradient import log_density_fn
 from jaxme.processes.interface import Process
-from jaxme.processes.lepton_jets.differentiable import log_density_fn
-from jaxme.processes.model import MatrixElementFn, TransferFn
 from jaxme.processes.repeats import repeat_warnings
 from jaxme.processes.weights import Weights
 from jaxme.run.weights import ProgressFn, make_workers, weights_in_memory, weights_to_file
@@ -49,13 +49,14 @@ def compute_weights(
     max_events: int | None = None,
     assignments: bool = False,
     transfer_fn: TransferFn | None = None,
-    matrix_element_fn: MatrixElementFn | None = None,
+    matrix_element_fn: Square = None,
     jobs: int = 1,
     client: "Client | None" = None,
     device: str | None = None,
     progress_fn: ProgressFn | None = None,
     parameters: Parameters = (),
     processes: Sequence[Process] = (),
+    theory: Theory | None = None,
 ) -> Weights:
     """Select events, and integrate each one's density under every process, in memory.
 
@@ -71,15 +72,23 @@ def compute_weights(
         progress_fn: Called with the number of events done and their total.
         parameters: Also integrate the dependence on these: "b_scale", "resolution", "delta_mt",
             "top_width", or a ``Parameter`` of your own.
-        processes: Your own, in addition to top pairs and W + jets.
+        processes: Your own, in addition to top pairs and their background.
+        theory: A ``Theory``, which holds any of the last four, and may replace either process.
 
     >>> jaxme.compute_weights("events.parquet", max_events=3, parameters=["b_scale"])
     <Weights: 3 events, 25 x 21 grid, signal + background, b_scale>
     """
-    theory = load_theory(config, transfer_fn, matrix_element_fn, parameters, processes)
-    job = Job(theory, require_flag("assignments", assignments), device)
+    bound = load_theory(
+        config,
+        theory,
+        transfer_fn=transfer_fn,
+        matrix_element_fn=matrix_element_fn,
+        parameters=parameters,
+        processes=processes,
+    )
+    job = Job(bound, require_flag("assignments", assignments), device)
     workers = make_workers(jobs, client, progress_fn)
-    events, flow, provenance = select_for_run(source, theory.config, scale_jets, max_events)
+    events, flow, provenance = select_for_run(source, bound.config, scale_jets, max_events)
     log_warnings(flow.warnings)
     return weights_in_memory(job, events, provenance, workers)
 
@@ -95,13 +104,14 @@ def write_weights(
     overwrite: bool = False,
     assignments: bool = False,
     transfer_fn: TransferFn | None = None,
-    matrix_element_fn: MatrixElementFn | None = None,
+    matrix_element_fn: Square = None,
     jobs: int = 1,
     client: "Client | None" = None,
     device: str | None = None,
     progress_fn: ProgressFn | None = None,
     parameters: Parameters = (),
     processes: Sequence[Process] = (),
+    theory: Theory | None = None,
 ) -> CutFlow:
     """Like ``compute_weights``, to a file. If it is interrupted, the same call continues it.
 
@@ -115,11 +125,18 @@ def write_weights(
     """
     path = as_path("output", output)
     refuse_input(path, [source, config])
-    theory = load_theory(config, transfer_fn, matrix_element_fn, parameters, processes)
-    job = Job(theory, require_flag("assignments", assignments), device)
+    bound = load_theory(
+        config,
+        theory,
+        transfer_fn=transfer_fn,
+        matrix_element_fn=matrix_element_fn,
+        parameters=parameters,
+        processes=processes,
+    )
+    job = Job(bound, require_flag("assignments", assignments), device)
     overwrite = require_flag("overwrite", overwrite)
     workers = make_workers(jobs, client, progress_fn)
-    events, flow, provenance = select_for_run(source, theory.config, scale_jets, max_events)
+    events, flow, provenance = select_for_run(source, bound.config, scale_jets, max_events)
     for text in weights_to_file(job, events, path, provenance, shard, overwrite, workers):
         flow.note(text)
     return flow
@@ -146,20 +163,25 @@ def signal_density_fn(
     *,
     points: int = 2**16,
     transfer_fn: TransferFn | None = None,
-    matrix_element_fn: MatrixElementFn | None = None,
+    matrix_element_fn: Square = None,
+    theory: Theory | None = None,
 ) -> Callable[..., Array]:
-    """``fn(mt, kjes, detector=None)``, the ``log_signal`` of one event, for ``jax.grad``.
+    """``fn(mt, kjes, detector=None, parameters=None)``: an event's ``log_signal``, for autodiff.
 
     Args:
         event: One selected event, as in ``events[0]``.
         config: A ``Config``, a preset's name or a TOML file.
         points: About how many fixed points it runs on, in JAX's default precision.
-        transfer_fn, matrix_element_fn: Your own functions; see docs/extending.md.
+        transfer_fn, matrix_element_fn, theory: Your own code; see docs/extending.md.
 
     >>> events, _ = jaxme.read_events("events.parquet")
     >>> jaxme.signal_density_fn(events[0])(172.5, 1.0).shape
     ()
     """
     require_type("event", event, Events, "jaxme.Events that hold one event")
-    model = load_theory(config, transfer_fn, matrix_element_fn).model
-    return log_density_fn(model, event, require_whole("points", points, 1, 2**28))
+    functions = {"transfer_fn": transfer_fn, "matrix_element_fn": matrix_element_fn}
+    return log_density_fn(
+        load_theory(config, theory, None, **functions),
+        event,
+        require_whole("points", points, 1, 2**28),
+    )

@@ -15,6 +15,7 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 @click.argument("file", type=opt.FILE)
 @click.option("-o", "--output", type=_FOLDER, required=True, help="The folder of the results.")
 @click.option("--unblind", is_flag=True, help="Show the data's true mass.")
+@opt.theory
 @opt.workers
 @opt.printing
 def analyse(file: Path, output: Path, unblind: bool, **options: Any) -> None:
@@ -22,8 +23,9 @@ def analyse(file: Path, output: Path, unblind: bool, **options: Any) -> None:
     support.start_workers_early(options)
     from jaxme.api import analysing
 
+    theory = support.theory(options)
     with support.workers(options) as workers:
-        result = analysing.analyse(file, output, unblind=unblind, **workers)
+        result = analysing.analyse(file, output, unblind=unblind, theory=theory, **workers)
     support.report(options, f"{result}\nwrote {output / 'report.html'}", result.as_dict())
 
 

@@ -49,7 +49,8 @@ def _measure(sources: str | list[str], options: dict[str, Any], truth: Truth = N
     from jaxme.run.weights import Workers
     from jaxme.run.workers import Job
 
-    theory = load_theory(support.configuration(options), parameters=options["parameters"])
+    config = support.configuration(options)
+    theory = load_theory(config, support.theory(options), parameters=options["parameters"])
     plot = support.plot_path(options)
     reading = options["scale_jets"], options["max_events"]
     with support.workers(options) as workers:
@@ -69,10 +70,10 @@ def demo(**options: Any) -> None:
 
     They are showered Tevatron events: 350 top pairs of 172.5 GeV and 150 W + jets, at k_JES = 1.
     It uses the preset tevatron-v2 and its calibration, unless you give --config, --calibration,
-    --no-background, --parameter or --method.
+    --no-background, --parameter, --theory or --method.
     """
     source = click.get_current_context().get_parameter_source("config")
-    choices = (options[key] for key in ("calibration", "no_background", "parameters", "method"))
+    choices = map(options.get, ("calibration", "no_background", "parameters", "theory", "method"))
     if source == ParameterSource.DEFAULT and options["calibration"] == _DEMO_PRESET:
         options["config"] = _DEMO_PRESET
     elif source == ParameterSource.DEFAULT and not any(choices):
@@ -120,6 +121,7 @@ def weights(sources: tuple[str, ...], output: Path, shard: str, **options: Any) 
     support.check_output(output, *sources)
     keys = ("scale_jets", "max_events", "assignments", "overwrite", "parameters")
     passed = {key: options[key] for key in keys}
+    passed["theory"] = support.theory(options)
     config = support.configuration(options)
     with support.workers(options) as workers:
         flow = write_weights(

@@ -53,7 +53,10 @@ config = click.option(
     default="tevatron",
     show_default=True,
     metavar="PRESET_OR_FILE",
-    help="tevatron or lhc, either with -v2 or -dilepton, or a TOML file.",
+    help="tevatron or lhc, either with -v2 or -dilepton; tevatron-dilepton-v2; or a TOML file.",
+)
+theory = click.option(
+    "--theory", metavar="MODULE:NAME", help="Run this Python module, and use its jaxme.Theory."
 )
 seed = click.option("--seed", type=click.IntRange(0, 2**32 - 1), metavar="N", help="Random seed.")
 max_events = click.option(
@@ -78,6 +81,7 @@ reading = _group(
     ),
 )
 effort = _group(
+    theory,
     click.option(
         "--precision",
         type=float,
@@ -140,7 +144,7 @@ fitting = _group(
     click.option(
         "--calibration",
         metavar="PRESET_OR_FILE",
-        help="tevatron, tevatron-v2, tevatron-dilepton, lhc-v2, or a file from 'jaxme calibrate'.",
+        help="A Tevatron preset, lhc-v2, or a file from 'jaxme calibrate'.",
     ),
     click.option("--fix-kjes", "fixed_kjes", type=float, metavar="K", help="Hold k_JES at K."),
     click.option(

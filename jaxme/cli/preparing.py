@@ -47,9 +47,10 @@ def select(sources: tuple[str, ...], output: Path, **options: Any) -> None:
     type=(str, float),
     multiple=True,
     metavar="NAME VALUE",
-    help="The true b_scale, resolution, delta_mt or top_width. Repeat it.",
+    help="The true b_scale, resolution, delta_mt, top_width or parameter of --theory. Repeat it.",
 )
 @opt.config
+@opt.theory
 @opt.seed
 @opt.printing
 def generate(output: Path, events: int, **options: Any) -> None:
@@ -61,7 +62,8 @@ def generate(output: Path, events: int, **options: Any) -> None:
     config = support.configuration(options)
     truth = {key: options[key] for key in ("mt", "kjes", "signal_fraction")}
     truth["parameters"] = support.by_name("--set", options["values"])
-    write_events(generate(events, config, seed=config.integration.seed, **truth), output)
+    given: dict[str, Any] = {"seed": config.integration.seed, "theory": support.theory(options)}
+    write_events(generate(events, config, **given, **truth), output)
     support.report(
         options,
         f"wrote {events} events to {output}",
@@ -73,6 +75,7 @@ def generate(output: Path, events: int, **options: Any) -> None:
 @click.argument("sources", nargs=-1, required=True, metavar="TABLE...")
 @opt.output("The complete configuration, in TOML.")
 @opt.reading
+@opt.theory
 @opt.plot(None)
 @opt.printing
 def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None:
@@ -81,6 +84,7 @@ def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None
     All else is copied from --config. The plot goes beside the output unless --plot is given.
     """
     from jaxme.api.events import learn_detector
+    from jaxme.api.models import joined
     from jaxme.io.config import config_to_dict, save_config
     from jaxme.io.events import read_events
     from jaxme.report.detector import plot_detector
@@ -93,7 +97,7 @@ def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None
     reading = {key: options[key] for key in ("scale_jets", "max_events")}
     events, flow = read_events(list(sources), config, **reading)
     support.say(f"fitting {len(events)} selected events")
-    fitted, warnings = learn_detector(events, config)
+    fitted, warnings = learn_detector(events, config, joined(support.theory(options)))
     save_config(fitted, output)
     if plot is not None:
         plot_detector(events, fitted, plot)

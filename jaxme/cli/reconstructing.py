@@ -35,7 +35,7 @@ def reconstruct(sources: tuple[str, ...], output: Path, **options: Any) -> None:
     from jaxme.run.workers import Job
 
     support.check_output(table_path(output), *sources)
-    theory = load_theory(support.configuration(options))
+    theory = load_theory(support.configuration(options), support.theory(options), values={})
     reading = options["scale_jets"], options["max_events"]
     given = options["mt"], options["kjes"], options["signal_fraction"]
     with support.workers(options) as workers:

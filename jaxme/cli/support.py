@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -15,6 +15,9 @@ from jaxme.errors import InputError, import_extra
 from jaxme.io.files import refuse_input, refuse_weight_file
 from jaxme.run.children import import_ahead
 from jaxme.settings import Config
+
+if TYPE_CHECKING:
+    from jaxme.api.models import Theory
 
 _DEFAULT_JOBS = 8
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
@@ -28,6 +31,12 @@ def configuration(options: dict[str, Any]) -> Config:
     integration = {key: options[key] for key in keys if options.get(key) is not None}
     background = {"enabled": False} if options.get("no_background") else {}
     return load_config(options["config"], integration=integration, background=background)
+
+
+def theory(options: dict[str, Any]) -> "Theory | None":
+    from jaxme.api.models import read_theory
+
+    return read_theory(options["theory"], Path.cwd())
 
 
 def by_name(option: str, entries: Iterable[tuple[Any, ...]]) -> dict[str, Any]:

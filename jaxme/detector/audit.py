@@ -30,7 +30,7 @@ def _masses(events: Events, config: Config) -> Iterator[str]:
     showers = config.detector.showers
     present = np.isfinite(events.jet_pt)
     missing = present & ~(events.jet_mass > 0)
-    if showers.enabled and showers.masses and missing.sum() > _MASSLESS_SHARE * present.sum():
+    if showers.reads_masses and missing.sum() > _MASSLESS_SHARE * present.sum():
         yield (
             f"{missing.sum()} of {present.sum()} jets have no mass, which detector.showers uses. "
             "Each is taken to be like a usual jet of its pT, and a calibration made with masses "
@@ -42,7 +42,7 @@ def _scores(events: Events, config: Config) -> Iterator[str]:
     showers, missing = config.detector.showers, np.isfinite(events.jet_pt)
     if events.jet_tag_score is not None:
         missing &= np.isnan(events.jet_tag_score)
-    if showers.enabled and showers.scores.edges and missing.any():
+    if showers.reads_scores and missing.any():
         yield (
             f"{missing.sum()} jets have no tag score, which detector.showers uses. Only their tags "
             "count, and a calibration made with scores may not hold. Name their column as "

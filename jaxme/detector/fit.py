@@ -12,6 +12,7 @@ from jax.scipy.special import log_ndtr, ndtr
 from jaxme.detector.events import CHANNELS, LIGHT, NO_ROLE, Events, least_jets, lepton_columns
 from jaxme.detector.fit_dilepton import as_if_untagged, fit_radiation, radiated
 from jaxme.detector.maximise import fit_gaussians, maximise, rounded
+from jaxme.detector.responses import response_of
 from jaxme.detector.showers.fit import fit_showers
 from jaxme.detector.training import (
     MIN_ENTRIES,
@@ -49,7 +50,7 @@ def fit_detector(events: Events, config: Config) -> tuple[Config, list[str]]:
         "lepton_parton_energy": events.lepton_parton_energy if config.detector.leptons.smear else 0,
         "pair_pt": events.pair_pt,
     }
-    two_leptons = config.selection.is_dilepton and config.detector.leptons.smear
+    two_leptons = config.selection.lepton_count == 2 and config.detector.leptons.smear
     if two_leptons:
         del columns["lepton_parton_energy"]
         columns["lepton1_parton_energy and lepton2_parton_energy"] = events.lepton2_parton_energy
@@ -65,10 +66,10 @@ def fit_detector(events: Events, config: Config) -> tuple[Config, list[str]]:
         stray, warnings = _fit_stray(events, config, jets, tags)
         detector = replace(config.detector, jets=jets, leptons=leptons, tags=tags, stray=stray)
         detector = replace(detector, pair_pt=pair_pt, met=met)
-        if config.selection.is_dilepton and config.selection.max_jets > 2:
+        if config.selection.has_radiation and config.selection.max_jets > 2:
             detector = replace(detector, radiation=fit_radiation(events, config))
         fitted = replace(config, detector=detector)
-        if detector.showers.enabled:
+        if response_of(fitted).whole_event:
             fitted, warnings = fit_showers(events, fitted)
     return fitted, warnings
 
@@ -92,7 +93,7 @@ def _fit_jets(events: Events, config: Config) -> Jets:
     edges = config.detector.jets.eta_edges
     regions = range(len(edges) + 1)
     light = config.detector.jets.light  # Dilepton top pairs have no light quark to learn from.
-    if not config.selection.is_dilepton:
+    if config.selection.light_quarks:
         light = tuple(fit(False, i) for i in regions)
     return Jets(edges, light, tuple(fit(True, i) for i in regions))
 
@@ -108,10 +109,10 @@ def _fit_stray(events: Events, config: Config, jets: Jets, tags: Tags) -> tuple[
     if before.fraction == 0:  # This is the switch.
         return before, []
     assert events.jet_role is not None
-    dilepton = config.selection.is_dilepton
-    usable = dilepton | ((events.jet_role > LIGHT).sum(axis=1) == 2)
+    only_b = not config.selection.light_quarks
+    usable = only_b | ((events.jet_role > LIGHT).sum(axis=1) == 2)
     events = events[usable & (np.isfinite(events.jet_pt).sum(axis=1) == least_jets(events))]
-    if dilepton:
+    if only_b:
         events = as_if_untagged(events, config.selection, tags)
     pick = (events.jet_role == NO_ROLE) & np.isfinite(events.jet_pt)
     if pick.sum() < MIN_ENTRIES:
@@ -125,8 +126,8 @@ def _fit_stray(events: Events, config: Config, jets: Jets, tags: Tags) -> tuple[
     x = maximise(_stray_log_density, [log_cut, -0.5], data, weight, "unmatched jets")
     # The fraction holds before the pT cut, so each kind of jet is divided by its chance to pass.
     strays, matched = weight.sum() / ndtr((x[0] - log_cut) / jnp.exp(x[1])), 0.0
-    for region, row in enumerate(np.array(jets.b if dilepton else jets.light)):
-        sample = jet_sample(events, config, dilepton, region)
+    for region, row in enumerate(np.array(jets.b if only_b else jets.light)):
+        sample = jet_sample(events, config, only_b, region)
         matched += (
             sample.weight / np.maximum(jet_survival(row, sample.threshold, sample.parton), 0.05)
         ).sum()
@@ -158,9 +159,10 @@ def _fit_leptons(events: Events, config: Config) -> dict[str, Any]:
 def _tag_rates(events: Events, config: Config) -> Tags:
     """Rates among matched jets whose event would pass the tag cuts without them, so unbiased."""
     assert events.jet_role is not None
-    used = slice(None if config.selection.is_dilepton else 4)
+    only_b = not config.selection.light_quarks
+    used = slice(None if only_b else 4)
     tagged, role = events.jet_btag[:, used], events.jet_role[:, used]
-    light = radiated(events) if config.selection.is_dilepton else role == LIGHT
+    light = radiated(events) if only_b else role == LIGHT
     probe = tag_probes(tagged, events.jet_pt[:, used], config.selection)
     weights = [(probe & chosen) * events.weight[:, None] for chosen in (role > LIGHT, light)]
     if config.selection.max_jets == 2:  # No light jet is there to learn from.

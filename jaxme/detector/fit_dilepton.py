@@ -31,7 +31,7 @@ def as_if_untagged(events: Events, cuts: Selection, tags: Tags) -> Events:
     """Two-jet events, each weighted by one over its chance to pass the cuts on tags."""
     assert events.jet_role is not None
     is_b, pt = (events.jet_role[:, :2] > LIGHT).T, events.jet_pt[:, :2].T
-    chance = np.asarray(tag_efficiency(cuts, (tags.light, tags.b), is_b, pt))
+    chance = np.asarray(tag_efficiency(cuts, list(np.where(is_b, tags.b, tags.light)), list(pt)))
     return replace(events, weight=events.weight / np.maximum(chance, 0.05))
 
 

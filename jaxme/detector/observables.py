@@ -143,7 +143,7 @@ def summary_names(config: Config) -> tuple[str, ...]:
     one = "the W's mass", "the height of the W's peak", "the top's mass"
     two = "the two leptons' mass", "the mass of lepton and b", "the second lepton's pT"
     return (
-        *(two if config.selection.is_dilepton else (*one, two[1])),
+        *(two if config.selection.lepton_count == 2 else (*one, two[1])),
         *("the lepton's pT", "the lepton's |eta|", "the missing momentum"),
         *("the jets' pT", "the jets' |eta|", "the number of jets", "the number of tags"),
         *("the leading jet's pT", "the last required jet's pT", "the tagged jets' pT"),

@@ -38,7 +38,8 @@ class Outcome:
 def cut_names(cuts: Selection) -> tuple[str, ...]:
     """The steps of the selection, in the order applied."""
     among = " of the 4 leading" if cuts.extra_jets == "leading" and cuts.max_jets > 4 else ""
-    number, subject = ("two leptons", "each") if cuts.is_dilepton else ("one lepton", "lepton")
+    two = cuts.lepton_count == 2
+    number, subject = ("two leptons", "each") if two else ("one lepton", "lepton")
     pair = (
         "opposite charges",
         f"mass of the leptons > {cuts.lepton_pair_mass:g} GeV",
@@ -49,7 +50,7 @@ def cut_names(cuts: Selection) -> tuple[str, ...]:
         f"{number} with pT > {cuts.lepton_pt:g} GeV, "
         f"|eta| < {cuts.electron_eta:g} (e) or {cuts.muon_eta:g} (mu)",
         f"{subject} is " + " or ".join(cuts.leptons),
-        *(pair if cuts.is_dilepton else ()),
+        *(pair if two else ()),
         f"at least {cuts.least_jets} jets with pT > {cuts.jet_pt:g} GeV, |eta| < {cuts.jet_eta:g}",
         f"at most {cuts.max_jets} jets",
         f"leading jet pT > {cuts.leading_jet_pt:g} GeV",
@@ -109,7 +110,7 @@ def select(
     flavours = [{"electron": 11, "muon": 13}[name] for name in cuts.leptons]
     steps = [defect == "", counted, np.isin(np.abs(lepton["id"]), flavours).all(axis=1)]
     gap = np.minimum(jet_gap, lepton_gap)
-    if cuts.is_dilepton:
+    if cuts.lepton_count == 2:
         steps += _pair_cuts(lepton, cuts)
         gap = np.minimum(gap, distance(eta[0], phi[0], eta[1], phi[1])[:, 0])
     steps += _jet_cuts(raw, cuts, gap)

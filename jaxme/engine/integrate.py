@@ -63,4 +63,4 @@ def integrate(problem: Problem, slots: Slots, events: int, keep_slots: bool = Fa
                     ratios[mine] = np.concatenate(parts, axis=1)
             number += 1
     result = with_status(log_density, error, converged, blocks * BLOCK_POINTS)
-    return result._replace(log_variations=ratios, by_slot=by_slot, moments=moments)
+    return result._replace(log_variations=ratios, by_slot=by_slot, slots=slots, moments=moments)

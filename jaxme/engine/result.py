@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxme.engine.problem import Slots
+
 OK = "ok"
 POINT_LIMIT = "point limit reached"
 NO_DENSITY = "zero density"
@@ -21,6 +23,7 @@ class Integrals(NamedTuple):
     log_variations: np.ndarray | None = None
     #: (slots, first axis, second axis): the terms of the sum, not as logarithms
     by_slot: np.ndarray | None = None
+    slots: Slots | None = None  # those of ``by_slot`` and ``moments``
     #: (slots, moments): those of the problem, up to a constant of each event
     moments: np.ndarray | None = None
 

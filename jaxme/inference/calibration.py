@@ -88,9 +88,10 @@ def free_parameters(constraints: Constraints) -> list[Parameter]:
 
 def _check_held(config: Config, constraints: Constraints) -> None:
     held = {*constraints.fixed, *constraints.priors} & set(GRID_NAMES)
-    if not config.selection.is_dilepton and held:
+    free_scale = config.selection.measures_scale
+    if free_scale and held:
         raise InputError("a calibration leaves mt and kjes free; constrain them in the fit")
-    if config.selection.is_dilepton and (held != {"kjes"} or constraints.fixed.get("kjes") != 1):
+    if not free_scale and (held != {"kjes"} or constraints.fixed.get("kjes") != 1):
         raise InputError(
             "a dilepton calibration leaves mt free and holds kjes at 1; constrain them in the fit"
         )
@@ -202,7 +203,7 @@ def calibrate(
         names=(*GRID_NAMES, *(each.name for each in free)),
         fixed={name: value for name, value in constraints.fixed.items() if name in moving},
         priors=constraints.priors,
-        reference=make_reference(points, background),
+        reference=make_reference(points, background, free),
     )
 
 

@@ -56,7 +56,7 @@ def check_constraints(
     config: Config,
     parameters: Sequence[Parameter],
     fixed: Mapping[str, float] | None = None,
-    priors: Mapping[str, tuple[float, float]] | None = None,
+    priors: Mapping[str, Sequence[float]] | None = None,
     fixed_kjes: float | None = None,
     kjes_prior: tuple[float, float] | None = None,
 ) -> Constraints:
@@ -87,7 +87,7 @@ def check_constraints(
 
 def assumes_scale(config: Config, constrained: Collection[str]) -> bool:
     """Without a hadronic W the events hardly measure k, so it is held at 1 unless it is given."""
-    return config.selection.is_dilepton and "kjes" not in constrained
+    return not config.selection.measures_scale and "kjes" not in constrained
 
 
 def _merged(key: str, by_name: Mapping[str, Any] | None, for_kjes: Any) -> dict[str, Any]:

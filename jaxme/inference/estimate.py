@@ -1,7 +1,7 @@
 """From a target likelihood to values, errors and a verdict on them."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,10 @@ from jaxme.inference import sandwich
 from jaxme.inference.constraints import LABELS, Constraints
 from jaxme.inference.fractions import Batch, Terms, event_logs, fraction_scores, products
 from jaxme.inference.interpolation_error import slope_errors
+from jaxme.inference.local import Local, around
 from jaxme.inference.projection import EDGE, Posterior, near_peak, project
 from jaxme.inference.sample import Sample, Surfaces
-from jaxme.inference.space import Space, node_weights
+from jaxme.inference.space import Space
 from jaxme.inference.target import Target
 
 #: An interpolation that may move a result by this share of its error draws a warning.
@@ -43,26 +44,6 @@ class Estimate(NamedTuple):
     warnings: list[str]
 
 
-class _Local(NamedTuple):
-    """Each channel near the result."""
-
-    weights: Array  # (channels, nodes): of the nodes, at the point that the channel sees
-    slopes: Array  # (channels, nodes, dimensions): their derivatives by the true values
-    information: Array
-
-
-@compiled
-def _local(space: Space, values: Array, shifts: Array, slopes: Array, x: Array) -> _Local:
-    def one_channel(own: Array, shift: Array, slope: Array) -> _Local:
-        def weights_fn(x: Array) -> Array:
-            return node_weights(space, shift + slope @ x)
-
-        curvature = jax.jacfwd(jax.jacfwd(lambda x: weights_fn(x) @ own))(x)
-        return _Local(weights_fn(x), jax.jacfwd(weights_fn)(x), -curvature)
-
-    return jax.vmap(one_channel)(values, shifts, slopes)
-
-
 @compiled
 def _scatter(
     fractions: Array, slopes: Array, included: Array, mean: Array, total: Array, batch: Batch
@@ -88,7 +69,9 @@ def estimate(
     posterior = jax.device_get(_project(space, target.values, bounds))
     x = np.asarray(posterior.mean)
     values = target.included[:, None] * surfaces.values
-    local = jax.device_get(_local(surfaces.space, values, target.shifts, target.slopes, x))
+    local, by_truth = around(surfaces.space, values, target.maps.seen(x)), target.maps.slopes
+    information = by_truth.mT @ local.information @ by_truth
+    local = local._replace(slopes=local.slopes @ by_truth, information=information)
     weight = sample.scale * target.included @ sample.sums
     mean_score = np.einsum("cn,cnd->d", values, local.slopes) / weight
     scattered = sample.total(
@@ -100,8 +83,10 @@ def estimate(
     )
     shifts = np.zeros_like(covariance)  # of each result (row), by the error of each axis (column)
     for channel in np.flatnonzero(target.included):
-        errors = slope_errors(surfaces.space, surfaces.values[channel], target.seen(x)[channel])
-        shifts += np.abs(posterior.covariance @ target.slopes[channel].T) * errors[None]
+        errors = slope_errors(
+            surfaces.space, surfaces.values[channel], target.maps.seen(x)[channel]
+        )
+        shifts += np.abs(posterior.covariance @ by_truth[channel].T) * errors[None]
     failures = list(_failures(surfaces, target, posterior))
     warnings = [*failures, *_edges(space, posterior), *_coarse(space, shifts, covariance)]
     return Estimate(
@@ -116,7 +101,7 @@ def estimate(
 
 
 def _fractions(
-    sample: Sample, surfaces: Surfaces, target: Target, local: Any, covariance: np.ndarray
+    sample: Sample, surfaces: Surfaces, target: Target, local: Local, covariance: np.ndarray
 ) -> tuple[np.ndarray, float, float]:
     """Each channel's fractions, and the signal's over all of them with its error.
 
@@ -139,7 +124,7 @@ def _fractions(
 
 
 def _failures(surfaces: Surfaces, target: Target, posterior: Posterior) -> Iterator[str]:
-    points = target.seen(np.asarray(posterior.mean))
+    points = target.maps.seen(np.asarray(posterior.mean))
     doubtful = (
         surfaces.doubtful[channel] & _near_peak(surfaces.space, posterior, points[channel])
         for channel in np.flatnonzero(target.included)

@@ -13,6 +13,7 @@ from jaxme.inference.likelihood import Likelihood
 from jaxme.inference.projection import EDGE
 from jaxme.inference.result import Result
 from jaxme.inference.sample import BatchesFn, Sample, Surfaces, maximise
+from jaxme.inference.space import interpolate
 from jaxme.inference.target import Target, calibrated_target, plain_target
 from jaxme.processes.weights import keeping
 
@@ -30,16 +31,11 @@ def _prepare(
     return sample, surfaces, calibrated_target(surfaces, channels, calibration, constraints)
 
 
-def make_likelihood(
-    batches_fn: BatchesFn, constraints: Constraints, calibration: Calibration | None = None
-) -> Likelihood:
-    """The function whose moments ``fit_batches`` gives."""
-    with jax.enable_x64(True):
-        sample, surfaces, target = _prepare(batches_fn, constraints, calibration)
-        found = estimate(sample, surfaces, target, constraints)
-    warnings = (*sample.warnings(), *found.warnings)
-    start = np.asarray(found.posterior.mean)
-    return Likelihood(target.space, target.values, constraints, start, warnings)
+def _likelihood(target: Target, found: Estimate, constraints: Constraints) -> Likelihood:
+    space, start = target.space, np.asarray(found.posterior.mean)
+    values = target.values - interpolate(space, target.values, start[None])
+    free = tuple(name for name in space.names if name not in constraints.fixed)
+    return Likelihood(space, values, constraints.bounds(space.names, space.ranges), start, free)
 
 
 def fit_batches(
@@ -113,4 +109,5 @@ def _result(sample: Sample, target: Target, found: Estimate, constraints: Constr
         },
         interpolation_error=dict(zip(names, found.interpolation_error.tolist(), strict=True)),
         _posterior=found.posterior,
+        _likelihood=_likelihood(target, found, constraints),
     )

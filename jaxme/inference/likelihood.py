@@ -1,6 +1,7 @@
 """The likelihood as an ordinary function, for any minimiser."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -9,10 +10,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxme.errors import InputError
-from jaxme.inference.constraints import Constraints
-from jaxme.inference.space import Space, interpolate, node_weights
+from jaxme.inference.constraints import Bounds
+from jaxme.inference.space import Space, node_weights
 
 
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, repr=False, eq=False)
 class Likelihood:
     """-ln L as a pure function of the named parameters. Get one from ``jaxme.likelihood``.
 
@@ -24,6 +27,9 @@ class Likelihood:
 
     Call it with the free parameters by keyword, in the order of ``names``, as one array, or as one
     dict. JAX arrays are computed on by JAX, and plain numbers by NumPy in double precision.
+
+    It is a pytree. Stack those of pseudo-experiments with ``jax.tree.map``, and ``jax.vmap`` runs
+    over them. Its warnings are not passed on by that.
 
     Attributes:
         names: The free parameters.
@@ -43,31 +49,41 @@ class Likelihood:
     #: For iminuit: the rise of the function at one standard deviation.
     errordef = 0.5
 
-    def __init__(
-        self,
-        space: Space,
-        values: np.ndarray,
-        constraints: Constraints,
-        start: np.ndarray,
-        warnings: tuple[str, ...],
-    ) -> None:
-        self._space = space
-        self._values = values - interpolate(space, values, start[None])
-        self._bounds = constraints.bounds(space.names, space.ranges)
-        free = np.flatnonzero(self._bounds.low < self._bounds.high)
-        self.names = tuple(space.names[i] for i in free)
-        self.start = {space.names[i]: float(start[i]) for i in free}
-        self.limits = {space.names[i]: tuple(space.ranges[i].tolist()) for i in free}
-        self.warnings = warnings
-        self._parameters = self.limits  # where iminuit looks for names and limits
+    _space: Space
+    _values: Any  # ln L at the nodes, less that at ``start``
+    _bounds: Bounds
+    _start: Any  # also of what is fixed
+    names: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[str, ...]]:
+        return (self._space, self._values, self._bounds, self._start), self.names
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], arrays: tuple[Any, ...]) -> "Likelihood":
+        space, values, bounds, start = arrays
+        return cls(space, values, bounds, start, names)
+
+    @property
+    def start(self) -> dict[str, Any]:
+        values = {name: self._start[..., self._space.names.index(name)] for name in self.names}
+        return {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in values.items()}
+
+    @property
+    def limits(self) -> dict[str, tuple[float, float]]:
+        ranges = dict(zip(self._space.names, self._space.ranges.tolist(), strict=True))
+        return {name: tuple(ranges[name]) for name in self.names}
+
+    _parameters = limits  # where iminuit looks for names and limits
 
     def __repr__(self) -> str:
         return f"<Likelihood of {', '.join(self.names)}>"
 
     def __call__(self, *values: Any, **named: ArrayLike) -> Any:
         given = self._by_name(values, named)
-        xp = jnp if any(isinstance(value, jax.Array) for value in given.values()) else np
-        ends = zip(self._space.names, self._bounds.low.tolist(), strict=True)
+        arrays = (self._values, *given.values())
+        xp = jnp if any(isinstance(each, jax.Array) for each in arrays) else np
+        ends = zip(self._space.names, self._bounds.low, strict=True)
         x = xp.stack([xp.asarray(given.get(name, fixed), float) for name, fixed in ends])
         log_likelihood = (node_weights(self._space, x, xp) * self._values).sum()
         return -log_likelihood - sum(self._bounds.log_prior(i, x[i]) for i in range(len(x)))

@@ -22,7 +22,7 @@ def check_pools(
     truth = np.array(list(signal), float)
     varied = np.ptp(truth, axis=0) > 0
     first = next(iter(signal.values()))
-    needed = varied[: 1 if first.config.selection.is_dilepton else 2]
+    needed = varied[: 2 if first.config.selection.measures_scale else 1]
     if not needed.all() or np.linalg.matrix_rank(truth - truth[0]) < varied.sum():
         raise InputError(
             "a calibration needs signal samples at two or more masses and two or more values of "

@@ -16,6 +16,7 @@ from jaxme.inference.response import Truth, quadratic_terms
 from jaxme.inference.space import make_space
 from jaxme.processes.weights import Weights, keeping
 from jaxme.settings import Config
+from jaxme.settings.parameters import Parameter
 
 #: Calibrations store what follows from these numbers, so they must not change. The steps in m_t
 #: and k, about the resolution of one event in each, and the signal fraction that is assumed:
@@ -90,25 +91,46 @@ class _Sample(NamedTuple):
     weight: np.ndarray
     key: np.ndarray
     channel: np.ndarray
+    scores: np.ndarray  # (events, further parameters): the slopes of ln P
+
+
+def _scores(pool: Weights, truth: Truth, free: Sequence[Parameter]) -> np.ndarray:
+    """Of the signal's density, by central differences. An event that no fit can use has none."""
+    scores = np.zeros((len(pool), len(free)))
+    for i, each in enumerate(free):
+        step = 0.01 * (each.high - each.low)
+        points = np.array([[*truth[:2], truth[2 + i] + sign * step] for sign in (1, -1)])
+        space = make_space(pool.mt, pool.kjes, [each])
+        usable, logs = log_probabilities_at(keeping(pool, [each.name]), space, points)
+        scores[usable, i] = (logs[0, :, 0] - logs[0, :, 1]) / (2 * step)
+    return scores
 
 
 def _sample(
-    pools: Mapping[Truth, Weights], places: slice, centre: np.ndarray, level: float
+    pools: Mapping[Truth, Weights],
+    places: slice,
+    centre: np.ndarray,
+    level: float,
+    free: Sequence[Parameter] = (),
 ) -> _Sample:
     """Each pool counts for its effective size. ``places`` are the true values that it has."""
     parts = []
     terms = quadratic_terms(np.array(list(pools)) - centre[places])
-    for own_terms, pool in zip(terms, pools.values(), strict=True):
+    for own_terms, (truth, pool) in zip(terms, pools.items(), strict=True):
         usable, values = quantities_of(pool, centre, level, quantity_names(pool.config))
         weight = pool.weight[usable] / pool.weight[usable].sum()
         lever = np.tile(own_terms, (len(values), 1))
-        own = event_keys(pool)[usable], pool.channel[usable]
+        own = event_keys(pool)[usable], pool.channel[usable], _scores(pool, truth, free)[usable]
         parts.append((lever, values, weight * effective_size(weight), *own))
     return _Sample._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _means(sample: _Sample) -> Means:
-    """By weighted least squares. An event and its rescaled copies fluctuate together."""
+    """By weighted least squares. An event and its rescaled copies fluctuate together.
+
+    If no sample varies a further parameter, the densities give its slope: the covariance of each
+    quantity with the score.
+    """
     unit = np.abs(sample.lever).max(axis=0)
     unit[unit < 1e-12] = np.inf  # a true value that no sample varies
     leaning = sample.lever / unit * sample.weight[:, None]
@@ -117,6 +139,9 @@ def _means(sample: _Sample) -> Means:
     residuals = sample.values - sample.lever @ coefficients
     size = np.abs(sample.weight)
     scatter = (size * residuals.T) @ residuals / size.sum()
+    for place, score in enumerate(sample.scores.T, 3):
+        if np.isinf(unit[place]):
+            coefficients[place] = (sample.weight * score) @ residuals / sample.weight.sum()
     event = np.unique(sample.key, return_inverse=True)[1]
     by_event = np.array([np.bincount(event, column) for column in solver.T])
     return Means(
@@ -125,19 +150,21 @@ def _means(sample: _Sample) -> Means:
 
 
 def make_reference(
-    signal: Mapping[Truth, Weights], background: Mapping[float, Weights]
+    signal: Mapping[Truth, Weights],
+    background: Mapping[float, Weights],
+    free: Sequence[Parameter] = (),
 ) -> Reference:
-    """From the pools of a calibration, by their true values."""
+    """From the pools of a calibration, by their true m_t, k and ``free`` parameters."""
     first = next(iter(signal.values()))
     config, centre = first.config, np.mean(list(signal), axis=0)
     level = float(np.median(_mixture(first, centre)[1][:, 0]))
-    samples = [_sample(signal, slice(None), centre, level)]
+    samples = [_sample(signal, slice(None), centre, level, free)]
     if background:
         pools: dict[Truth, Weights] = {(kjes,): pool for kjes, pool in background.items()}
         samples.append(_sample(pools, slice(1, 2), centre, level))
     names = np.array(quantity_names(config))
     known = np.all([np.isfinite(each.values).all(axis=0) for each in samples], axis=0)
-    if not (config.detector.showers.enabled and config.detector.showers.masses):
+    if not config.detector.showers.reads_masses:
         known &= ~np.isin(names, JET_MASSES)  # No density depends on them.
     means: list[dict[str, Means]] = [{}, {}]
     for sample, found in zip(samples, means, strict=False):

@@ -1,9 +1,12 @@
 """The outcome of a fit."""
 
 from copy import deepcopy
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from jaxme.inference.likelihood import Likelihood
 from jaxme.inference.projection import Posterior
 from jaxme.settings.selection import events_of
 
@@ -54,10 +57,11 @@ class Result:
     covariance: dict[str, dict[str, float]] = field(default_factory=dict)
     interpolation_error: dict[str, float] = field(default_factory=dict)
     model_fit: dict[str, Any] = field(default_factory=dict)
+    _likelihood: Likelihood | None = field(default=None, compare=False)
 
     def as_dict(self) -> dict[str, Any]:
         """The fields in types that JSON can hold."""
-        names = (f.name for f in fields(self) if f.name not in ("_posterior", "channels"))
+        names = (f.name for f in fields(self) if f.compare and f.name != "channels")
         plain = {name: deepcopy(getattr(self, name)) for name in names}
         channels = {name: result.as_dict() for name, result in self.channels.items()}
         return {**plain, "warnings": list(self.warnings), "channels": channels}
@@ -77,6 +81,50 @@ class Result:
 
     def __str__(self) -> str:
         return "\n".join([table(self), *(f"warning: {text}" for text in self.warnings)])
+
+
+class Vectors(NamedTuple):
+    """A result's numbers, over (m_t, k, parameters)."""
+
+    values: np.ndarray
+    covariance: np.ndarray
+    calibration_errors: np.ndarray
+
+
+def vectors_of(result: Result) -> Vectors:
+    further = [result.parameters[name] for name in list(result.covariance)[2:]]
+    errors = [result.mt_calibration_error, result.kjes_calibration_error]
+    errors += [each.get("calibration_error") for each in further]
+    return Vectors(
+        np.array([result.mt, result.kjes, *(each["value"] for each in further)]),
+        np.array([list(row.values()) for row in result.covariance.values()]),
+        np.array([error or 0.0 for error in errors]),
+    )
+
+
+def with_vectors(result: Result, vectors: Vectors) -> Result:
+    """The inverse of ``vectors_of``."""
+    names = list(result.covariance)
+    values, covariance, calibration = (each.tolist() for each in vectors)
+    errors = np.sqrt(np.diag(vectors.covariance).clip(0)).tolist()
+    parameters = deepcopy(result.parameters)
+    for i, name in enumerate(names[2:], 2):
+        parameters[name].update(value=values[i], error=errors[i], calibration_error=calibration[i])
+    return replace(
+        result,
+        mt=values[0],
+        kjes=values[1],
+        mt_error=errors[0],
+        kjes_error=errors[1],
+        correlation=covariance[0][1] / (errors[0] * errors[1]) if errors[1] else 0.0,
+        covariance={
+            name: dict(zip(names, row, strict=True))
+            for name, row in zip(names, covariance, strict=True)
+        },
+        mt_calibration_error=calibration[0],
+        kjes_calibration_error=calibration[1],
+        parameters=parameters,
+    )
 
 
 def _line(name: str, value: float, error: float, other: float | None, digits: int) -> str:

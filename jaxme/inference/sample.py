@@ -31,6 +31,15 @@ def _log_likelihood(found: Any, batch: Batch) -> jax.Array:
     return fractions.channel_sums(batch, batch.weight, fractions.event_logs(found, batch))
 
 
+def padded(terms: fractions.Terms, weight: np.ndarray, member: np.ndarray, size: int) -> Batch:
+    """Rows of no weight fill the batch, so that one compiled shape serves many samples."""
+    spare = (0, size - len(weight))
+    terms = jax.tree.map(lambda a: np.pad(a.astype(float), (spare, (0, 0)), "edge"), terms)
+    return Batch(
+        terms, np.pad(weight.astype(float), spare), np.pad(member, ((0, 0), spare), "edge")
+    )
+
+
 class Sample:
     """The events as terms, kept in memory if they fit and otherwise read again for each pass.
 
@@ -95,12 +104,8 @@ class Sample:
         usable, terms = fractions.usable_terms(weights)
         if not usable.any():
             return usable, None
-        # Rows of no weight fill the batch, so that one compiled shape serves every sample.
-        spare = (0, self._size - usable.sum())
-        terms = jax.tree.map(lambda a: np.pad(a.astype(float), (spare, (0, 0)), "edge"), terms)
-        weight = np.pad(weights.weight[usable].astype(float), spare)
-        member = np.eye(len(self.channels))[:, np.pad(weights.channel[usable], spare)]
-        return usable, jax.device_put(Batch(terms, weight, member))
+        member = np.eye(len(self.channels))[:, weights.channel[usable]]
+        return usable, jax.device_put(padded(terms, weights.weight[usable], member, self._size))
 
     def total(self, fn: Callable[..., Any], *arguments: Any) -> Any:
         """The sum over the batches of ``fn(*arguments, batch)``, a pytree of arrays."""

@@ -1,6 +1,7 @@
 """From TOML to frozen records, with a message for the key that does not fit."""
 
 import difflib
+import json
 import math
 import tomllib
 import typing
@@ -16,11 +17,10 @@ _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number"
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """In UTF-8, or in UTF-16 with its mark. An ``OSError`` is left to the caller."""
+    """In UTF-8, UTF-16 or UTF-32. An ``OSError`` is left to the caller."""
     raw = path.read_bytes()
-    encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
-        return tomllib.loads(raw.decode(encoding))
+        return tomllib.loads(raw.decode(json.detect_encoding(raw)))
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from None
 

@@ -1,10 +1,9 @@
 """Bytes to numbered lines: compression, encodings and line ends, for every text format."""
 
-import bz2
-import codecs
-import gzip
 import io
+import json
 import lzma
+import os
 import re
 import zlib
 from collections.abc import Iterator
@@ -12,26 +11,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from xopen import xopen
+
 from jaxme.errors import InputError
 from jaxme.io.limits import MAX_LINE_LENGTH
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD](?=[-+]?\d)|(?=[-+]\d{3}\b))")
 
 
 @contextmanager
 def _decompressed(path: Path) -> Iterator[Any]:
     try:
-        with path.open("rb") as file:
-            magic = file.read(8)
-        opener = next((fn for key, fn in _COMPRESSED.items() if magic.startswith(key)), open)
-        with opener(path, "rb") as stream:
+        # A file without a name is known by its content, whatever it is called.
+        with open(os.open(path, os.O_RDONLY), "rb") as file, xopen(file, "rb", threads=0) as stream:
             yield stream
     except PermissionError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}") from error
@@ -45,19 +37,9 @@ def first_bytes(path: Path) -> bytes:
         return stream.read(64)
 
 
-def _encoding(start: bytes) -> str:
-    for mark, name in _MARKS:
-        if start.startswith(mark):
-            return name
-    for name, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
-        if start[high::2].count(0) > len(start) / 4 and 0 not in start[low::2]:
-            return name
-    return "utf-8"
-
-
 def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
     """Each line with its number from 1. Undecodable bytes, harmless in comments, become U+FFFD."""
-    encoding = _encoding(first_bytes(path))
+    encoding = json.detect_encoding(first_bytes(path))
     with _decompressed(path) as stream, io.TextIOWrapper(stream, encoding, "replace") as text:
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH + 2), ""), 1):
             if "\0" in line:
@@ -78,7 +60,7 @@ def read_text(path: Path, limit: int) -> str:
         content = stream.read(limit + 1)
     if len(content) > limit:
         raise InputError(f"{path} holds more text than the limit of {limit // 2**20} MB")
-    text = content.decode(_encoding(content[:64]), "replace").removeprefix("\ufeff")
+    text = content.decode(json.detect_encoding(content), "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -25,6 +25,7 @@ from jaxme.io.identity import identity_from_dict, identity_to_dict
 from jaxme.io.parquet import iter_batches, open_checked
 from jaxme.processes.identity import Identity
 from jaxme.processes.weights import (
+    STORED_ASSIGNMENTS,
     Arrays,
     Header,
     Normalisation,
@@ -70,7 +71,7 @@ def _metadata(header: Header) -> str:
 def required_shapes(header: Header) -> dict[str, tuple[int, ...]]:
     """The columns that a file must have, with the shape of one event's entry."""
     shapes: dict[str, tuple[int, ...]] = {"event": (), "weight": (), "lepton_id": ()}
-    if header.config.selection.is_dilepton:
+    if header.config.selection.lepton_count > 1:
         shapes["lepton2_id"] = ()
     for name, sigma in sigmas_of(header).items():
         if name.endswith("_variations"):
@@ -188,10 +189,12 @@ def _same_rows(stored: list[dict[str, float]], expected: list[dict[str, float]])
 def iter_weights(path: Path, header: Header) -> Iterator[Weights]:
     """The file's rows, a few thousand at a time. An empty file gives one empty batch."""
     shapes = required_shapes(header) | dict.fromkeys(_OPTIONAL, ())
-    shapes["log_assignments"] = (12, *shapes["log_signal"])
     shapes["summary"] = (len(summary_names(header.config)),)
     with _opened(path) as file:
         shapes |= {name: () for name in file.schema_arrow.names if name.startswith(VARIED_WEIGHT)}
+        width = STORED_ASSIGNMENTS if "assignment_jets" in file.schema_arrow.names else 12
+    shapes["log_assignments"] = (width, *shapes["log_signal"])
+    shapes["assignment_jets"] = (width, header.config.selection.least_jets)
     lengths = {name: math.prod(shape) for name, shape in shapes.items() if shape}
     with _opened(path, list(shapes), lengths) as file:
         names = [name for name in shapes if name in file.schema_arrow.names]

@@ -13,15 +13,11 @@ import numpy as np
 
 from jaxme.api.calibrating import pseudo_experiments
 from jaxme.api.fitting import fit
-from jaxme.api.models import make_model
+from jaxme.api.models import load_theory
 from jaxme.detector.events import Events
 from jaxme.io.config import load_config
 from jaxme.io.events import read_events
 from jaxme.io.weight_sets import open_weights
-from jaxme.processes.dilepton import production as dilepton
-from jaxme.processes.dilepton.z_jets import production as z_jets
-from jaxme.processes.lepton_jets import normalisation as lepton_jets
-from jaxme.processes.w_jets import normalisation as w_jets
 from jaxme.processes.weights import Weights
 
 DATA = Path(str(resources.files("jaxme") / "data"))
@@ -33,6 +29,12 @@ SAMPLES = {
     "tevatron-dilepton": STORED / "dilepton_events.parquet",
 }
 EVENTS = 64
+#: For the signal and the background: the share of sigma_obs's points, and a leeway in its errors
+_ROUGH = {
+    "tevatron": ((1 / 32, 0.2), (0.1, 6.0)),
+    "tevatron-v2": ((1 / 128, 0.2), (0.1, 6.0)),
+    "tevatron-dilepton": ((1 / 32, 0.2), (0.05, 0.5)),
+}
 #: Values and their errors, as one array of shape (2, ...)
 Estimate = np.ndarray
 
@@ -55,20 +57,12 @@ def rough_sigmas(preset: str) -> dict[str, Estimate]:
     and those of Z + jets are steered a little by earlier ones. W + jets are resampled, so that
     another machine may draw independent ones.
     """
-    model = make_model(preset)
-    masses, scales = np.array(model.config.grid.mt_values), np.array(model.config.grid.kjes_values)
-
-    def with_leeway(errors: float, sigma: np.ndarray, error: float) -> Estimate:
-        sigma = sigma[:, ::10] if sigma.ndim == 2 else sigma[:, ::12, ::10]
-        return np.array([sigma, errors * error * sigma])
-
-    if model.config.selection.is_dilepton:
-        signal = dilepton.signal_normalisation(model, masses, scales, points=2**16)
-        background = with_leeway(0.5, *z_jets.background_normalisation(model, scales, batches=40))
-    else:
-        signal = lepton_jets.signal_normalisation(model, masses, scales, points=2**16)
-        background = with_leeway(6.0, *w_jets.background_normalisation(model, scales, blocks=40))
-    return {"signal": with_leeway(0.2, *signal), "background": background}
+    theory, found = load_theory(preset), {}
+    for process, (effort, errors) in zip(theory.processes, _ROUGH[preset], strict=True):
+        (sigma,), error = process.sigma_obs(theory.model, [{}], effort)
+        sigma = sigma[:, ::12, ::10] if process.uses_mass else sigma[:, 0, ::10]
+        found[process.name] = np.array([sigma, errors * error * sigma])
+    return found
 
 
 def fitted(weights: Weights) -> Estimate:

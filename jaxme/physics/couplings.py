@@ -10,6 +10,13 @@ from jaxme.settings.physics import Physics
 Z_MASS = 91.188
 Z_WIDTH = 2.495
 PB_PER_INVERSE_GEV2 = 0.3893794e9
+#: In GeV^4. Each resonance's propagator is multiplied by this, to stay within float32's range.
+LIFT = 1e4
+
+
+def scale_of(physics: Physics, mt: Any) -> Any:
+    """The factorisation and renormalisation scale."""
+    return mt if isinstance(physics.scale, str) else jnp.full_like(mt, physics.scale)
 
 
 def alpha_s(physics: Physics, scale: Any) -> Any:

@@ -7,16 +7,19 @@ its down-type daughter: the charged lepton, or the d-type quark. So
 
 and ``production`` is linear in the lepton's and in the d's momentum. It is the same for both
 lepton charges, and does not change when the beams are exchanged.
-``processes/top_pairs/parton_level.py`` joins these factors.
 """
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxme.physics.vectors import FourVector, add, dot, scale
+from jaxme.physics.couplings import LIFT, alpha_s, scale_of
+from jaxme.physics.vectors import FourVector, add, dot
 from jaxme.qmc.fusion import pin
+from jaxme.settings.physics import Physics
 
 
 class Partons(NamedTuple):
@@ -60,13 +63,12 @@ def products(a: FourVector, b: FourVector, lepton: FourVector, analyser: FourVec
     return Products._make([*(dot(p, q) for p, q in pairs), dot(lepton, analyser), *along])
 
 
-def either_order(b_had: FourVector, first: FourVector, second: FourVector) -> FourVector:
-    """The analyser that sums both ways of calling two light quarks d and u, (b'.u) included."""
-    return add(scale(dot(b_had, second), first), scale(dot(b_had, first), second))
-
-
 def quark_production(p: Products, mt: Any) -> Array:
-    """q qbar -> t tbar, exact off shell."""
+    """q qbar -> t tbar, exact off shell.
+
+    Each top's two propagator numerators turn its analyser l into m^2 l + (2 (a.l) a - a^2 l) and a
+    term linear in m. The trace with the beams' current is the sum of the three products below.
+    """
     s = p.aa + p.bb + 2 * p.ab
     inverse = 1 / s
     # Energies and longitudinal parts in the pair's rest frame, the former times sqrt(s).
@@ -95,6 +97,16 @@ def quark_production(p: Products, mt: Any) -> Array:
 def gluon_production(p: Products, mt: Any) -> Array:
     """g g -> t tbar from its spin density matrix in the helicity basis.
 
+        production = colour x spinors x (A (a.l) (b.d) - sum of C_ij l_i d_j) / 16
+
+    With c and s the cosine and sine of the scattering angle, k the tops' axis, r the beam's
+    direction normal to it, and n normal to both:
+
+        colour = (7 + 9 beta^2 c^2) / (1 - beta^2 c^2)^2,      Q = beta^4 (1 + s^4),
+        A = 1 + 2 beta^2 s^2 - Q,                              C_nn = 2 beta^2 - 1 - Q,
+        C_kk = -(1 - 2 beta^2 c^2 s^2 - Q),                    C_rr = C_nn + 2 beta^2 s^4,
+        C_rk = 2 sqrt(1 - beta^2) beta^2 c s^3.
+
     Exact on shell. Off shell, where the doubly resonant diagrams alone depend on the gauge, the
     on-shell matrix is taken at the actual scattering angle and mean velocity, and stays positive.
     """
@@ -121,16 +133,11 @@ def gluon_production(p: Products, mt: Any) -> Array:
     a_mass, b_mass = jnp.sqrt(p.aa), jnp.sqrt(p.bb)
     quartic = beta2**2 * (1 + sine2**2)
     unpolarised = 1 + 2 * beta2 * sine2 - quartic
-    correlation = (
-        -(1 - 2 * cosine**2 * sine2 * beta2 - quartic) * l_k * d_k
-        + ((2 * beta2 - 1 - quartic) * normal + 2 * beta2 * sine2 * l_r * d_r) * a_mass * b_mass
-        + 2
-        * jnp.sqrt(1 - beta2)
-        * beta2
-        * cosine
-        * sine2
-        * (l_k * d_r * b_mass + l_r * d_k * a_mass)
-    )
+    # ``normal`` is l_n d_n + l_r d_r, and each of ``l_r`` and ``d_r`` holds a factor s.
+    along_tops = -(1 - 2 * cosine**2 * sine2 * beta2 - quartic) * l_k * d_k
+    across = ((2 * beta2 - 1 - quartic) * normal + 2 * beta2 * sine2 * l_r * d_r) * a_mass * b_mass
+    mixing = 2 * jnp.sqrt(1 - beta2) * beta2 * cosine * sine2
+    correlation = along_tops + across + mixing * (l_k * d_r * b_mass + l_r * d_k * a_mass)
     colour = (7 + 9 * beta2 * cosine**2) / (1 - beta2 * cosine**2) ** 2
     spinors = (mt**2 + p.aa) * (mt**2 + p.bb) / (p.aa * p.bb)
     return colour * spinors * (unpolarised * p.al * p.bd - correlation) / 16
@@ -142,3 +149,35 @@ PRODUCTION = {"qq": quark_production, "gg": gluon_production}
 def propagator(virtuality: Any, mass: Any, width: Any) -> Array:
     """1 / ((s - M^2)^2 + M^2 Gamma^2)."""
     return 1 / ((virtuality - mass**2) ** 2 + (mass * width) ** 2)
+
+
+class Top(NamedTuple):
+    """The squared masses of a top and its W as they were drawn, and the top's pole."""
+
+    s_top: Array
+    s_w: Array
+    mass: Any
+    width: Any
+
+
+def squares(
+    physics: Physics, partons: Partons, analyser: FourVector, tops: Sequence[Top], mt: Any
+) -> dict[str, Array]:
+    """|M|^2 ``LIFT``^4 by initial state, averaged over its spins and colours.
+
+    ``analyser`` is (b'.u) d for one order of two quarks in three colours. The leptonic top is the
+    first of ``tops``. The production has the mass ``mt``.
+    """
+    leptonic = add(partons.lepton, partons.b_lep, partons.neutrino)
+    hadronic = add(partons.down, partons.up, partons.b_had)
+    p = products(leptonic, hadronic, partons.lepton, analyser)
+    p = pin(p._replace(aa=tops[0].s_top, bb=tops[1].s_top))
+
+    strong = 4 * math.pi * alpha_s(physics, scale_of(physics, mt))
+    # The small factors come first, so that no partial product overflows float32.
+    decays = pin(strong**2 * physics.g_weak**8) * dot(partons.b_lep, partons.neutrino)
+    for top in reversed(tops):
+        decays *= LIFT * propagator(top.s_w, physics.w_mass, physics.w_width)
+        decays *= LIFT * propagator(top.s_top, top.mass, pin(top.width))
+    decays = pin(decays)
+    return {name: decays * pin(PRODUCTION[name](p, mt)) for name in physics.processes}

@@ -14,10 +14,27 @@ class FourVector(NamedTuple):
     y: Any
     z: Any
 
+    def dot(self, other: "FourVector") -> Array:
+        return dot(self, other)
+
+
+#: (x, y) of a transverse momentum, in GeV
+Plane = tuple[Any, Any]
+
 
 def along(energy: Any, direction: Any) -> FourVector:
     """A massless particle."""
     return FourVector(energy, energy * direction[0], energy * direction[1], energy * direction[2])
+
+
+def massless(x: Array, y: Array, eta: Array) -> FourVector:
+    pt, rise = jnp.sqrt(x**2 + y**2), jnp.exp(eta)
+    return FourVector(pt * (rise + 1 / rise) / 2, x, y, pt * (rise - 1 / rise) / 2)
+
+
+def gap_between(first: FourVector, second: FourVector) -> Array:
+    """2 (1 - cos angle) between two directions (1, n), without the cancellation."""
+    return (first.x - second.x) ** 2 + (first.y - second.y) ** 2 + (first.z - second.z) ** 2
 
 
 def add(first: FourVector, *others: FourVector) -> FourVector:

@@ -1,1 +1,1 @@
-"""The processes that can produce an event, their interface, and the weights that they give."""
+"""From a process's declaration to its densities, sigma_obs, events and reconstruction."""

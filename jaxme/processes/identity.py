@@ -20,6 +20,8 @@ from jaxme.settings import Config, model_differences
 REVISION = 1
 #: The grid that the name CTEQ6L1 stands for in every release.
 CTEQ6L1_DIGEST = "0814281b0ad1c8873901f26b124265237cc94e93bc13ce3250a4e7ba1acbdc3b"
+#: In the key of a fingerprint that was taken with one parameter moved, before its name
+AWAY = " at another "
 # Above the rounding of a function that works in float32 on another machine.
 _SAME_FUNCTION = 2e-6
 
@@ -92,20 +94,18 @@ def differences(first: Identified, second: Identified, *more_sections: str) -> l
 def code_differences(first: Identity, second: Identity) -> list[str]:
     """The user's functions and processes that differ."""
     if first.fingerprints is not None and second.fingerprints is not None:
-        return [
-            name
-            for name in sorted({*first.fingerprints, *second.fingerprints})
-            if not same_fingerprint(
-                first.fingerprints.get(name, ()), second.fingerprints.get(name, ())
-            )
-        ]
+        one, other = first.fingerprints, second.fingerprints
+        # A parameter may be declared for only one of them.
+        keys = {key for key in {*one, *other} if AWAY not in key or (key in one and key in other)}
+        keys = {k for k in keys if not same_fingerprint(one.get(k, ()), other.get(k, ()))}
+        return sorted({key.partition(AWAY)[0] for key in keys})
     # A file without fingerprints is from before there were further processes.
     names = {name for each in (first, second) for name in each.fingerprints or ()}
-    keys = sorted(name for name in names if name.startswith("process "))
+    found = [n for n in sorted(names) if n.startswith(("process ", "factor_fn")) and AWAY not in n]
     if first.legacy_digests is not None and second.legacy_digests is not None:
         unlike = set(first.legacy_digests) ^ set(second.legacy_digests)
-        keys += sorted({digest.partition(":")[0] for digest in unlike})
-    return keys
+        found += sorted({digest.partition(":")[0] for digest in unlike})
+    return found
 
 
 def doubts(older: Identified, other: Identified) -> list[str]:

@@ -22,6 +22,8 @@ import numpy as np
 from jaxme.detector import widening
 from jaxme.detector.events import Events
 from jaxme.detector.raw import with_jets_times
+from jaxme.processes.own_process import OwnProcess
+from jaxme.processes.theory import BoundTheory
 from jaxme.settings import Config
 
 #: The step in x of a single jet. At 0.05 the b jets' slopes would come out 1.6% short.
@@ -46,10 +48,14 @@ class Response(NamedTuple):
     remainder: np.ndarray  # (events, odd or even, masses, scales)
 
 
-def is_possible(config: Config) -> bool:
-    """Without a pair pT, the jets beyond the fourth move the neutrino, and with it mu."""
-    rigid = config.selection.max_jets > 4 and not config.detector.pair_pt.enabled
-    return config.integration.method == "fast" and not rigid
+def is_possible(theory: BoundTheory) -> bool:
+    """Without a pair pT, extra jets move the neutrino, and with it mu. The response is that at the
+    nominal parameters, and a user's own process has none.
+    """
+    config, cuts = theory.config, theory.config.selection
+    rigid = cuts.max_jets > cuts.least_jets and not config.detector.pair_pt.enabled
+    own = any(isinstance(each, OwnProcess) for each in theory.processes)
+    return config.integration.method == "fast" and not (rigid or own or theory.parameters)
 
 
 def smearing(events: Events, config: Config, sign: int = 1) -> Exponents:

@@ -8,7 +8,7 @@ and is what files store.
 
 import hashlib
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
@@ -17,21 +17,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxme.chains.phase_space import angle_dimension, draw_decay
 from jaxme.checks import require_type
 from jaxme.detector.events import Events
+from jaxme.detector.model import Model, UserFunction
 from jaxme.engine.compiled import cast
 from jaxme.engine.digests import constants, digest_of, program_digest
 from jaxme.engine.store import drop_traces, in_this_precision
 from jaxme.errors import InputError
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import FourVector
-from jaxme.processes.interface import Process
-from jaxme.processes.model import Model, UserFunction
+from jaxme.processes.declared import Declared
+from jaxme.processes.identity import AWAY
+from jaxme.processes.production import Production, Slotted
+from jaxme.settings.parameters import SHIPPED
+from jaxme.settings.selection import Selection
 
 Fingerprint = tuple[float, ...]
-ROLES = ("transfer_fn", "matrix_element_fn")
 #: How many arguments each takes before any parameter.
-_POSITIONAL = {"transfer_fn": 4, "matrix_element_fn": 2}
+_POSITIONAL = {"transfer_fn": 4, "matrix_element_fn": 2, "factor_fn": 2}
 _PROBES = 256
 _PROJECTIONS = 8
 #: By a function's role or a process's name: the program that it last stood for
@@ -59,11 +63,11 @@ def _parton_probes() -> tuple[Partons, np.ndarray]:
     return Partons(*vectors), 150 + 50 * _spread(_PROBES, 18)
 
 
-def _probe_events() -> Events:
+def _probe_events(cuts: Selection) -> Events:
     def numbers(stream: int, low: float, high: float, *shape: int) -> np.ndarray:
         return low + (high - low) * _spread(int(np.prod(shape)), stream).reshape(shape)
 
-    return Events(
+    events = Events(
         event=np.arange(4),
         weight=np.ones(4),
         lepton_id=np.array([11, -11, 13, -13]),
@@ -78,6 +82,12 @@ def _probe_events() -> Events:
         jet_mass=np.zeros((4, 4)),
         jet_btag=np.eye(4, dtype=bool),
     )
+    if cuts.lepton_count == 1:
+        return events
+    jets = {k: v[:, : cuts.max_jets] for k, v in vars(events).items() if np.ndim(v) == 2}
+    second = {"id": np.array([-11, 13, -13, 11]), "pt": numbers(9, 20, 30, 4)}
+    second |= {"eta": numbers(10, -1, 1, 4), "phi": numbers(11, -3, 3, 4)}
+    return replace(events, **jets, **{f"lepton2_{part}": v for part, v in second.items()})
 
 
 @contextmanager
@@ -141,7 +151,7 @@ def _fingerprint(parts: list[Any]) -> Fingerprint:
 
 
 def identify_function(model: Model, role: str) -> tuple[str, Fingerprint]:
-    """The program and the fingerprint of the model's ``transfer_fn`` or ``matrix_element_fn``."""
+    """The program and the fingerprint of one of the model's ``functions``."""
     function = getattr(model, role)
 
     def probe_fn(arguments: tuple[Any, dict[str, Any]]) -> list[Any]:
@@ -149,6 +159,8 @@ def identify_function(model: Model, role: str) -> tuple[str, Fingerprint]:
         if role == "transfer_fn":
             flavours = (False, True, np.arange(_PROBES) % 2 == 0)
             found = [function.fn(*probes, is_b, **values) for is_b in flavours]
+        elif role == "factor_fn":
+            found = [function.fn(*probes, **values)]
         else:
             squares = function.fn(*probes, **values)
             found = [squares[name] for name in sorted(model.config.physics.processes)]
@@ -160,28 +172,67 @@ def identify_function(model: Model, role: str) -> tuple[str, Fingerprint]:
         return _identify(role, probe_fn, jax.device_put((probes, values)))
 
 
-def identify_process(model: Model, process: Process) -> tuple[str, Fingerprint]:
-    """The program and the fingerprint of a process's integrand."""
+def _square_probe(model: Model, process: Declared) -> tuple[Callable[..., Any], Any]:
+    """A reaction's |M|^2 on its own phase space."""
+    chain, count = process.reaction.chain, len(process.reaction.chain.resonances)
+    u = np.array([_spread(_PROBES, i) for i in range(angle_dimension(chain) + count)])
 
     def probe_fn(arguments: tuple[Any, ...]) -> list[Any]:
+        kernel_model, u, mt = arguments
+        charge, q = jnp.sign(u[2] - 0.5), (10 * u[3], 10 * u[4])
+        decay, _ = draw_decay(kernel_model, chain, mt, charge, q, u[count:], u[:count])
+        squares = process.reaction.matrix_element.square(kernel_model, chain, decay, mt, charge)
+        return [squares[name] for name in sorted(model.config.physics.processes)]
+
+    return probe_fn, (model.for_kernel(float), u, _parton_probes()[1])
+
+
+def _integrand_probe(model: Model, process: Slotted) -> tuple[Callable[..., Any], Any]:
+    def probe_fn(arguments: tuple[Any, ...]) -> list[Any]:
         kernel_model, data, factor, points, nodes = arguments
-        tables = process._tabulate(kernel_model, *nodes)
+        tables = process.tabulate(kernel_model, *nodes)
 
         def one_slot(row: Any, volume: Any) -> Any:
-            row = process._prepare(kernel_model, tables, row)
-            return process._weighted(kernel_model, tables, row, points, jnp.full(16, volume))
+            return process.values(kernel_model, tables, row, row, points, jnp.full(16, volume))
 
         return [jax.vmap(one_slot)(data, factor)]
 
+    slots = process.slots(model, _probe_events(model.config.selection))
+    masses = np.array([165.0, 180.0]) if process.uses_mass else np.array([172.0])
+    variables = process.variables(model, masses)
+    points = [v.low + (v.high - v.low) * _spread(16, i) for i, v in enumerate(variables)]
+    data = jax.tree.map(lambda leaf: cast(np.asarray(leaf), float), slots.data)
+    nodes = masses, np.array([0.95, 1.05])
+    return probe_fn, (model.for_kernel(float), data, slots.factor, np.array(points), nodes)
+
+
+def identify_process(model: Model, process: Production) -> tuple[str, Fingerprint]:
+    """The program and the fingerprint of a reaction's |M|^2, or of another process's integrand."""
+    assert isinstance(process, Slotted)
     with _probing(f"the process {process.name!r}"):
-        slots = process.assignments(model, _probe_events())
-        masses = np.array([165.0, 180.0]) if process.uses_mass else np.array([172.0])
-        variables = process.variables(model, masses)
-        points = [v.low + (v.high - v.low) * _spread(16, i) for i, v in enumerate(variables)]
-        data = jax.tree.map(lambda leaf: cast(np.asarray(leaf), float), slots.data)
-        nodes = masses, np.array([0.95, 1.05])
-        arguments = model.for_kernel(float), data, slots.factor, np.array(points), nodes
+        if isinstance(process, Declared):
+            probe_fn, arguments = _square_probe(model, process)
+        else:
+            probe_fn, arguments = _integrand_probe(model, process)
         return _identify(process.name, probe_fn, jax.device_put(arguments))
+
+
+def fingerprints(model: Model, processes: Sequence[Production]) -> dict[str, Fingerprint]:
+    """Of all the user's code. Two functions may agree at their parameters' nominal values alone,
+    so they are probed at others too.
+    """
+
+    def at(model: Model) -> dict[str, Fingerprint]:
+        found = {role: identify_function(model, role)[1] for role in model.functions}
+        own = [process for process in processes if process.program]
+        return found | {f"process {each.name}": identify_process(model, each)[1] for each in own}
+
+    found = at(model)
+    taken = [name for each in model.functions.values() for name in each.parameters]
+    for name in {*taken, *model.values} - (set(SHIPPED) - set(taken)):
+        moved = at(model.at({name: 1.01 * model.value(name) + 0.003}))
+        found |= {f"{key}{AWAY}{name}": each for key, each in moved.items()}
+    return found
 
 
 def with_functions(model: Model, functions: Mapping[str, Any], names: Iterable[str]) -> Model:

@@ -1,12 +1,13 @@
-"""Views: the ways of seeing an event as a lepton and exactly four jets."""
+"""Events as a ``Process`` and W + jets read them: a lepton and four jets, or the whole."""
 
-import math
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxme.detector.events import Events, least_jets
+from jaxme.detector.assignment import Listing, direction_of, plane_of, read_assignments
+from jaxme.detector.events import Events, least_jets, lepton_columns
+from jaxme.detector.parts.radiation import radiation_factor
 from jaxme.qmc.owen import mix
 from jaxme.settings import Config
 
@@ -32,60 +33,66 @@ class Views(NamedTuple):
     jet_number: Any  # (views, 4): their places in the event
 
 
-def _view_table(events: Events, config: Config) -> np.ndarray:
-    """For each view: its event, its number within that event, and its four jets."""
-    counts = np.isfinite(events.jet_pt).sum(axis=1)
-    summed = config.selection.extra_jets == "sum"
-    rows = [
-        (owner, number, *jets)
-        for owner, count in enumerate(counts)
-        for number, jets in enumerate(combinations(range(count if summed else 4), 4))
-    ]
-    return np.array(rows, np.int32).reshape(-1, 6)
+class WholeEvents(NamedTuple):
+    """One row per event. Leptons and jets are in falling pT, and absent jets hold any number."""
+
+    channel: Any
+    lepton_id: Any  # (events, leptons)
+    lepton_energy: Any
+    lepton_direction: Any
+    jet_present: Any  # (events, selection.max_jets)
+    jet_energy: Any
+    jet_direction: Any
+    jet_tagged: Any
+    met: Any
+
+
+def whole_events(events: Events, config: Config) -> WholeEvents:
+    def jets(values: np.ndarray) -> np.ndarray:
+        spare = (0, config.selection.max_jets)
+        return np.pad(np.nan_to_num(values), ((0, 0), spare))[:, : config.selection.max_jets]
+
+    codes, pt, eta, phi = (lepton_columns(events, part) for part in ("id", "pt", "eta", "phi"))
+    present = jets(events.jet_pt) > 0
+    return WholeEvents(
+        channel=events.channel,
+        lepton_id=codes.astype(np.int32),
+        lepton_energy=pt * np.cosh(eta),
+        lepton_direction=direction_of(eta, phi),
+        jet_present=present,
+        jet_energy=np.where(present, jets(events.jet_pt * np.cosh(events.jet_eta)), 50.0),
+        jet_direction=direction_of(jets(events.jet_eta), jets(events.jet_phi)),
+        jet_tagged=jets(events.jet_btag) > 0,
+        met=plane_of(events.met_pt, events.met_phi),
+    )
 
 
 def make_views(events: Events, config: Config) -> Views:
     """The four leading jets of each event, or with ``extra_jets = "sum"`` every choice of four."""
     summed = config.selection.extra_jets == "sum"
-    table = _view_table(events, config)
-    owner, number, pick = table[:, 0], table[:, 1], (table[:, :1], table[:, 2:])
-    jet_eta, jet_pt = events.jet_eta[pick], events.jet_pt[pick]
-    all_jets = np.nan_to_num(plane_of(events.jet_pt, events.jet_phi))
-    four = all_jets[pick].sum(axis=1)
-    others = np.isfinite(events.jet_pt[owner])
-    np.put_along_axis(others, table[:, 2:], False, axis=1)
-    radiation = np.where(others, _log_radiation(events, config)[owner], 0).sum(axis=1)
+    rows = [
+        (owner, number, *jets)
+        for owner, count in enumerate(np.isfinite(events.jet_pt).sum(axis=1))
+        for number, jets in enumerate(combinations(range(count if summed else 4), 4))
+    ]
+    table = np.array(rows, np.int32).reshape(-1, 6)
+    listing = Listing(events, table[:, 0], table[:, 2:])
+    found = read_assignments(listing)
+    with np.errstate(divide="ignore"):
+        log_weight = np.log(radiation_factor(config, listing))
+    shared = {name: value for name, value in found._asdict().items() if name in Views._fields}
     return Views(
-        owner=owner,
-        key=mix(event_keys(events)[owner], number, config.integration.seed),
-        log_weight=radiation if summed else np.zeros(len(owner)),
-        lepton_id=events.lepton_id[owner].astype(np.int32),
-        channel=events.channel[owner],
-        lepton_energy=(events.lepton_pt * np.cosh(events.lepton_eta))[owner],
-        lepton_direction=direction_of(events.lepton_eta, events.lepton_phi)[owner],
-        jet_energy=jet_pt * np.cosh(jet_eta),
-        jet_direction=direction_of(jet_eta, events.jet_phi[pick]),
-        jet_abs_eta=np.abs(jet_eta),
-        jet_tagged=events.jet_btag[pick].astype(bool),
-        visible=four + plane_of(events.lepton_pt, events.lepton_phi)[owner],
-        extra=_ordered_sum(np.where(others[..., None], all_jets[owner], 0)),
-        met=plane_of(events.met_pt, events.met_phi)[owner],
-        jet_b_odds=np.ones(jet_pt.shape),
-        jet_number=table[:, 2:],
+        owner=listing.owner,
+        key=mix(event_keys(events)[listing.owner], table[:, 1], config.integration.seed),
+        log_weight=log_weight,
+        lepton_id=events.lepton_id[listing.owner].astype(np.int32),
+        channel=found.leptons[0].flavour,
+        lepton_energy=found.leptons[0].energy,
+        lepton_direction=found.leptons[0].direction,
+        jet_b_odds=np.ones(listing.jets.shape),
+        jet_number=listing.jets,
+        **shared,
     )
-
-
-def _ordered_sum(vectors: np.ndarray) -> np.ndarray:
-    """Sum over jets one by one, so that a batch's padding cannot change the rounding."""
-    return np.cumsum(vectors, axis=1)[:, -1]
-
-
-def plane_of(pt: np.ndarray, phi: np.ndarray) -> np.ndarray:
-    return np.stack([pt * np.cos(phi), pt * np.sin(phi)], axis=-1)
-
-
-def direction_of(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
-    return np.concatenate([plane_of(1 / np.cosh(eta), phi), np.tanh(eta)[..., None]], axis=-1)
 
 
 def event_keys(events: Events) -> np.ndarray:
@@ -95,13 +102,3 @@ def event_keys(events: Events) -> np.ndarray:
     if events.lepton2_eta is not None:
         angles.append(events.lepton2_eta)
     return mix(*(np.floor(angle * 61.8034 + 0.3183).astype(np.int64) for angle in angles))
-
-
-def _log_radiation(events: Events, config: Config) -> np.ndarray:
-    """Each jet's density per dE dOmega if it is radiation: light, dpT/pT^2, flat in eta."""
-    cuts, rate = config.selection, config.detector.tags.light
-    density = (
-        cuts.jet_pt / events.jet_pt**2 * np.cosh(events.jet_eta) / (4 * math.pi * cuts.jet_eta)
-    )
-    with np.errstate(divide="ignore"):
-        return np.log(density * np.where(events.jet_btag, rate, 1 - rate))

@@ -15,6 +15,8 @@ from jaxme.settings import Config
 from jaxme.settings.parameters import Parameter, variations
 
 Arrays = dict[str, np.ndarray]
+#: How many of an event's assignments are stored, where their number varies
+STORED_ASSIGNMENTS = 24
 
 
 class Normalisation(NamedTuple):
@@ -42,7 +44,8 @@ class Weights:
     Attributes:
         log_signal: (events, masses, scales), and ``signal_error`` its relative error.
         log_background: (events, scales), or None without the background.
-        log_assignments: (events, 12, masses, scales), only on request.
+        log_assignments: (events, assignments, masses, scales), only on request.
+        assignment_jets: (events, assignments, quarks), where that order is not fixed.
         fingerprint: A hash of the event's momenta, by which repeated events are found.
         origin, summary, true_mt: As in the weight file.
         parameters: Those beyond m_t and k whose effect was integrated.
@@ -79,6 +82,7 @@ class Weights:
     origin: np.ndarray | None = None
     summary: np.ndarray | None = None
     true_mt: np.ndarray | None = None
+    assignment_jets: np.ndarray | None = None
 
     def __repr__(self) -> str:
         parts = [f"{len(self)} events", f"{len(self.mt)} x {len(self.kjes)} grid"]

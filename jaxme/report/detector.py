@@ -50,8 +50,8 @@ def plot_detector(events: Events, config: Config, path: Path) -> None:
     panels = figure.subplots(3, columns)
     x = np.linspace(-80, 60, 141)
     for is_b, rows in enumerate((detector.jets.light, detector.jets.b)):
-        if config.selection.is_dilepton and not is_b:
-            continue  # There is no light quark.
+        if not (is_b or config.selection.light_quarks):
+            continue
         for region, row in enumerate(np.array(rows)):
             sample = jet_sample(events, config, bool(is_b), region)
             parton, cut = (

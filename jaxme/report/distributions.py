@@ -34,7 +34,7 @@ class Quantity(NamedTuple):
 
 def _masses(cuts: Selection, blinded: bool) -> list[Quantity]:
     """The second of each topology follows the top's mass."""
-    if cuts.is_dilepton:
+    if cuts.lepton_count == 2:
         both = [
             Quantity(
                 "Mass of the leptons",
@@ -91,7 +91,7 @@ def quantities(findings: Findings) -> Iterator[Quantity]:
     yield Quantity("Missing momentum", f"missing {pt}", above(cuts.met, 180), lambda e: e.met_pt)
     leading = above(max(cuts.leading_jet_pt, cuts.jet_pt), 200)
     yield Quantity("Leading jet", f"leading jet {pt}", leading, lambda e: e.jet_pt[:, 0])
-    least, last = cuts.least_jets, "second" if cuts.is_dilepton else "fourth"
+    least, last = cuts.least_jets, {2: "second", 4: "fourth"}[cuts.least_jets]
     bins = above(cuts.jet_pt, 240 / least)
     yield Quantity(
         f"{last.title()} jet", f"{last} jet {pt}", bins, lambda e: e.jet_pt[:, least - 1]

@@ -60,10 +60,15 @@ def _mass_table(result: AnalysisResult, config: Config, note: str) -> Table:
     scale = _variable("$k_{JES}$", [result.fit.kjes])
     if result.fit.kjes_error:
         _add_error(scale, "stat", [result.fit.kjes_error])
+    further = []
+    for name, each in result.fit.parameters.items():
+        further.append(_variable(name, [each["value"]]))
+        _add_error(further[-1], "stat", [each["error"]])
+        _add_error(further[-1], "sys", [each["systematic_error"]])
     how = "fitted together" if result.fit.kjes_error else "which was held"
     energy = _variable("SQRT(S)", [config.collider.energy], "GeV", given=True)
     description = f"{note}The top-quark mass and the jet energy scale, {how}."
-    return _table("Top-quark mass", description, config, [energy, mass, scale])
+    return _table("Top-quark mass", description, config, [energy, mass, scale, *further])
 
 
 def _budget_table(result: AnalysisResult, config: Config) -> Table:

@@ -74,6 +74,7 @@ def response(calibration: Calibration, index: int) -> Figure:
     for (name, each), colour, side in styles:
         others, counts = np.unique(each.truth[:, 1 - index], return_counts=True)
         shown = each.truth[:, 1 - index] == others[counts.argmax()]
+        shown &= (each.truth[:, 2:] == each.pivot[2:]).all(axis=1)
         truth = each.truth[shown]
         line = each.pivot + each.offset + (truth - each.pivot) @ each.slopes.T
         x = truth[:, index]

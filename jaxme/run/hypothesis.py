@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from jaxme.checks import require_number
-from jaxme.processes.theory import Theory
+from jaxme.processes.theory import BoundTheory
 from jaxme.processes.weights import Header, Normalisation, sigmas_of
 from jaxme.run.weights import Workers, prepare_job
 from jaxme.run.workers import Job
 from jaxme.settings.integration import Grid
 
 
-def check_hypothesis(theory: Theory, mt: float, kjes: float) -> tuple[float, float]:
+def check_hypothesis(theory: BoundTheory, mt: float, kjes: float) -> tuple[float, float]:
     """It must lie within the configured grid, on which sigma_obs is known."""
     masses, scales = theory.config.grid.mt_values, theory.config.grid.kjes_values
     return (
@@ -30,15 +30,15 @@ def on_other_grid(
     job: Job, header: Header, grid: Grid, by_mass: np.ndarray, by_scale: np.ndarray
 ) -> tuple[Job, Header]:
     """A prepared job moved to ``grid``. The two matrices take sigma_obs there from the old axes."""
-    sigmas = {
-        name: (by_mass @ sigma if sigma.ndim == 3 else sigma) @ by_scale.T
-        for name, sigma in sigmas_of(header).items()
-    }
-    sigma = Normalisation(sigmas.pop("signal"), sigmas.pop("background", None))
+    sigmas = {}
+    for name, sigma in sigmas_of(header).items():
+        has_masses = sigma.ndim == 3 + name.endswith("_variations")
+        sigmas[name] = (by_mass @ sigma if has_masses else sigma) @ by_scale.T
+    moved = Normalisation(sigmas.pop("signal"), sigmas.pop("background", None))
     config = replace(job.theory.config, grid=grid)
     theory = replace(job.theory, model=replace(job.theory.model, config=config))
-    header = header._replace(config=config, normalisation=sigma, further_sigma=sigmas)
-    return replace(job, theory=theory, sigma=sigma), header
+    header = header._replace(config=config, normalisation=moved, further_sigma=sigmas)
+    return replace(job, theory=theory, sigma=moved), header
 
 
 def job_at(job: Job, mt: float, kjes: float, workers: Workers) -> tuple[Job, Header]:

@@ -9,36 +9,36 @@ from importlib import resources
 
 import numpy as np
 
+from jaxme.detector.model import Model
 from jaxme.errors import InputError
 from jaxme.io.files import replacing
 from jaxme.processes.identity import REVISION, pdf_digest
-from jaxme.processes.interface import Process, Rows, grid_of, sigma_on_grid
-from jaxme.processes.model import Model
-from jaxme.processes.theory import Theory
+from jaxme.processes.production import Production, Rows, grid_of, row_groups
+from jaxme.processes.theory import BoundTheory
 from jaxme.processes.weights import Arrays, Normalisation
 from jaxme.run.environment import cache_folder
 from jaxme.settings import model_settings
+from jaxme.settings.parameters import SHIPPED
 
-#: The built-in processes, each with the settings and the user's functions that it does not read.
-#: Nothing is cached for a user's process, whose code on the host could be anything.
-_UNREAD = {"signal": ("background.",), "background": ("matrix_element_fn",)}
-_EXTRA_JETS = ("selection.max_jets", "selection.extra_jets")
 NOMINAL = "nominal"
 _log = logging.getLogger("jaxme")
 
 
-def cache_name(model: Model, process: Process) -> str:
-    """A file name that changes with everything this process's sigma_obs depends on."""
+def cache_name(model: Model, process: Production) -> str | None:
+    """A file name that changes with everything this process's sigma_obs depends on, if any can."""
+    if (unread := process.unread(model.config)) is None:
+        return None
     masses, scales = grid_of(process, model)
     relevant = model_settings(model.config)
     relevant["grid"] = (masses, scales) if process.uses_mass else scales
-    for role in ("transfer_fn", "matrix_element_fn"):
-        if function := getattr(model, role):
-            values = {name: float(model.value(name)) for name in function.parameters}
-            relevant[role] = function.program, values
-    unread: tuple[str, ...] = _UNREAD[process.name]
-    if not (model.config.detector.showers.enabled or model.config.selection.is_dilepton):
-        unread += _EXTRA_JETS
+    for role, function in model.functions.items():
+        values = {name: float(model.value(name)) for name in function.parameters}
+        relevant[role] = function.program, values
+    if process.program:
+        relevant["program"] = process.program
+    for name, value in model.values.items():
+        if process.reads(model, name) and (process.program or name in SHIPPED):
+            relevant[f"value of {name}"] = float(value)
     relevant = {key: value for key, value in relevant.items() if not key.startswith(unread)}
     text = json.dumps([REVISION, pdf_digest(model.pdf), relevant], sort_keys=True)
     return f"{process.name}-{hashlib.sha256(text.encode()).hexdigest()[:20]}.json"
@@ -53,10 +53,13 @@ def _wanted(model: Model) -> np.ndarray:
     return np.isin(model.config.selection.all_channels, model.config.selection.channels)
 
 
-def compute_sigma(model: Model, process: Process) -> np.ndarray:
+def compute_sigma(model: Model, process: Production) -> np.ndarray:
     """sigma_obs as (channels, masses, scales), zero for a channel that the selection leaves out."""
     _log.info("computing the %s normalisation for this configuration", process.name)
-    sigma = sigma_on_grid(process, model)
+    (sigma,), error = process.sigma_obs(model, [{}])
+    if error > 0.1:
+        text = "few %s events pass the selection: sigma_obs is only known to %.0f%%"
+        _log.warning(text, process.name, 100 * error)
     wanted = _wanted(model)
     if not (sigma[wanted] > 0).all() or not np.isfinite(sigma[wanted]).all():
         hint = " or switch the background off" if process.name == "background" else ""
@@ -68,11 +71,15 @@ def compute_sigma(model: Model, process: Process) -> np.ndarray:
     return sigma
 
 
-def compute_ratios(model: Model, process: Process, rows: Rows) -> Arrays:
+def compute_ratios(model: Model, process: Production, rows: Rows) -> Arrays:
     """ln of sigma_obs over the nominal one, by the name of each row."""
     names = sorted({name for row in rows for name in row})
     _log.info("computing how the %s normalisation depends on %s", process.name, ", ".join(names))
-    ratios = process._sigma_ratios(model, rows)
+    ratios = np.zeros((len(rows), len(_wanted(model)), *map(len, grid_of(process, model))))
+    for members in row_groups(rows).values():
+        sigmas, _ = process.sigma_obs(model, [{}, *(rows[i] for i in members)])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios[members] = np.log(sigmas[1:] / sigmas[0])
     ratios[:, ~_wanted(model)] = 0
     if not np.isfinite(ratios).all():
         raise InputError(
@@ -105,9 +112,9 @@ def _store(name: str, arrays: Arrays) -> None:
         )
 
 
-def _sigmas(model: Model, process: Process, rows: Rows) -> Arrays:
+def _sigmas(model: Model, process: Production, rows: Rows) -> Arrays:
     """sigma_obs under ``NOMINAL``, and its log ratios under at least the names of ``rows``."""
-    name = cache_name(model, process) if process.name in _UNREAD else None
+    name = cache_name(model, process)
     shape = (len(model.config.selection.all_channels), *map(len, grid_of(process, model)))
     known = _stored(name, shape) if name else {}
     new: Arrays = {} if NOMINAL in known else {NOMINAL: compute_sigma(model, process)}
@@ -118,7 +125,7 @@ def _sigmas(model: Model, process: Process, rows: Rows) -> Arrays:
     return known | new
 
 
-def normalisation_of(theory: Theory) -> tuple[Normalisation, Arrays]:
+def normalisation_of(theory: BoundTheory) -> tuple[Normalisation, Arrays]:
     """The ``normalisation`` and the ``further_sigma`` of the theory's weights."""
     sigmas = {}
     for process in theory.processes:

@@ -6,7 +6,7 @@ from jaxme.detector.events import VARIED_WEIGHT, Events
 from jaxme.detector.repeats import ID_NAMES
 from jaxme.processes.reconstruction import Assumption
 from jaxme.processes.repeats import labels_of
-from jaxme.processes.weights import Arrays, join_columns
+from jaxme.processes.weights import Arrays, join_columns, sigmas_of
 from jaxme.run.hypothesis import job_at
 from jaxme.run.weights import Workers, run_all
 from jaxme.run.workers import Job
@@ -17,9 +17,8 @@ def reconstruct_events(
 ) -> Arrays:
     """The columns of every event, in order."""
     job, header = job_at(job, mt, kjes, workers)
-    signal, background = header.normalisation
-    background = None if background is None else background[:, 0]
-    job = replace(job, assumption=Assumption(signal_fraction, signal[:, 0, 0], background))
+    sigmas = {name: sigma.ravel() for name, sigma in sigmas_of(header).items()}
+    job = replace(job, assumption=Assumption(signal_fraction, sigmas))
     columns = join_columns([chunk.columns for chunk in run_all(job, events, workers)])
     labels = {
         k: v for k, v in labels_of(events).items() if k.startswith((*ID_NAMES, VARIED_WEIGHT))

@@ -15,6 +15,7 @@ from jaxme.checks import require, require_type, require_whole
 from jaxme.detector.events import Events
 from jaxme.errors import InputError
 from jaxme.io.weights import required_shapes, to_table, write_tables
+from jaxme.processes.declared import Declared
 from jaxme.processes.repeats import labels_of
 from jaxme.processes.weights import Arrays, Header, Weights, from_columns, join_columns
 from jaxme.run.cache_repair import repair_cache
@@ -80,16 +81,8 @@ def prepare_job(job: Job, provenance: dict[str, Any], workers: Workers) -> tuple
     """The job with its sigma_obs and a chunk that suits its device, and what the weights share."""
     repair_cache(jax.config.values["jax_compilation_cache_dir"])
     theory = job.theory
-    if job.assignments and theory.config.detector.showers.enabled:
-        raise InputError(
-            "with detector.showers an event has up to 420 assignments, and they are not stored. "
-            "'jaxme reconstruct' gives the likeliest"
-        )
-    if job.assignments and theory.config.selection.is_dilepton:
-        raise InputError(
-            "the assignments of dilepton events are not stored. 'jaxme reconstruct' gives the "
-            "likeliest"
-        )
+    if job.assignments and not isinstance(theory.processes[0], Declared):
+        raise InputError("the assignments of a signal that is your own Process are not stored")
     with on_device(workers.own_device(job.device)):
         normalisation, further = normalisation_of(theory)
     job = replace(job, sigma=normalisation, chunk=tuning_for(workers.platform(job.device)).events)

@@ -21,7 +21,7 @@ from jaxme._version import __version__
 from jaxme.detector.events import Events
 from jaxme.errors import InputError
 from jaxme.processes.reconstruction import Assumption, reconstruct
-from jaxme.processes.theory import Theory, check_unchanged
+from jaxme.processes.theory import BoundTheory, check_unchanged
 from jaxme.processes.weigh import weigh
 from jaxme.processes.weights import Arrays, Normalisation
 from jaxme.run.children import children_on_cpu, follow_parent, stop_new_children, worker_context
@@ -38,7 +38,7 @@ Chunks = Iterable[tuple[int, Events]]
 class Job:
     """What a worker needs besides the events."""
 
-    theory: Theory
+    theory: BoundTheory
     assignments: bool = False
     device: str | None = None
     version: str = __version__

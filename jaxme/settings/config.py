@@ -42,8 +42,11 @@ class Config:
         summed = cuts.max_jets == 2 or cuts.extra_jets == "sum"
         require(summed, "selection.extra_jets", cuts.extra_jets, f"'sum' {where} and extra jets")
         require(method == "fast", "integration.method", method, f"'fast' {where}")
-        showers = self.detector.showers.enabled
-        require(not showers, "detector.showers.enabled", showers, f"false {where}")
+        if self.detector.showers.enabled:
+            network = len(self.detector.showers.correction.hidden)
+            require(not network, "the units of detector.showers.correction", network, f"0 {where}")
+            seen = self.detector.met.constrain or not self.background.enabled
+            require(seen, "detector.met.constrain", False, "true for Z + jets beside showers")
         require(
             cuts.min_tags <= cuts.max_jets, "selection.min_tags", cuts.min_tags, "within max_jets"
         )
@@ -58,9 +61,9 @@ class Config:
         summed = cuts.max_jets == 4 or cuts.extra_jets == "sum"
         require(summed, "selection.extra_jets", cuts.extra_jets, "'sum' with detector.showers")
         require(method == "fast", "integration.method", method, "'fast' with detector.showers")
-        rates = self.detector.showers.radiation.rates
-        enough = f"{cuts.max_jets - 3} numbers or more for selection.max_jets = {cuts.max_jets}"
-        require(len(rates) >= cuts.max_jets - 3, "detector.showers.radiation.rates", rates, enough)
+        rates, most = self.detector.showers.radiation.rates, cuts.max_jets - cuts.least_jets + 1
+        enough = f"{most} numbers or more for selection.max_jets = {cuts.max_jets}"
+        require(len(rates) >= most, "detector.showers.radiation.rates", rates, enough)
 
     def __repr__(self) -> str:
         processes = "+".join(self.physics.processes)

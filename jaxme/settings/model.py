@@ -37,7 +37,8 @@ def _idle(config: Config) -> tuple[str, ...]:
         ("selection.extra_jets",): no_extra_jets,
         ("selection.topology", "selection.lepton_pair_mass", "selection.z_window"): one_lepton,
         ("detector.radiation.",): one_lepton or no_extra_jets,
-        ("detector.met.", "detector.stray."): detector.showers.enabled,
+        ("detector.stray.",): detector.showers.enabled,
+        ("detector.met.",): detector.showers.enabled and one_lepton,  # Z + jets read it.
         ("detector.showers.",): not detector.showers.enabled,
     }
     return tuple(key for keys, idle in switches.items() if idle for key in keys)

@@ -63,9 +63,23 @@ class Selection:
         return 2 if self.is_dilepton else 1
 
     @property
+    def light_quarks(self) -> int:
+        return 0 if self.is_dilepton else 2
+
+    @property
+    def measures_scale(self) -> bool:
+        """Whether a hadronic W tells k from m_t."""
+        return self.light_quarks > 0
+
+    @property
+    def has_radiation(self) -> bool:
+        """Whether [detector.radiation] describes the extra jets."""
+        return self.is_dilepton
+
+    @property
     def least_jets(self) -> int:
         """One for each quark of the top decays."""
-        return 2 if self.is_dilepton else 4
+        return 2 + self.light_quarks
 
     @property
     def all_channels(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Settings of the model of showered events, which docs/showers.md explains. Energies are in GeV.
+"""Settings of the model of showered events, which docs/models.md explains. Energies are in GeV.
 
 Each jet comes from a quark of the top decays or is radiation. A quark's jet is *matched* or, after
 hard radiation, *displaced*. One quark may be *lost*. ``fit-detector`` learns every number here but
@@ -183,6 +183,14 @@ class Showers:
         self.b.check(f"{_PREFIX}.b")
         for name in ("pair_pt", "balance"):
             check_mixture(getattr(self, name), f"{_PREFIX}.{name}")
+
+    @property
+    def reads_masses(self) -> bool:
+        return self.enabled and self.masses
+
+    @property
+    def reads_scores(self) -> bool:
+        return self.enabled and bool(self.scores.edges)
 
     def quark(self, is_b: bool) -> Quark:
         return self.b if is_b else self.light

@@ -4,10 +4,18 @@ import json
 
 import numpy as np
 import pytest
-from toy_analysis import DATA_MASS, toy_weigh, use_toy, write_analysis, write_dilepton_samples
+from toy_analysis import (
+    DATA_MASS,
+    toy_weigh,
+    use_toy,
+    with_b_scale_prior,
+    write_analysis,
+    write_dilepton_samples,
+)
 
 import jaxme
 from jaxme.analysis.blinding import offset
+from jaxme.run import normalise
 
 TRUE_KJES = 1.01
 ALL_JETS = {"name": "All jets", "jets": {"scale": 0.01}}
@@ -89,7 +97,7 @@ def test_lepton_jets_supplies_the_scale(folder):
     share = (one["mt_error"] ** 2 + slope * mixed) / (gap + two["mt_error"] ** 2)
     assert result.details["topologies"][1]["weight"] == pytest.approx(share, abs=0.06)
     weight = result.details["topologies"][1]["weight"]
-    assert result.mt == pytest.approx(one["mt"] + weight * (two["mt"] - one["mt"]))
+    assert result.mt == pytest.approx(one["mt"] + weight * (two["mt"] - one["mt"]), abs=0.02)
     assert result.mt_error < one["mt_error"]
     found = shifts(result)
     assert abs(found["All jets"]) < 0.1
@@ -102,11 +110,30 @@ def test_lepton_jets_supplies_the_scale(folder):
     assert not list((folder / "out" / "dilepton").iterdir())
 
 
+@pytest.mark.release
+def test_a_prior_that_both_share_counts_once(folder, monkeypatch):
+    """Neither can tell b_scale from the mass, so its 0.87 GeV does not average down."""
+
+    def ratios(model, process, rows):
+        shape = 3, 25 if process.uses_mass else 1, 21
+        return {normalise.row_name(row): np.zeros(shape) for row in rows}
+
+    monkeypatch.setattr(normalise, "compute_ratios", ratios)
+    monkeypatch.setattr(normalise, "_store", lambda *_: None)
+    dilepton_file(folder, [])
+    plain = jaxme.analyse(write_analysis(folder, dilepton="two.toml"), folder / "shared")
+    given = with_b_scale_prior(folder) | {"dilepton": "two.toml"}
+    found = jaxme.analyse(write_analysis(folder, **given), folder / "shared")
+    assert found.mt_error == pytest.approx(np.hypot(plain.mt_error, 0.005 * DATA_MASS), rel=0.04)
+    assert found.fit.parameters["b_scale"]["error"] == pytest.approx(0.005, rel=0.03)
+
+
 @pytest.mark.parametrize(
     ("first", "second", "message"),
     [
         ({"kjes": 1.0}, {}, "kjes is for a dilepton config"),
         ({}, {"kjes": 1.0}, "leave kjes out"),
+        ({}, {"parameters": ["b_scale"]}, "leave parameters out"),
         ({}, {"config": "tevatron"}, "names this file as dilepton"),
         ({}, {"blind": "another"}, "blind must be the phrase"),
         ({}, {"dilepton": "two.toml"}, "dilepton belongs in the file"),

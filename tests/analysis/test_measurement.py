@@ -183,7 +183,7 @@ def test_a_background_of_one_channel_and_without_a_density(run, folder):
 def test_a_learned_detector_is_used_and_kept(run, monkeypatch):
     calls = []
 
-    def learn_fn(events, config):
+    def learn_fn(events, config, theory):
         calls.append(len(events))
         return jaxme.load_config(config, input={"tree": "learned"}), ["few b jets"]
 

@@ -21,9 +21,10 @@ def test_the_tension_has_a_width_of_one():
     rng, slope = np.random.default_rng(0), 150.0
     statistical = np.array([[1.0, -0.007, 0], [-0.007, 1e-4, 0], [0, 0, 0.5]])
     mt, kjes, own = rng.multivariate_normal(np.zeros(3), statistical, 20_000).T
-    assert np.std(mt - (own - slope * kjes)) * tension(1, statistical, slope) == pytest.approx(
-        1, abs=0.02
-    )
+    first = jaxme.Result(1.0, 1.0, 1.0, 0.01, -0.7, 1, 0, 1)
+    first.covariance.update(mt={"mt": 1.0, "kjes": -0.007}, kjes={"mt": -0.007, "kjes": 1e-4})
+    per_gev = tension(first, SimpleNamespace(mt=0.0, mt_error=0.5**0.5), slope)
+    assert np.std(mt - (own - slope * kjes)) * per_gev == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize("drawn", [0, 1], ids=["nominal data", "data with the variations"])

@@ -7,9 +7,10 @@ from scipy.stats import binom, rice
 from support import DEMO
 
 import jaxme
-from jaxme.detector import recoil, transfer
+from jaxme.detector import transfer
 from jaxme.detector.events import LIGHT, NO_ROLE
 from jaxme.detector.parameters import Mixture
+from jaxme.detector.parts import recoil
 from jaxme.detector.tagging import tag_efficiency
 from jaxme.detector.training import axis_correction, jet_sample
 from jaxme.report.detector import plot_detector
@@ -47,7 +48,7 @@ def test_missing_momentum_efficiency_is_the_rice_tail(x64):
 
 @pytest.mark.parametrize("tags", range(5))
 def test_tag_efficiency_is_binomial_for_equal_rates(tags):
-    found = tag_efficiency(Selection(min_tags=tags), (0.3, 0.3), (True, True, False, False), None)
+    found = tag_efficiency(Selection(min_tags=tags), [0.3] * 4, [50.0] * 4)
     assert found == pytest.approx(binom.sf(tags - 1, 4, 0.3), rel=1e-5)
 
 

@@ -18,7 +18,8 @@ from jaxme.detector.showers.fit import NO_SOURCES, fit_showers
 from jaxme.detector.showers.layout import jet_layout
 from jaxme.detector.showers.training import mass_warnings
 from jaxme.detector.transfer import jet_density, jet_survival, mean_energy
-from jaxme.processes.lepton_jets.showers.rates import model_events
+from jaxme.processes.learning.rates import model_events
+from jaxme.reactions.top_pairs import LEPTON_JETS_V2
 from jaxme.settings import model_differences
 
 CONFIG = jaxme.load_config("tevatron-v2")
@@ -55,7 +56,7 @@ def test_a_far_jet_has_its_share_of_the_probability():
         "btag": U.repeat(10) < 0.5,
     }
     jets = replace(showered(), **{f"jet_{k}": v[:, None] for k, v in columns.items()})
-    far, _ = radiation.densities(jets, CONFIG)
+    far, _ = radiation.densities(jets, CONFIG, 4)
     # dE dOmega = E / cosh^2(eta) dln(pT) deta dphi
     total = np.mean(far[:, 0] * pt / np.cosh(eta)) * 4 * 5 * 3.7 * 2 * np.pi * 2
     assert total == pytest.approx(1 - CONFIG.detector.showers.radiation.near_share, rel=0.03)
@@ -157,14 +158,14 @@ def class_shares(events):
 def test_the_fit_recovers_the_generating_model(monkeypatch):
     """From weighted events, which are ten times as quick to draw."""
     plain = jaxme.load_config(CONFIG, detector={"showers": {"corrected": False}})
-    events = model_events(make_model(plain), seed=5)[0]
+    events = model_events(LEPTON_JETS_V2, make_model(plain), seed=5)[0]
     wrong = {"radiation": {"near_share": 0.15, "rates": [0.2, 0.05, 0.01]}, "b": {"lost": 0.15}}
     start = jaxme.load_config(plain, detector={"showers": wrong})
     true = CONFIG.detector.showers
     fitted = jaxme.fit_detector(events, start)
     found = fitted.detector.showers
     # The numbers of lost and displaced quarks trade against each other, so the effect is compared.
-    both = events, model_events(make_model(fitted), seed=6)[0]
+    both = events, model_events(LEPTON_JETS_V2, make_model(fitted), seed=6)[0]
     np.testing.assert_allclose(*map(class_shares, both), rtol=0.2)
     shifts = [take_census(each, CONFIG).mass_shifts(each.weight) for each in both]
     np.testing.assert_allclose(*shifts, atol=0.04)

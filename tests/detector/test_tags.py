@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import showered
+from support import assigned, showered
 
 import jaxme
 from jaxme.api.models import make_model
@@ -13,10 +13,10 @@ from jaxme.detector.showers.fit_tags import fit_tags
 from jaxme.detector.showers.tags import with_scores
 from jaxme.detector.showers.training import read_truth
 from jaxme.io.events.write import event_table
-from jaxme.processes.lepton_jets.showers.rates import model_events
-from jaxme.processes.lepton_jets.showers.slots import slot_data
-from jaxme.processes.w_jets.integrand import tag_weights
-from jaxme.processes.w_jets.showers import showered_views
+from jaxme.processes.learning.rates import model_events
+from jaxme.reactions.top_pairs import LEPTON_JETS_V2
+from jaxme.reactions.w_jets.integrand import tag_weights
+from jaxme.reactions.w_jets.showers import showered_views
 
 SCORES = {
     "edges": [0.0, 0.2, 0.5, 1.0],
@@ -42,7 +42,7 @@ def test_an_assignments_factor_has_the_tags_and_the_scores():
     )
 
     def factor(config, event):
-        return slot_data(make_model(config), event, np.zeros(1, int), np.arange(4)[None])[1][0]
+        return assigned(config, event, [range(4)])[1][0]
 
     light, charm = (0.02 * 0.7, 0.98 * 0.9), (0.3 * 0.5, 0.7 * 0.6)
     pair = light[0] * light[1] / 2 + (charm[0] * light[1] + light[0] * charm[1]) / 4
@@ -65,7 +65,7 @@ def test_the_background_weighs_the_scores_by_flavour():
 
 @pytest.mark.release
 def test_the_fit_recovers_what_the_generator_drew():
-    events, _ = model_events(make_model(CONFIG))
+    events, _ = model_events(LEPTON_JETS_V2, make_model(CONFIG))
     events = with_scores(events, CONFIG, np.random.default_rng(0))
     assert ((events.jet_flavour == BOTTOM) == (events.jet_source > LIGHT)).all()
     has_charm = (events.jet_flavour == CHARM).sum(axis=1)[(events.jet_source == LIGHT).sum(1) == 2]

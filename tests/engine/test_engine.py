@@ -27,15 +27,11 @@ class Bump(jaxme.Process):
         key = (1e4 * energy).astype("uint32")
         return jaxme.Slots({"energy": energy}, owner, key, np.resize([1, 0.3], len(owner)))
 
-    def _prepare(self, model, tables, data):
-        """A variation must do this again."""
-        return data | {"width": model.value("width")}
-
     def variables(self, model, masses):
         return [jaxme.Variable("parton", -20, 160, bandwidth=8), jaxme.Variable("u", 0, 2, 0.2)]
 
     def integrand(self, model, data, points, mt, kjes):
-        parton = norm.pdf(points[0], 0.4 * mt, data["width"])
+        parton = norm.pdf(points[0], 0.4 * mt, model.value("width"))
         return parton * norm.pdf(data["energy"] / kjes, points[0], 25) / kjes * points[1] / 2
 
     def sigma_obs(self, model, mt, kjes):
@@ -50,7 +46,8 @@ def closed_form(events, config, width):
 
 
 def test_an_integral_its_error_and_its_variations():
-    events, theory = showered()[:300], load_theory(no_background(), None, None, [WIDTH], [Bump()])
+    events = showered()[:300]
+    theory = load_theory(no_background(), parameters=[WIDTH], processes=[Bump()])
     found = integrals(theory, theory.processes[-1], events)
     miss = found.log_density - closed_form(events, theory.config, 10)
     peaks = found.log_density.reshape(300, -1).argmax(axis=1)
@@ -76,8 +73,11 @@ LAYERS = [
     "qmc",
     "engine",
     "physics",
+    "chains",
     "detector",
+    "blocks",
     "processes",
+    "reactions",
     "inference",
     "io",
     "simulation",

@@ -18,8 +18,7 @@ import jaxme
 from jaxme.api.models import load_theory, make_model
 from jaxme.engine import digests, store
 from jaxme.engine.compiled import Kernel
-from jaxme.processes.interface import Request, make_problem
-from jaxme.processes.lepton_jets.process import TOP_PAIRS
+from jaxme.processes.adaptive import ProcessIntegrand
 from jaxme.progress import listening
 from jaxme.tuning import CPU, tuned
 
@@ -162,7 +161,7 @@ def test_a_table_that_a_users_function_reads_is_part_of_its_program():
             width = jnp.interp(parton, np.arange(3000.0), widths)
             return jax.scipy.stats.norm.pdf(measured, parton, width)
 
-        return load_theory(no_background(), transfer_fn).model.transfer_fn.program
+        return load_theory(no_background(), transfer_fn=transfer_fn).model.transfer_fn.program
 
     table, changed = table_and_changed()
     assert program(table) == program(table.copy()) != program(changed)
@@ -173,9 +172,9 @@ def test_a_users_function_is_in_the_key_by_what_it_computes():
         def transfer_fn(measured, parton, abs_eta, is_b):
             return jax.scipy.stats.norm.pdf(measured, parton, width)
 
-        model = load_theory(no_background(), transfer_fn).model
-        integrand = make_problem(TOP_PAIRS, model, Request("signal")).integrand
-        return digests.origin_digest((integrand, jax.tree.structure(model)))
+        theory = load_theory(no_background(), transfer_fn=transfer_fn)
+        integrand = ProcessIntegrand(theory.processes[0])
+        return digests.origin_digest((integrand, jax.tree.structure(theory.model)))
 
     assert key(8.0) == key(8.0) != key(9.0)
 

@@ -1,5 +1,7 @@
 from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import TOY_CORRELATION, TOY_WIDTHS, toy_weights
@@ -167,3 +169,13 @@ def test_the_plot_marks_the_truth(demo_weights):
     ]
     with pytest.raises(jaxme.InputError, match="truth"):
         jaxme.plot_result(result, truth=172.5)
+
+
+def test_likelihoods_are_pytrees_so_that_vmap_runs_over_experiments():
+    each = [jaxme.likelihood(toy_weights(300, seed=seed)[0]) for seed in range(3)]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
+    values = jax.jit(jax.vmap(lambda nll: nll(mt=171.0, kjes=1.01)))(stacked)
+    np.testing.assert_allclose(values, [nll(mt=171.0, kjes=1.01) for nll in each], atol=2e-3)
+    starts = jax.vmap(lambda nll: nll.start)(stacked)
+    np.testing.assert_allclose(starts["mt"], [nll.start["mt"] for nll in each], rtol=1e-6)
+    assert np.ptp(values) > 0.1

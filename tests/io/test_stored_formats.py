@@ -95,7 +95,9 @@ def test_version_1_is_fitted_with_todays_weights_and_says_what_it_cannot_check()
     old = jaxme.read_weights(FORMATS / "weights_v1.parquet")
     new = replace(old, identity=load_theory(old.config).identity)
     assert jaxme.fit([old[:4], new[4:]]).mt == pytest.approx(jaxme.fit(old).mt)
-    own = replace(old, identity=load_theory(old.config, lambda e, p, eta, b: 1 / p).identity)
+    own = replace(
+        old, identity=load_theory(old.config, transfer_fn=lambda e, p, eta, b: 1 / p).identity
+    )
     result = jaxme.fit(own, calibration=FORMATS / "calibration_v1.json")
     assert any("does not record its transfer function" in text for text in result.warnings)
     with pytest.raises(jaxme.InputError, match="transfer_fn"):

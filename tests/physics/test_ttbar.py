@@ -11,12 +11,15 @@ from support import DATA
 
 import jaxme
 from jaxme.api.models import make_model
+from jaxme.chains.tree import Decay
 from jaxme.engine.compiled import compiled
 from jaxme.physics.couplings import PB_PER_INVERSE_GEV2, top_width
 from jaxme.physics.pdf import FLAVOURS, xf
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import FourVector, add, boost, dot
-from jaxme.processes.top_pairs.parton_level import TO_PICOBARN, Virtualities, parton_weight, prepare
+from jaxme.processes.production import on_device
+from jaxme.processes.reaction import parton_weight, tabulate
+from jaxme.reactions.presets import shipped_processes
 
 TABLE = json.loads((DATA / "ttbar_me.json").read_text())
 MT = TABLE["parameters"]["mt"]
@@ -37,21 +40,26 @@ def partons_of(process):
 
 def weight(model, partons, dtype="float64", only=None):
     """x1 f x2 f |M|^2. With ``only``, that initial state has x1 f x2 f = 1, and the other none."""
-    w_lep, w_had = add(partons.lepton, partons.neutrino), add(partons.down, partons.up)
-    top_lep, top_had = add(w_lep, partons.b_lep), add(w_had, partons.b_had)
-    s = Virtualities(*(dot(p, p) for p in (w_lep, top_lep, w_had, top_had)))
-    pair = add(top_lep, top_had)
+    reaction = shipped_processes(model.config)[0].reaction
+    # Of two leptons, the second and its neutrino stand in the places of the d and the u.
+    legs = partons.b_lep, partons.lepton, partons.neutrino, *partons[3:]
+    decay = Decay(dict(zip(reaction.chain.legs(), legs, strict=True)), {})
+    for path in reaction.chain.resonances:
+        total = decay.total(reaction.chain, path)
+        decay.virtualities[path] = dot(total, total)
+    pair = add(*partons)
     with jax.enable_x64(dtype == "float64"):
-        model, hypotheses = prepare(model, [MT], [1], dtype)
+        model, hypotheses = on_device(model, tabulate, [MT], [1], dtype)
         if only:
             logs = {
                 name: np.full_like(table, 0 if name == only else -1000)
-                for name, table in hypotheses.luminosity.items()
+                for name, table in hypotheses.flux.items()
             }
-            hypotheses = hypotheses._replace(luminosity=logs)
-        arrays = jax.tree.map(lambda array: array.astype(dtype), (partons, s))
-        found = np.asarray(compiled(parton_weight)(model, hypotheses, 0, *arrays, 1.0), float)
-    return found * dot(pair, pair) ** 2 * TO_PICOBARN * (2 * np.pi) ** 14 / PB_PER_INVERSE_GEV2
+            hypotheses = hypotheses._replace(flux=logs)
+        decay = jax.tree.map(lambda array: array.astype(dtype), decay)
+        found = compiled(parton_weight, "reaction")(reaction, model, hypotheses, 0, decay, 1.0)
+    found = np.asarray(found, float) * reaction.to_picobarn
+    return found * dot(pair, pair) ** 2 * (2 * np.pi) ** 14 / PB_PER_INVERSE_GEV2
 
 
 def compare(table, dtype, rounding):
@@ -85,6 +93,17 @@ def test_matrix_elements_match_madgraph(dtype, rounding):
 @PRECISIONS
 def test_every_reference_point(shared, dtype, rounding):
     compare(json.loads((shared / "reference" / "ttbar_me.json").read_text()), dtype, rounding)
+
+
+def test_the_published_square_is_madgraphs_times_the_factor(x64):
+    """At MadGraph's poles, so that only the width's effect on the level is left to allow for."""
+    config, given = model_of("tevatron").config, TABLE["parameters"]["top_width"]
+    square = jaxme.TopPairSquare(times=lambda partons, mt, size: size * partons.lepton.e)
+    for process in (each for each in TABLE["processes"] if each["on_shell"] and not each.get("mb")):
+        partons, name = partons_of(process), "gg" if process["pdg"][0] == 21 else "qq"
+        found = square(partons, MT, config, size=2.0)[name] / (2 * partons.lepton.e)
+        widths = (top_width(config.physics, MT) / given) ** 4
+        np.testing.assert_allclose(widths * found, [p["me2"] for p in process["points"]], rtol=1e-6)
 
 
 def test_the_flux_is_that_of_the_parton_densities(x64):

@@ -19,7 +19,7 @@ from jaxme.physics.wjets.amplitudes import squares
 from jaxme.physics.wjets.process import coupling_factor, matrix_element, w_propagator
 from jaxme.physics.wjets.sampled import SAMPLED_DIMENSION, sampled_square
 from jaxme.physics.wjets.wavefunctions import circuit_inputs
-from jaxme.processes.w_jets import partons
+from jaxme.reactions.w_jets import partons
 from jaxme.settings.physics import Physics
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data" / "wjets_me.json").read_text())

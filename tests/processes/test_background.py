@@ -11,26 +11,24 @@ from w_jets_background import REFERENCE_PHYSICS, SIZES, sample_exact, sampled_cr
 from w_jets_cross_section import REFERENCE
 
 from jaxme.detector.audit import audit
-from jaxme.detector.recoil import background_factor
-from jaxme.detector.transfer import draw_jet, jet_survival
+from jaxme.detector.model import build_model
+from jaxme.detector.parts.recoil import background_factor
 from jaxme.engine.compiled import cast
 from jaxme.errors import InputError
 from jaxme.io.config import load_config
 from jaxme.io.lhapdf import read_pdf
 from jaxme.physics.vectors import FourVector
-from jaxme.processes.model import build_model
+from jaxme.processes.forward.unweighting import unit_weight
 from jaxme.processes.views import Views, make_views
-from jaxme.processes.w_jets import density as densities
-from jaxme.processes.w_jets import rounds
-from jaxme.processes.w_jets.generator import REPEATED_SHARE, generate_background, unit_weight
-from jaxme.processes.w_jets.normalisation import background_normalisation
-from jaxme.processes.w_jets.partons import (
+from jaxme.reactions.w_jets import density as densities
+from jaxme.reactions.w_jets import rounds
+from jaxme.reactions.w_jets.partons import (
     FinalState,
     tabulate_beams,
     to_picobarn,
 )
-from jaxme.processes.w_jets.proposal import absorb
-from jaxme.processes.w_jets.simulation import above_threshold
+from jaxme.reactions.w_jets.process import REPEATED_SHARE, W_JETS
+from jaxme.reactions.w_jets.proposal import absorb
 
 #: pb, from experiments/w_jets_cross_section.py, to 0.25%
 SECOND_ROUTE = 0.3849
@@ -58,7 +56,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def events(model):
-    return generate_background(model, 300, KJES, seed=1)
+    return W_JETS.generate(model, 300, 172.5, KJES, seed=1)
 
 
 @pytest.fixture(scope="module")
@@ -118,9 +116,8 @@ def test_sharp_detector_leaves_the_integral_over_the_neutrino(model, events, row
 
 @pytest.mark.release
 def test_density_normalisation_and_generator_agree_on_the_slope_in_k(model, events, density):
-    sigma, error = background_normalisation(
-        model, np.array(model.config.grid.kjes_values), blocks=40
-    )
+    sigma, error = W_JETS.sigma_obs(model, [{}], 0.1)
+    sigma = sigma[0, :, 0]
     assert error < 0.02
     at = model.config.grid.kjes_values.index(KJES)
     log_p = density[0] - np.log(sigma.sum(0))
@@ -190,22 +187,15 @@ def test_extra_jets_recoil_keeps_the_w_and_its_decay():
     np.testing.assert_allclose((moved - p).sum(1)[1:3].T, [[25, -40]] * 50)
 
 
-def test_draws_above_a_threshold_cover_all_of_its_probability():
-    row, u = jnp.array([-3, 0, 4, 0.1, 0.1, 0, -10, 0, 25, 0.1]), jnp.linspace(0.001, 0.999, 500)
-    moved, chance = above_threshold(row, 30.0, 25.0, u)
-    np.testing.assert_allclose(chance, jet_survival(row, 30.0, 25.0), rtol=1e-5)
-    assert 30 < draw_jet(row, 25.0, moved).min() < 30.1
-
-
 def test_unit_weight_leaves_the_stated_excess():
     weights = np.random.default_rng(4).lognormal(0, 2, 10_000)
-    excess = np.maximum(weights - unit_weight(weights, weights.sum()), 0).sum()
+    excess = np.maximum(weights - unit_weight(weights, REPEATED_SHARE * weights.sum()), 0).sum()
     assert excess == pytest.approx(REPEATED_SHARE * weights.sum())
 
 
 def test_a_divergent_selection_is_refused(model):
     with pytest.raises(InputError, match="selection.delta_r"):
-        background_normalisation(changed(model, selection={"delta_r": 0.0}), np.ones(1))
+        W_JETS.sigma_obs(changed(model, selection={"delta_r": 0.0}), [{}])
 
 
 @pytest.mark.release

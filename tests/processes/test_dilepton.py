@@ -6,15 +6,15 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import total_cross_section
 
 import jaxme
 from jaxme.api.models import load_theory
+from jaxme.blocks import steering
+from jaxme.blocks.ellipse import Ellipse
 from jaxme.detector.events import B_ANTITOP, B_TOP, concatenate
 from jaxme.detector.transfer import draw_jet_above, jet_survival
 from jaxme.physics.vectors import FourVector
-from jaxme.processes.dilepton import production, steering
-from jaxme.processes.top_pairs import rates
-from jaxme.processes.top_pairs.neutrino import Ellipse
 from jaxme.processes.weigh import integrals
 
 DATA = Path(__file__).parents[1] / "data"
@@ -56,7 +56,7 @@ def test_steering_is_a_density_that_peaks_at_the_crossings(x64):
     def ellipse(centre, radius, one, other):
         vectors = (FourVector(0.0, *map(float, xy), 0.0) for xy in (centre, one, other))
         centre, one, other = vectors
-        return Ellipse(centre, jnp.full(u.shape, radius), one, other, True, 1.0)
+        return Ellipse(centre, jnp.full(u.shape, radius), one, other, True, 1.0, None, None)
 
     u = (np.arange(20_000) + 0.5) / 20_000
     first = ellipse((10, -5), 60.0, (1.2, 0.1), (0.2, 0.7))
@@ -65,7 +65,7 @@ def test_steering_is_a_density_that_peaks_at_the_crossings(x64):
     assert (np.diff(turn) > 0).all() and turn[0] < 0.01 and turn[-1] > 0.99
     np.testing.assert_allclose(np.cumsum(slope) / len(u), turn, atol=2e-3)
 
-    point = first.at(*(fn(2 * np.pi * (turn - 0.5)) for fn in (np.cos, np.sin)))
+    point = first.at(*(fn(2 * np.pi * (turn - 0.5)) for fn in (np.cos, np.sin)), 1.0).momentum
     wanted = np.array([25 - point.x + 20, -8 - point.y - 15])
     size = np.linalg.norm(np.linalg.solve([[0.3, 1.5], [-0.9, 0.6]], wanted), axis=0)
     near = np.abs(size - 45) < 5
@@ -74,14 +74,9 @@ def test_steering_is_a_density_that_peaks_at_the_crossings(x64):
 
 @pytest.mark.slow
 def test_the_total_cross_section_is_that_of_one_lepton_less_the_colours():
-    """Two charges and three colours, against one pair of flavours."""
-    from jaxme.processes.lepton_jets.normalisation import cross_sections
-
-    given = np.array([172.5]), np.ones(1), 2**17
-    config = jaxme.load_config(PRESET, selection={"max_jets": 2})
-    two, _ = rates.cross_sections(production.block, load_theory(config).model, *given)
-    one, _ = cross_sections(load_theory("tevatron").model, *given)
-    assert 6 * two.mean() == pytest.approx(one.mean(), rel=0.02)
+    """One pair of quarks in three colours, against one lepton."""
+    two, one = (total_cross_section(preset, [172.5]) for preset in (PRESET, "tevatron"))
+    assert 3 * two == pytest.approx(one, rel=0.02)
 
 
 @pytest.fixture(scope="module")
@@ -90,17 +85,19 @@ def top_pairs():
 
 
 @pytest.mark.release
-def test_a_mixture_closes(top_pairs):
+@pytest.mark.parametrize("preset", [PRESET, f"{PRESET}-v2"])
+def test_a_mixture_closes(preset):
     """For normalised densities, <P_bkg / (P_sig + P_bkg)>_sig = <P_sig / (P_sig + P_bkg)>_bkg."""
-    z_jets = jaxme.generate(300, PRESET, signal_fraction=0, seed=4)
-    weights = jaxme.compute_weights(concatenate([top_pairs, z_jets]), PRESET)
+    top_pairs = jaxme.generate(1400, preset, mt=176, seed=3)
+    z_jets = jaxme.generate(600, preset, signal_fraction=0, seed=4)
+    weights = jaxme.compute_weights(concatenate([top_pairs, z_jets]), preset)
     result = jaxme.fit(weights, fixed_kjes=1)
     assert not result.warnings
-    assert abs(result.mt - 176) < 3 * result.mt_error < 3.5
+    assert abs(result.mt - 176) < 3 * result.mt_error < 2.5
     assert abs(result.signal_fraction - 0.7) < 3 * result.signal_fraction_error
-    confusion = 1 / (1 + np.exp(weights.log_ratio(176) * np.repeat([1, -1], [700, 300])))
+    confusion = 1 / (1 + np.exp(weights.log_ratio(176) * np.repeat([1, -1], [1400, 600])))
     muons = weights.channel == 2
-    signal, background = confusion[:700][muons[:700]], confusion[700:][muons[700:]]
+    signal, background = confusion[:1400][muons[:1400]], confusion[1400:][muons[1400:]]
     error = np.hypot(*(each.std() / np.sqrt(len(each)) for each in (signal, background)))
     assert abs(signal.mean() - background.mean()) < 3 * error < 0.7 * signal.mean()
 
@@ -166,5 +163,3 @@ def test_what_two_leptons_rule_out_is_refused():
     ]:
         with pytest.raises(jaxme.InputError, match=message):
             jaxme.load_config(PRESET, **sections)
-    with pytest.raises(jaxme.InputError, match="not stored"):
-        jaxme.compute_weights(DATA / "dilepton_events.csv", PRESET, assignments=True)

@@ -64,15 +64,17 @@ def test_settings_count_by_their_meaning():
 
 
 def test_a_calibration_holds_for_its_own_transfer_function(monkeypatch, tmp_path):
-    theory = load_theory("tevatron", gaussian)
+    theory = load_theory("tevatron", transfer_fn=gaussian)
     with pytest.raises(jaxme.InputError, match="transfer_fn"):
         jaxme.fit(weights_of(theory), calibration="tevatron")
     own = replace(jaxme.load_calibration("tevatron"), identity=theory.identity, reference=None)
     jaxme.save_calibration(own, tmp_path / "c.json")
-    rewritten = load_theory("tevatron", lambda e, p, *_: norm.pdf(p * 0.92, e, (50 + p) / 10))
+    rewritten = load_theory(
+        "tevatron", transfer_fn=lambda e, p, *_: norm.pdf(p * 0.92, e, (50 + p) / 10)
+    )
     assert jaxme.fit(weights_of(rewritten), calibration=tmp_path / "c.json").calibrated
     monkeypatch.setattr(SCAN, "response", 0.9201)
-    for other in (load_theory("tevatron", gaussian), load_theory("tevatron")):
+    for other in (load_theory("tevatron", transfer_fn=gaussian), load_theory("tevatron")):
         with pytest.raises(jaxme.InputError, match="transfer_fn"):
             jaxme.fit(weights_of(other), calibration=tmp_path / "c.json")
 
@@ -107,7 +109,7 @@ def peak_of(transfer_fn, dtype):
     def peak(model, energy):
         return model.jet_transfer(energy, energy, 0.0, False, 1.0)
 
-    theory = load_theory(no_background(integration={"dtype": dtype}), transfer_fn)
+    theory = load_theory(no_background(integration={"dtype": dtype}), transfer_fn=transfer_fn)
     with jax.enable_x64(dtype == "float64"):
         found = Kernel(peak, (), ())(theory.model.for_kernel(dtype), np.array(50, dtype))
     assert found.dtype == dtype

@@ -7,14 +7,11 @@ from support import DEMO, cli, cli_json
 import jaxme
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT
 from jaxme.engine.problem import Slots
-from jaxme.processes.lepton_jets.posterior import PATTERNS
-from jaxme.processes.lepton_jets.reconstruction import (
-    JET_COLUMNS,
-    TRUE_OVER_POSTERIOR_ODDS,
-    _likeliest,
-    scale_odds,
-)
+from jaxme.processes.reconstruction import likeliest, patterns_of, scale_odds
+from jaxme.reactions.top_pairs import LEPTON_JETS_V2 as TOPS
 
+PATTERNS = patterns_of(TOPS.chain)
+JET_COLUMNS = ("b_lep_jet", "b_had_jet", "light_jet_1", "light_jet_2")
 PRESET = "tevatron-v2"
 
 
@@ -24,13 +21,17 @@ def test_terms_that_name_the_same_jets_add_up():
     chances = np.zeros((3, len(PATTERNS)))
     chances[0, PATTERNS.tolist().index([False, False, True, False])] = 0.25
     chances[1, 0], chances[2, 0] = 0.7, 0.05
-    found = _likeliest(Slots(None, np.ones(3, int), None, None, {"jets": jets}), chances, 2)
+    found = likeliest(
+        TOPS.chain, Slots(None, np.ones(3, int), None, None, {"jets": jets}), chances, 2
+    )
     assert [found[name].tolist() for name in JET_COLUMNS] == [[0, 1], [0, 2], [0, 4], [0, 0]]
     np.testing.assert_allclose(found["assignment_probability"], [np.nan, 0.95])
     np.testing.assert_allclose(found["complete_probability"], [0, 0.05])
 
     chances[1, 0], chances[2, 0] = 0.67, 0.08
-    found = _likeliest(Slots(None, np.zeros(3, int), None, None, {"jets": jets}), chances, 1)
+    found = likeliest(
+        TOPS.chain, Slots(None, np.zeros(3, int), None, None, {"jets": jets}), chances, 1
+    )
     assert [found[name][0] for name in JET_COLUMNS] == [2, 1, 3, 4]
 
 
@@ -50,7 +51,7 @@ def test_probabilities_are_calibrated_on_the_models_own_events(generated):
     truth = true_jets(events)
     right = (found[list(JET_COLUMNS)] == truth).all(axis=1)
     complete = (truth > 0).all(axis=1)
-    posterior = scale_odds(found.assignment_probability, 1 / TRUE_OVER_POSTERIOR_ODDS)
+    posterior = scale_odds(found.assignment_probability, 1 / TOPS.true_odds)
     pairs = (right, posterior), (complete, found.complete_probability)
     for outcome, chance in pairs:
         for half in (chance < chance.median(), chance >= chance.median()):

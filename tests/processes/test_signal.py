@@ -5,14 +5,15 @@ import numpy as np
 import pytest
 from benchmarks.throughput import madweight_ratios
 from physics_common import density_fn
-from support import DATA, REFERENCE, ROOT, no_background, showered
+from support import DATA, REFERENCE, ROOT, no_background, showered, total_cross_section
 
 import jaxme
-from jaxme.api.models import load_theory, make_model
+from jaxme.api.models import load_theory
 from jaxme.detector.events import LIGHT
-from jaxme.processes.lepton_jets.normalisation import cross_sections
-from jaxme.processes.lepton_jets.slots import ASSIGNMENTS
+from jaxme.processes.assignments import choices
 from jaxme.processes.weigh import weigh
+
+ASSIGNMENTS = choices(4, ((2, 3),), False, 4)
 
 
 def density(events, config="tevatron", *, grid=(), **integration):
@@ -50,12 +51,9 @@ def test_total_cross_sections(process, key):
     """A weak coupling of 0.15 makes the resonances narrow, as MadGraph's stable tops are."""
     table = json.loads((DATA / "cross_sections.json").read_text())["stable_top_ppbar_1960"]
     physics = {"processes": [process], "g_weak": 0.15, "w_width": 9 * 0.15**2 * 80.4 / (48 * np.pi)}
-    model = make_model(jaxme.load_config(physics=physics))
-    total, _ = cross_sections(model, np.array([row["mt"] for row in table]), np.ones(1), 2**18)
-    branching = 2 / 9 / 3
-    np.testing.assert_allclose(
-        total.mean(axis=0) / branching, [row[key]["sigma_pb"] for row in table], rtol=0.01
-    )
+    total = total_cross_section(jaxme.load_config(physics=physics), [row["mt"] for row in table])
+    branching = 1 / 9 / 3
+    np.testing.assert_allclose(total / branching, [r[key]["sigma_pb"] for r in table], rtol=0.01)
 
 
 def test_errors_are_honest_across_seeds():

@@ -3,7 +3,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from jaxme.engine.interpolation import choose_axis
-from jaxme.processes.interface import _SPACINGS
+from jaxme.processes.adaptive import _SPACINGS
 from jaxme.qmc import owen
 from jaxme.qmc.chebyshev import contract, make_axis
 from jaxme.qmc.maps import apply_map, centres, make_map

@@ -3,9 +3,8 @@ import pytest
 
 import jaxme
 from jaxme.api.models import load_theory
-from jaxme.processes.lepton_jets.process import TOP_PAIRS
-from jaxme.processes.w_jets.normalisation import background_normalisation
-from jaxme.processes.w_jets.process import W_JETS
+from jaxme.io.config import PRESETS
+from jaxme.reactions.w_jets import process as w_jets
 from jaxme.run import normalise
 from jaxme.settings.parameters import SHIPPED, variations
 
@@ -20,8 +19,8 @@ def test_presets_ship_their_normalisations(preset, monkeypatch, tmp_path):
     assert sigma.signal.min() > 0 and further["background_variations"].shape == (2, 23, 21)
 
 
-@pytest.mark.parametrize("preset", ["tevatron-v2", "lhc-v2"])
-def test_the_second_presets_ship_their_nominal_normalisations(preset, monkeypatch, tmp_path):
+@pytest.mark.parametrize("preset", PRESETS)
+def test_all_presets_ship_their_nominal_normalisations(preset, monkeypatch, tmp_path):
     monkeypatch.setenv("JAXME_CACHE", str(tmp_path))
     monkeypatch.delattr(normalise, "compute_sigma")
     sigma, _ = normalise.normalisation_of(load_theory(preset))
@@ -40,8 +39,9 @@ def shipped(process):
 @pytest.mark.slow
 def test_the_shipped_signal_normalisation_is_current():
     model, rows, sigma, ratios = shipped("signal")
-    np.testing.assert_allclose(normalise.compute_sigma(model, TOP_PAIRS), sigma, rtol=2e-4)
-    direct = normalise.compute_sigma(model.at(rows[0] | {"resolution": 1.0}), TOP_PAIRS)
+    signal = load_theory("tevatron").processes[0]
+    np.testing.assert_allclose(normalise.compute_sigma(model, signal), sigma, rtol=2e-4)
+    direct = normalise.compute_sigma(model.at(rows[0] | {"resolution": 1.0}), signal)
     np.testing.assert_allclose(np.log(direct / sigma), ratios[:, 0], atol=2e-4)
     assert np.abs(ratios).min() > 0.002
 
@@ -50,24 +50,36 @@ def test_the_shipped_signal_normalisation_is_current():
 def test_the_shipped_background_normalisation_is_current(monkeypatch):
     """From 30 blocks, with an error of about 1.5%."""
     model, rows, sigma, ratios = shipped("background")
-    monkeypatch.setitem(background_normalisation.__kwdefaults__, "blocks", 30)
-    np.testing.assert_allclose(normalise.compute_sigma(model, W_JETS)[:, 0], sigma, rtol=0.05)
-    found = np.stack(list(normalise.compute_ratios(model, W_JETS, rows).values()), axis=1)
+    monkeypatch.setattr(w_jets, "BLOCKS", 30)
+    np.testing.assert_allclose(
+        normalise.compute_sigma(model, w_jets.W_JETS)[:, 0], sigma, rtol=0.05
+    )
+    found = np.stack(list(normalise.compute_ratios(model, w_jets.W_JETS, rows).values()), axis=1)
     np.testing.assert_allclose(found[:, :, 0], ratios, atol=0.025)
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("place", range(2), ids=["signal", "background"])
+def test_every_shipped_normalisation_is_the_models(preset, place):
+    theory = load_theory(preset)
+    stored = normalise.normalisation_of(theory)[0][place]
+    (found,), error = theory.processes[place].sigma_obs(theory.model, [{}], 1 / 8)
+    assert np.abs(found.reshape(stored.shape) / stored - 1).max() < 4 * error < 0.3
 
 
 def test_the_cache_follows_the_model_and_survives_damage(monkeypatch, tmp_path):
     calls = []
     monkeypatch.setenv("JAXME_CACHE", str(tmp_path))
     monkeypatch.setattr(
-        normalise, "sigma_on_grid", lambda *_: calls.append(1) or np.ones((2, 25, 21))
+        normalise, "compute_sigma", lambda *_: calls.append(1) or np.ones((2, 25, 21))
     )
 
     def count(met, transfer_fn=None, **sections):
         config = jaxme.load_config(
             selection={"met": met}, background={"enabled": False}, **sections
         )
-        normalise.normalisation_of(load_theory(config, transfer_fn))
+        normalise.normalisation_of(load_theory(config, transfer_fn=transfer_fn))
         return len(calls)
 
     assert [count(21), count(21, integration={"seed": 5}), count(22)] == [1, 1, 2]

@@ -7,10 +7,11 @@ import numpy as np
 from jaxme.detector.events import B_HAD, LIGHT, Events
 from jaxme.detector.showers.training import Truth, balance_of, mass_of, read_truth
 from jaxme.settings import Config
+from jaxme.settings.selection import MAX_SUMMED_JETS
 
 _BALANCE_EDGES = (8, 14, 22, 35, 60)
 #: A class is (jets, nothing or a light quark or a b lost, whether there is a near jet, balance).
-_SHAPE = (4, 3, 2, len(_BALANCE_EDGES) + 1)
+_SHAPE = (MAX_SUMMED_JETS - 1, 3, 2, len(_BALANCE_EDGES) + 1)
 CLASSES = int(np.prod(_SHAPE))
 
 
@@ -63,7 +64,7 @@ def take_census(events: Events, config: Config) -> Census:
     kept = np.maximum(others - missing + (lost > 0), 0)
     none_near = (1 - near.sum(axis=1) / np.maximum(others, 1)) ** kept
     none_near = np.where(kept == others, ~near.any(axis=1), none_near)
-    jets = np.isfinite(events.jet_pt).sum(axis=1) - 4
+    jets = np.isfinite(events.jet_pt).sum(axis=1) - config.selection.least_jets
     balance = np.digitize(np.abs(balance_of(events)), _BALANCE_EDGES)
     index, share = [], []
     for kind, of_kind in enumerate(kinds):

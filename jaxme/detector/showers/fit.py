@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxme.detector.events import NO_ROLE, Events
+from jaxme.detector.events import NO_ROLE, Events, lepton_columns
 from jaxme.detector.maximise import fit_gaussians, maximise, rounded
 from jaxme.detector.raw import distance
 from jaxme.detector.showers import masses, radiation
@@ -44,22 +44,31 @@ def knows_sources(events: Events, config: Config) -> bool:
     return events.jet_source is not None or not config.detector.showers.displaced
 
 
+def _flavours(config: Config) -> tuple[bool, ...]:
+    """Whether they are b, for the kinds of quark that the events have."""
+    return (False, True) if config.selection.light_quarks else (True,)
+
+
 def fit_showers(events: Events, config: Config) -> tuple[Config, list[str]]:
-    """``config`` with its tag rates and the shapes in its ``detector.showers`` learned."""
+    """``config`` with its tag rates and the shapes in its ``detector.showers`` learned.
+
+    Events with two leptons leave the light quarks and ``leptonic_b`` as they are configured.
+    """
     truth = read_truth(events, config)
     config = replace(config, detector=fit_tags(events, config, truth))
     # A correction holds only for the numbers that it was learned on.
     showers = replace(config.detector.showers, correction=Network())
     warnings = [] if knows_sources(events, config) else [NO_SOURCES]
     displaced = bool(truth.displaced.any())
-    changes: dict[str, Any] = {
-        name: fit_quark(quark_jets(events, config, truth, is_b), config, is_b, displaced)
-        for name, is_b in (("light", False), ("b", True))
-    }
-    # The W recoils against the b's shower, which lowers both tops' masses. The light quarks'
-    # correction makes up for that in the hadronic top, so the leptonic b needs it as well.
-    (changes["leptonic_b"],) = rounded([1 / axis_correction(events, config)])
-    warnings += mass_warnings(events, config)
+    changes: dict[str, Any] = {}
+    for is_b in _flavours(config):
+        jets = quark_jets(events, config, truth, is_b)
+        changes["b" if is_b else "light"] = fit_quark(jets, config, is_b, displaced)
+    if config.selection.light_quarks:
+        # The W recoils against the b's shower, which lowers both tops' masses. The light quarks'
+        # correction makes up for that in the hadronic top, so the leptonic b needs it as well.
+        (changes["leptonic_b"],) = rounded([1 / axis_correction(events, config)])
+        warnings += mass_warnings(events, config)
     layout = truth.layout
     counts = [(kind & truth.readable[:, None]).sum() for kind in (layout.near, layout.far)]
     if min(counts) >= MIN_ENTRIES:
@@ -92,11 +101,12 @@ def _far_eta_width(events: Events, config: Config, truth: Truth, far: np.ndarray
     cuts, event = config.selection, far.nonzero()[0]
     phi = np.linspace(-np.pi, np.pi, _PHI_CELLS, endpoint=False)[:, None, None]
     jet_eta = np.where(truth.source != NO_ROLE, events.jet_eta, np.inf)[event]
+    leptons = [lepton_columns(events, part)[event] for part in ("eta", "phi")]
     cells = []
     for eta in cuts.jet_eta * (2 * (np.arange(_ETA_CELLS) + 0.5) / _ETA_CELLS - 1):
         gaps = distance(jet_eta[None], events.jet_phi[event][None], eta, phi)
         free = ~(gaps < radiation.near_radius(cuts)).any(axis=2)
-        lepton_gap = distance(events.lepton_eta[event], events.lepton_phi[event], eta, phi[:, 0])
+        lepton_gap = distance(leptons[0], leptons[1], eta, phi).min(axis=2)
         cells.append((eta, (free & (lepton_gap > cuts.delta_r)).mean(axis=0)))
     data = events.jet_eta[far], cells
     x = maximise(_eta_log_density, [0.5], data, events.weight[event], "far jets")
@@ -135,7 +145,7 @@ def _fit_recoil(events: Events, truth: Truth) -> dict[str, Gaussians]:
 
     return {
         "pair_pt": fit(radiates, pair, far, "events with radiation"),
-        "balance": fit(complete, balance_of(events), 0 * pair, "events with all four quarks"),
+        "balance": fit(complete, balance_of(events), 0 * pair, "events with all their quarks"),
     }
 
 
@@ -151,16 +161,17 @@ def _missing_log_density(x: Array, data: tuple[Array, ...]) -> Array:
 
 
 def _fit_missing(events: Events, config: Config, truth: Truth) -> Missing:
-    """From the events whose four quarks all have matched jets."""
+    """From the events whose quarks all have matched jets."""
     assert events.pair_pt is not None
     showers = config.detector.showers
     mean = np.full(events.jet_pt.shape, np.nan)
     energy, _ = effective_energies(events, config, truth)
-    for is_b in (False, True):
+    for is_b in _flavours(config):
         jets = quark_jets(events, config, truth, is_b)
         rows = matched_rows(jets, config, showers.quark(is_b), is_b)
         mean[jets.place] = mean_energy(rows, jets.parton)
-    clean = ((np.isfinite(mean) & ~truth.displaced).sum(axis=1) == 4) & (events.pair_pt >= 0)
+    matched = (np.isfinite(mean) & ~truth.displaced).sum(axis=1)
+    clean = (matched == config.selection.least_jets) & (events.pair_pt >= 0)
     turn = np.exp(1j * events.jet_phi)
     measured = np.where(np.isfinite(mean), events.jet_pt, np.nan) * turn
     along = turn * (1 / np.cosh(events.jet_eta))

@@ -40,6 +40,8 @@ def fit_tags(events: Events, config: Config, truth: Truth) -> Detector:
     """The configured detector with these numbers. With too few charm jets, they count as light."""
     kinds = true_kinds(events, truth.source)
     kinds["other"] &= truth.readable[:, None]
+    if not config.selection.light_quarks:  # Only the background has light jets.
+        kinds["light"] = kinds["other"]
     probes = tag_probes(events.jet_btag, events.jet_pt, config.selection)
     knows_charm = (kinds["charm"] & probes).sum() >= MIN_ENTRIES
     if not knows_charm:

@@ -15,6 +15,8 @@ from jaxme.settings.showers import Quark, Radiation, Showers
 
 _FLOOR = 0.03
 PIVOT_PT = 50.0
+#: Of a background's leading jets, the share whose masses are like light quarks' and not radiation's
+_QUARK_SHARE = 0.5
 
 
 def known_masses(events: Events, showers: Showers) -> np.ndarray:
@@ -53,3 +55,30 @@ def logistic_density(x: Any, centre: Any, width: Any, xp: Any = jnp) -> Any:
 
 def draw_logistic(centre: Any, width: Any, u: Array) -> Array:
     return centre + width * jnp.log(u / (1 - u))
+
+
+def _generic_shapes(showers: Showers, pt: np.ndarray, leading: int) -> list[tuple[Any, Any, float]]:
+    """The share, centre and width of a quark's jets, and of radiation."""
+    log_pt, share = np.log(pt / PIVOT_PT), _QUARK_SHARE * (np.arange(pt.shape[1]) < leading)
+    quark = share, quark_centre(showers.light, log_pt, 0, 0), showers.light.mass[-1]
+    return [
+        quark,
+        (1 - share, radiation_centre(showers.radiation, log_pt), showers.radiation.mass[-1]),
+    ]
+
+
+def generic_density(events: Events, showers: Showers, leading: int) -> np.ndarray:
+    """Of each jet's variable. So many ``leading`` jets are a background's, the rest radiation."""
+    log_mass, shapes = log_masses(events, showers), _generic_shapes(showers, events.jet_pt, leading)
+    density = sum(share * logistic_density(log_mass, at, width, np) for share, at, width in shapes)
+    return np.where(known_masses(events, showers), density, 1)
+
+
+def draw_generic(
+    showers: Showers, pt: np.ndarray, leading: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Masses that follow ``generic_density``."""
+    (share, *quark), (_, *other) = _generic_shapes(showers, pt, leading)
+    is_quark = rng.random(pt.shape) < share
+    centre, width = (np.where(is_quark, *pair) for pair in zip(quark, other, strict=True))
+    return mass_from(centre + width * rng.logistic(size=pt.shape), pt)

@@ -16,7 +16,7 @@ from jax.scipy.special import ndtri
 from jaxme.detector.events import Events
 from jaxme.detector.raw import distance
 from jaxme.detector.showers import masses
-from jaxme.detector.showers.tags import tag_chance
+from jaxme.detector.showers.tags import score_chance
 from jaxme.settings import Config
 from jaxme.settings.selection import Selection
 
@@ -61,27 +61,23 @@ def draw_far_eta(config: Config, u: Array) -> Array:
     return width * ndtri(0.5 + (u - 0.5) * _inside(config))
 
 
-def mass_and_tag_density(events: Events, config: Config) -> np.ndarray:
-    """Of each jet, if it is radiation."""
-    showers = config.detector.showers
-    radiation = showers.radiation
-    centre = masses.radiation_centre(radiation, np.log(events.jet_pt / masses.PIVOT_PT))
-    log_mass = masses.log_masses(events, showers)
-    density = masses.logistic_density(log_mass, centre, radiation.mass[2], np)
-    density = np.where(masses.known_masses(events, showers), density, 1)
-    return density * tag_chance(events, config, "other")
+def tag_chance(events: Events, config: Config) -> np.ndarray:
+    """Of each jet's tag or lack of one, if it is radiation."""
+    rate = config.detector.showers.radiation.tag
+    return np.where(events.jet_btag, rate, 1 - rate)
 
 
-def densities(events: Events, config: Config) -> tuple[np.ndarray, np.ndarray]:
+def densities(events: Events, config: Config, quarks: int) -> tuple[np.ndarray, np.ndarray]:
     """Each jet's density per dE dOmega if it is far, and if it is near times its Delta R.
 
-    A near jet is equally likely to belong to each of the four quarks.
+    A near jet is equally likely to belong to each of the ``quarks``.
     """
     radiation = config.detector.showers.radiation
     x = np.log(events.jet_pt / config.selection.jet_pt)
-    common = mass_and_tag_density(events, config) * per_energy_and_angle(events) / (2 * math.pi)
+    common = masses.generic_density(events, config.detector.showers, 0) * tag_chance(events, config)
+    common *= score_chance(events, config, "other") * per_energy_and_angle(events) / (2 * math.pi)
     width = radiation.far_eta_width
     along = np.exp(-0.5 * (events.jet_eta / width) ** 2) / (math.sqrt(2 * math.pi) * width)
     far = (1 - radiation.near_share) * spectrum(radiation.far_pt, x) * along / _inside(config)
-    near = radiation.near_share / 4 * spectrum(radiation.near_pt, x) / NEAR_RING
+    near = radiation.near_share / quarks * spectrum(radiation.near_pt, x) / NEAR_RING
     return common * far, common * near

@@ -153,7 +153,8 @@ def _of_recoil(reading: Reading, xp: Any) -> list[Any]:
 
 def _of_distances(reading: Reading, xp: Any) -> list[Any]:
     """1 / (1 + Delta R^2) between the hadronic top's jets, nearly. It is 0 if one is lost."""
-    pt = [xp.sqrt(jet.x**2 + jet.y**2) for jet in reading.jets]
+    # A lost quark has no pT, and the root of zero no derivative.
+    pt = [xp.sqrt(jet.x**2 + jet.y**2 + 1e-30) for jet in reading.jets]
     near = []
     for i, j in ((2, 3), (1, 2), (1, 3)):
         product = pt[i] * pt[j]

@@ -5,12 +5,16 @@ chance. A score enters by the probability of its bin, given the jet's kind and i
 1 over the bins, so sigma_obs does not depend on it.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from jaxme.chains.tree import Chain
+from jaxme.detector.assignment import Assignment
 from jaxme.detector.events import B_HAD, BOTTOM, CHARM, LIGHT, NO_ROLE, Events
+from jaxme.detector.model import Model
 from jaxme.settings import Config
 from jaxme.settings.showers import JET_KINDS
 
@@ -18,11 +22,10 @@ from jaxme.settings.showers import JET_KINDS
 CHARM_CHANCE = 0.25
 
 
-def tag_rates(config: Config) -> dict[str, float]:
-    """By ``JET_KINDS``."""
-    tags, showers = config.detector.tags, config.detector.showers
-    charm = tags.light if isinstance(showers.charm_tag, str) else showers.charm_tag
-    return {"light": tags.light, "charm": charm, "b": tags.b, "other": showers.radiation.tag}
+def tag_rates(model: Model) -> dict[str, Any]:
+    """Of a quark's jet, by its kind."""
+    (light, b), charm = model.detector.tags, model.config.detector.showers.charm_tag
+    return {"light": light, "charm": light if isinstance(charm, str) else charm, "b": b}
 
 
 def score_bins(edges: tuple[float, ...], values: np.ndarray) -> np.ndarray:
@@ -33,23 +36,30 @@ def score_bins(edges: tuple[float, ...], values: np.ndarray) -> np.ndarray:
 def score_chance(events: Events, config: Config, kind: str) -> np.ndarray:
     """P(bin | kind, tag) of each jet. It is 1 where the jet or the model has no score."""
     scores = config.detector.showers.scores
-    if not scores.edges or events.jet_tag_score is None:
+    if not config.detector.showers.reads_scores or events.jet_tag_score is None:
         return np.ones(events.jet_pt.shape)
     table = np.array(getattr(scores, kind))
     chance = table[events.jet_btag * 1, score_bins(scores.edges, events.jet_tag_score)]
     return np.where(np.isnan(events.jet_tag_score), 1, chance)
 
 
-def tag_chance(events: Events, config: Config, kind: str) -> np.ndarray:
-    """P(tag and score | kind) of each jet."""
-    rate = tag_rates(config)[kind]
-    return np.where(events.jet_btag, rate, 1 - rate) * score_chance(events, config, kind)
+def quark_tag_chance(model: Model, chain: Chain, assignment: Assignment, xp: Any) -> Any:
+    """P(tags and scores | kinds) of an assignment's jets. ``xp`` is NumPy on the host."""
+    chances = {}
+    for kind, rate in tag_rates(model).items():
+        tag = xp.where(assignment.jet_tagged, rate, 1 - rate)
+        chances[kind] = xp.where(assignment.lost, 1, tag * assignment.details.scores[kind])
+    light, charm = chances["light"], chances["charm"]
+    each = [chances["b" if is_b else "light"][..., i] for i, is_b in enumerate(chain.is_b)]
+    for i, j in light_pairs(chain):
+        with_charm = charm[..., i] * light[..., j] + light[..., i] * charm[..., j]
+        each[i] = (1 - 2 * CHARM_CHANCE) * each[i] * each[j] + CHARM_CHANCE * with_charm
+        each[j] = 1
+    return math.prod(each)
 
 
-def light_pair_chance(light: Any, charm: Any) -> Any:
-    """For the W's two quarks, from each one's ``tag_chance`` along the last axis."""
-    with_charm = charm[..., 0] * light[..., 1] + light[..., 0] * charm[..., 1]
-    return (1 - 2 * CHARM_CHANCE) * light[..., 0] * light[..., 1] + CHARM_CHANCE * with_charm
+def light_pairs(chain: Chain) -> list[tuple[int, int]]:
+    return [pair for pair in chain.twins if not chain.is_b[pair[0]]]
 
 
 def true_kinds(events: Events, source: np.ndarray) -> dict[str, np.ndarray]:
@@ -63,11 +73,11 @@ def true_kinds(events: Events, source: np.ndarray) -> dict[str, np.ndarray]:
 def with_scores(events: Events, config: Config, rng: np.random.Generator) -> Events:
     """Generated events with a score for each jet, uniform within its bin, if the model has any."""
     scores = config.detector.showers.scores
-    if not scores.edges:
+    if not config.detector.showers.reads_scores:
         return events
     assert events.jet_source is not None
     values = np.full(events.jet_pt.shape, np.nan)
-    # W + jets have b quarks too.
+    # A background has b quarks too.
     source = np.where(events.jet_flavour == BOTTOM, B_HAD, events.jet_source)
     for kind, jets in true_kinds(events, source).items():
         for tagged, chances in enumerate(getattr(scores, kind)):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxme.detector.events import B_HAD, LIGHT, NO_ROLE, Events
+from jaxme.detector.events import B_HAD, LIGHT, NO_ROLE, Events, lepton_columns
 from jaxme.detector.showers import masses, radiation
 from jaxme.detector.showers.layout import JetLayout, jet_layout
 from jaxme.detector.showers.quarks import Surroundings
@@ -41,7 +41,7 @@ def read_truth(events: Events, config: Config) -> Truth:
     of_quark = source != NO_ROLE
     radius = radiation.near_radius(config.selection)
     layout = jet_layout(events.jet_pt, radiation.jet_distances(events), of_quark, radius)
-    lost_light = np.maximum(2 - (source == LIGHT).sum(axis=1), 0)
+    lost_light = np.maximum(config.selection.light_quarks - (source == LIGHT).sum(axis=1), 0)
     lost_b = np.maximum(2 - (source > LIGHT).sum(axis=1), 0)
     told_apart = loose or not config.detector.showers.displaced
     readable = lost_light + lost_b <= told_apart
@@ -67,10 +67,10 @@ class QuarkJets(NamedTuple):
 
 
 def balance_of(events: Events) -> np.ndarray:
-    """px + i py of the missing momentum, the lepton and all jets together."""
+    """px + i py of the missing momentum, the leptons and all jets together."""
     jets = np.nansum(events.jet_pt * np.exp(1j * events.jet_phi), axis=1)
-    leptonic = events.met_pt * np.exp(1j * events.met_phi)
-    return jets + leptonic + events.lepton_pt * np.exp(1j * events.lepton_phi)
+    leptons = lepton_columns(events, "pt") * np.exp(1j * lepton_columns(events, "phi"))
+    return jets + events.met_pt * np.exp(1j * events.met_phi) + leptons.sum(axis=1)
 
 
 def mass_of(events: Events, pt: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -108,8 +108,11 @@ def effective_energies(events: Events, config: Config, truth: Truth) -> tuple[np
     - The median mass of the fully matched hadronic tops stands for the true one. Their mean is
       lower, and all b quarks are raised to close that gap. A displaced hadronic b whose light jets
       are matched gets the energy that gives the median.
+    - Without a hadronic top no mass can be measured, and the true energies stand.
     """
     assert events.jet_parton_energy is not None
+    if not config.selection.light_quarks:
+        return events.jet_parton_energy, truth.source > LIGHT
     light, hadronic_b = truth.source == LIGHT, truth.source == B_HAD
     energy = events.jet_parton_energy * np.where(light, axis_correction(events, config), 1)
     matched = (energy > 0) & ~truth.displaced

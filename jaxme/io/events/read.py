@@ -141,9 +141,9 @@ def iter_outcomes(
 def _other_topology(name: str, chunk: Chunk, config: Config) -> Iterator[str]:
     """A hint, if the events look like those of the other number of leptons."""
     counts = chunk.raw.leptons.present.sum(axis=1)
-    if config.selection.is_dilepton and (counts == 1).all():
+    if config.selection.lepton_count == 2 and (counts == 1).all():
         yield f"{name} has one lepton in each event, but the configuration is for two."
-    if not config.selection.is_dilepton and (counts == 2).all():
+    if config.selection.lepton_count == 1 and (counts == 2).all():
         yield f"{name} has two leptons in each event. Use a preset that ends in -dilepton."
 
 

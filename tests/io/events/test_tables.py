@@ -111,7 +111,7 @@ REFUSED = {
     "limit of 100000": "x" * 200_000,
     "truncated": gzip.compress(TEXT.encode())[:-20],
     "corrupt Parquet": b"PAR1" + bytes(100),
-    "binary": bytes(range(256)),
+    "binary": b"\x7fELF" + bytes(range(256)),
     "empty": "",
     "no events": TEXT.splitlines()[0],
 }

@@ -1,0 +1,1 @@
+"""Changes of variables, each of which places some of a chain's legs."""

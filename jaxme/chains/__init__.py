@@ -1,0 +1,1 @@
+"""What decays to what: the tree, its resonances and its phase space."""

@@ -1,0 +1,48 @@
+"""Likelihoods of separate events, added. They have the same parameters and priors."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxme.engine.compiled import compiled
+from jaxme.inference.likelihood import Likelihood
+from jaxme.inference.local import around
+from jaxme.inference.projection import project
+from jaxme.inference.space import interpolate
+
+
+class Joint(NamedTuple):
+    """Vectors are x = (m_t, k, parameters). Lists run over the likelihoods."""
+
+    mean: np.ndarray
+    #: G, where the mean moves by G times the move of one likelihood's own fit
+    gains: list[np.ndarray]
+    #: The priors' part in the covariance of each one's own fit, and then in that of the mean
+    from_priors: list[np.ndarray]
+
+
+def add_likelihoods(parts: Sequence[Likelihood]) -> Joint:
+    """ln L = the sum of theirs, with the priors once. The first sets the ranges and what is free.
+
+    With H minus a likelihood's second derivatives, P the priors' and C = (sum of H + P)^-1, its own
+    fit moves by (H + P)^-1 s when its slopes change by s, and the mean by C s. One that holds a
+    parameter feels it only through the others F, so that s = H[:, F] H[F, F]^-1 s[F].
+    """
+    space, bounds = parts[0]._space, parts[0]._bounds
+    values = np.array([interpolate(each._space, each._values, space.nodes()) for each in parts])
+    with jax.enable_x64(True):
+        mean = np.asarray(compiled(project)(space, values.sum(axis=0), bounds).mean)
+    information = around(space, values, np.tile(mean, (len(parts), 1))).information
+    priors = np.diag(bounds.width**-2.0)
+    covariance = np.linalg.inv(information.sum(axis=0) + priors)
+    gains, from_priors = [], []
+    for part, own in zip(parts, information, strict=True):
+        pick = np.eye(len(mean))[np.isin(space.names, part.names)]
+        stiffness = pick @ (own + priors) @ pick.T
+        completed = own @ pick.T @ np.linalg.pinv(pick @ own @ pick.T, hermitian=True)
+        gains.append(covariance @ completed @ stiffness @ pick)
+        own_covariance = pick.T @ np.linalg.inv(stiffness) @ pick
+        from_priors.append(own_covariance @ priors @ own_covariance)
+    return Joint(mean, gains, [*from_priors, covariance @ priors @ covariance])

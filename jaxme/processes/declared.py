@@ -1,0 +1,82 @@
+"""A ``Reaction`` as a ``Production``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxme.detector.assignment import Assignment, Listing
+from jaxme.detector.events import Events
+from jaxme.detector.model import Model, Tables
+from jaxme.engine.problem import Slots, Variable
+from jaxme.processes import assignments, integrand
+from jaxme.processes.forward import sums, trials
+from jaxme.processes.production import Rows, Sigma, Slotted, grid_of, unread_jets
+from jaxme.processes.reaction import Reaction, tabulate
+from jaxme.settings import Config
+from jaxme.settings.parameters import SHIPPED
+
+
+def declared(reaction: Reaction, name: str = "signal") -> "Declared":
+    return Declared(
+        name=name, reaction=reaction, integrator=reaction.integrator, program=reaction.program
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Declared(Slotted):
+    """Its density is per dE dOmega of each lepton and jet, given the leptons' kinds and charges."""
+
+    reaction: Reaction
+
+    @property
+    def uses_mass(self) -> bool:
+        return any(each.mass == "mt" for each in self.reaction.chain.resonances.values())
+
+    @property
+    def unit(self) -> float:
+        return self.reaction.to_picobarn
+
+    def reads(self, model: Model, parameter: str) -> bool:
+        taken = any(parameter in each.parameters for each in model.functions.values())
+        return taken or parameter in SHIPPED or bool(self.program)
+
+    def unread(self, config: Config) -> tuple[str, ...]:
+        return "background.", *unread_jets(config)
+
+    def slots(self, model: Model, events: Events) -> Slots:
+        return assignments.slots_of(self.reaction.response(model), events)
+
+    def remeasured(self, model: Model, slots: Slots, events: Events) -> tuple[Any, np.ndarray]:
+        listing = Listing(events, slots.owner, slots.labels["jets"])
+        return assignments.measured(self.reaction.response(model), listing)
+
+    def tag_chance(self, model: Model, data: Assignment, xp: Any) -> Any:
+        return self.reaction.response(model).tag_chance(data, xp)
+
+    def variables(self, model: Model, masses: np.ndarray) -> Sequence[Variable]:
+        return integrand.variables_of(self.reaction.response(model), masses)
+
+    def tabulate(self, model: Model, mt: Array, kjes: Array) -> Tables:
+        return tabulate(model, mt, kjes)
+
+    def prepare(self, model: Model, tables: Tables, data: Assignment) -> Assignment:
+        return self.reaction.response(model).prepare(tables, data)
+
+    def guess(self, model: Model, tables: Tables, data: Assignment, centres: Array) -> Array:
+        response = self.reaction.response(model)
+        return integrand.first_proposal(integrand.scene_of(response, tables, data, centres))
+
+    def values(
+        self, model: Model, tables: Tables, data: Any, seen: Any, points: Array, volume: Array
+    ) -> Array:
+        _, factors = integrand.terms(self.reaction, model, tables, (data, seen), points, volume)
+        return integrand.total(factors)
+
+    def sigma_obs(self, model: Model, rows: Rows, effort: float = 1.0) -> Sigma:
+        return sums.reaction_sigma(self.reaction, model, grid_of(self, model), rows, effort)
+
+    def generate(self, model: Model, count: int, mt: float, kjes: float, seed: int) -> Events:
+        return trials.generate(self.reaction, model, count, mt, kjes, seed)

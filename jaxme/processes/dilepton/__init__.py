@@ -1,1 +1,0 @@
-"""Top pairs with two leptons, and their background."""

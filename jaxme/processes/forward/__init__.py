@@ -1,0 +1,1 @@
+"""Draw, measure and select. Then sum for sigma_obs, or unweight."""

@@ -1,1 +1,0 @@
-"""Top pairs in the lepton + jets channel."""

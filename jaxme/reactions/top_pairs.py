@@ -1,0 +1,122 @@
+"""q qbar or g g -> t tbar, at leading order with spin correlations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxme.chains.tree import Chain, Decay, Resonance
+from jaxme.chains.virtualities import shape_of
+from jaxme.checks import require_type
+from jaxme.detector.model import Model
+from jaxme.physics import ttbar
+from jaxme.physics.couplings import LIFT, top_width
+from jaxme.physics.ttbar import Partons, Top
+from jaxme.physics.vectors import add, dot, scale
+from jaxme.processes.adaptive import GAIN, Adaptive
+from jaxme.processes.reaction import Reaction
+from jaxme.reactions.assignment_guess import rough_densities
+from jaxme.settings import Config
+
+_COLOURS = 3
+
+
+@dataclass(frozen=True)
+class TopPairSquare:
+    """The shipped |M|^2 of top pairs. Give it as a ``matrix_element_fn``, to multiply it.
+
+    Args:
+        times: ``times(partons, mt)`` gives a factor on it. Parameters follow by keyword.
+
+    It keeps the configuration's couplings, ``top_width`` and ``delta_mt``. Called, it gives what a
+    ``matrix_element_fn`` returns.
+
+    >>> def harder(partons, mt, power):
+    ...     return (partons.lepton.e / mt) ** power
+    >>> square = jaxme.TopPairSquare(times=harder)
+    >>> jaxme.Theory(matrix_element_fn=square, parameters=[jaxme.Parameter("power", 0, -1, 1)])
+    <Theory: matrix_element_fn, power>
+    """
+
+    times: Callable[..., Array] | None = None
+
+    def __call__(
+        self, partons: Partons, mt: Any, config: Config, **values: Any
+    ) -> dict[str, Array]:
+        """In GeV^-8 by initial state, for one order of two quarks in three colours."""
+        require_type("config", config, Config, "a Config, from jaxme.load_config")
+        tops = []
+        for b, w in ((partons.b_lep, add(*partons[:2])), (partons.b_had, add(*partons[4:]))):
+            tops.append(
+                Top(dot(add(b, w), add(b, w)), dot(w, w), mt, top_width(config.physics, mt))
+            )
+        factor = self.times(partons, mt, **values) if self.times else 1
+        analyser = scale(factor * dot(partons.b_had, partons.up), partons.down)
+        found = ttbar.squares(config.physics, partons, analyser, tops, mt)
+        return {name: square / LIFT**4 for name, square in found.items()}
+
+    def square(
+        self, model: Model, chain: Chain, decay: Decay, mt: Array, charge: Any
+    ) -> dict[str, Array]:
+        """As a ``MatrixElement``, with the model's own ``matrix_element_fn`` or ``factor_fn``.
+
+        With two leptons, the second and its neutrino stand in the places of the d and the u. They
+        have one order, and not the quarks' three colours.
+        """
+        paths = chain.children()
+        (b_lep, lepton, neutrino), (b_had, down, up) = (
+            decay.of(chain.legs(under=p)) for p in paths
+        )
+        orders = [Partons(lepton, neutrino, b_lep, b_had, down, up)]
+        if chain.twins:
+            orders.append(orders[0]._replace(down=up, up=down))
+        share = 1 if chain.twins else 1 / _COLOURS
+        # The partons do not say which top is which, so delta_mt is leptonic minus hadronic there.
+        signed = model.at({"delta_mt": charge * model.value("delta_mt")})
+        if model.matrix_element_fn is not None:
+            each = [signed.call(model.matrix_element_fn, order, mt) for order in orders]
+            names = model.config.physics.processes
+            return {n: share * LIFT**4 * reduce(jnp.add, [one[n] for one in each]) for n in names}
+
+        # |M|^2 is linear in the analyser, so one pass sums the orders.
+        analysers = []
+        for order in orders:
+            factor = signed.call(model.factor_fn, order, mt) if model.factor_fn else 1
+            analysers.append(scale(share * factor * dot(b_had, order.up), order.down))
+        s = decay.virtualities
+        tops = [Top(s[p], s[f"{p}.w"], *shape_of(model, chain, p, mt, charge)) for p in paths]
+        return ttbar.squares(model.config.physics, orders[0], add(*analysers), tops, mt)
+
+
+W_LEP = Resonance("w_mass", "w_width", {"lepton": "lepton", "neutrino": "neutrino"})
+W_HAD = Resonance("w_mass", "w_width", {"down": "light", "up": "light"})
+TOP_LEP = Resonance("mt", top_width, {"b": "b", "w": W_LEP})
+TOP_HAD = Resonance("mt", top_width, {"b": "b", "w": W_HAD})
+
+_ONE_NEUTRINO = Adaptive(moving_thinning=16)
+LEPTON_JETS = Reaction(
+    "top pairs", {"top_lep": TOP_LEP, "top_had": TOP_HAD}, TopPairSquare(), _ONE_NEUTRINO
+)
+#: With the missing momentum in the density, a pilot can miss a whole assignment. That happens more
+#: at low k, and so would bias a fit. Nearly all assignments then adapt.
+LEPTON_JETS_WITH_MET = replace(
+    LEPTON_JETS, integrator=replace(_ONE_NEUTRINO, rounds=((1, 1e5), (3, 300), (12, 0), (48, 0)))
+)
+#: Displaced jets smooth the integrand, so its pilots need less doubt and fewer blocks.
+_SHOWERED_ROUNDS = ((1, 0.2), (2, 0), (6, 0), (18, 0), (54, 0))
+_GUESS_FN = partial(rough_densities, LEPTON_JETS.chain)
+LEPTON_JETS_V2 = replace(
+    LEPTON_JETS,
+    integrator=replace(_ONE_NEUTRINO, rounds=_SHOWERED_ROUNDS, guess_fn=_GUESS_FN),
+    corrected=True,
+    # A showered model is a little too sure. This holds to 3% in the Tevatron training sample.
+    true_odds=0.86,
+)
+#: Its weights have longer tails than those of lepton + jets, so replicas show less of the noise.
+DILEPTON = Reaction(
+    "top pairs", {"top": TOP_LEP, "antitop": TOP_LEP}, TopPairSquare(), Adaptive(gain=1.7 * GAIN)
+)
+DILEPTON_V2 = replace(DILEPTON, integrator=Adaptive(_SHOWERED_ROUNDS, 1.7 * GAIN))

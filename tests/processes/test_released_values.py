@@ -1,0 +1,26 @@
+"""The presets keep the densities and the events that release 0.2.0 gave."""
+
+import json
+
+import numpy as np
+import pytest
+from support import DATA, ROOT
+
+import jaxme
+
+TABLE = json.loads((DATA / "released_values.json").read_text())
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("preset", TABLE)
+def test_a_preset_has_its_released_values(preset):
+    """Rounding can give an event other points, and so move it by its error."""
+    stored = TABLE[preset]
+    events = jaxme.read_events(ROOT / "jaxme" / "data" / stored["file"], preset, max_events=16)[0]
+    weights = jaxme.compute_weights(events, preset)
+    signal, background = weights.log_probabilities()
+    for name, found in (("signal", signal[:, ::12, 10]), ("background", background[:, ::10])):
+        assert np.median(np.abs(found - stored[name])) < 2e-3
+    if "lepton_pt" in stored:
+        drawn = jaxme.generate(60, preset, seed=3, mt=175, kjes=1.02)
+        assert np.isclose(drawn.lepton_pt, stored["lepton_pt"], rtol=1e-3).mean() > 0.9
