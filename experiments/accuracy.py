@@ -1,6 +1,6 @@
 """How right are the integrals?
 
-errors   quoted against true errors at 1%, and assignments that were not refined
+errors   quoted against true errors at 1%
 choices  the fit's shift with float64, denser interpolation nodes and the parton pT floor
 """
 
@@ -11,11 +11,11 @@ import physics_common as common
 
 import jaxme
 from jaxme.detector.events import concatenate
-from jaxme.engine import interpolation, schedule
+from jaxme.engine import integrate, interpolation
 
 
 def _weights(events, **integration):
-    return jaxme.compute_weights(events, common.signal_only(**integration), assignments=True)
+    return jaxme.compute_weights(events, common.signal_only(**integration))
 
 
 def errors(options):
@@ -31,13 +31,6 @@ def errors(options):
     at_peak = misses[np.arange(len(events)), logs.argmax(axis=1)]
     pulls = np.abs(at_peak) / np.hypot(run.signal_error, truth.signal_error)
     relevant = logs > logs.max(axis=1, keepdims=True) - np.log(100)
-    ours, theirs = (
-        np.exp(r.log_assignments - truth.log_signal[:, None]).reshape(len(events), 12, -1)
-        for r in (run, truth)
-    )
-    # Every assignment that was left at its pilot value is among these.
-    minor = (ours * relevant[:, None]).max(axis=2) < 0.2 * precision
-    lost = (np.abs(((ours - theirs) * minor[..., None]).sum(axis=1)) * relevant).max(axis=1)
     return {
         "events": len(events),
         "reached_precision": np.mean(run.status == "ok"),
@@ -49,9 +42,6 @@ def errors(options):
         "bias": [at_peak.mean(), at_peak.std() / np.sqrt(len(events))],
         "rms_over_relevant_grid": np.sqrt(np.mean(misses[relevant] ** 2)),
         "largest_over_relevant_grid": np.abs(misses[relevant]).max(),
-        "minor_assignments_per_event": minor.sum(axis=1).mean(),
-        "largest_change_from_minor_over_quoted": (lost / run.signal_error).max(),
-        "events_with_that_above_1": int((lost > run.signal_error).sum()),
     }
 
 
@@ -84,7 +74,7 @@ def choices(options):
     mixture = _mixture(options)
     usual = _fits(mixture)[:, 0]
     with mock.patch.object(
-        schedule, "choose_axes", lambda *nodes: interpolation.choose_axes(*nodes[:2], nodes[2] + 1)
+        integrate, "choose_axes", lambda *nodes: interpolation.choose_axes(*nodes[:2], nodes[2] + 1)
     ):
         variants = {"twice the nodes": _fits(mixture)}
     if not options.quick:

@@ -3,9 +3,9 @@
     methods    the paper's three algorithms, vegas and the fast method, at equal true error
     madweight  the job on which MadWeight was timed
     default    top pairs and W + jets at the default effort, and the compilation
-    host       the host's share of that, which limits what an accelerator can gain
-    parameters what each named parameter adds to that
-    kernel     the signal kernel against this core's arithmetic
+    host       the host's own work, which limits what an accelerator can gain
+    parameters what each named parameter adds
+    kernel     the signal's time for each point
     pseudo     pseudo-experiments against a NumPy and SciPy loop
     scale      time and peak memory of `jaxme weights` at two sizes
     workers    two workers against one, and the cost of scheduling a chunk with Dask
@@ -37,7 +37,6 @@ PARTS = {
 def main(argv=None):
     parser = common.parser(__doc__)
     parser.add_argument("--sample", help="showered top-pair events")
-    parser.add_argument("--background", help="showered W + jets events, for `host`")
     parser.add_argument("--events", type=int, default=16, help="how many for `methods`")
     return common.run_parts("benchmark", PARTS, parser, argv)
 

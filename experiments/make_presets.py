@@ -10,7 +10,7 @@ released, so their detectors are never fitted again. Normalisations that exist a
 """
 
 import json
-from dataclasses import MISSING, asdict, fields, replace
+from dataclasses import MISSING, fields, replace
 from pathlib import Path
 
 import assignment_guess
@@ -27,6 +27,8 @@ from jaxme.inference.reference import make_reference
 from jaxme.io import calibration as calibration_files
 from jaxme.io.config import PRESETS
 from jaxme.machine_check import cases
+from jaxme.processes import networks
+from jaxme.processes.learning.proposals import train
 from jaxme.reactions.assignment_guess import NETWORK_FILE
 from jaxme.report.calibration import describe
 from jaxme.run.devices import on_device
@@ -36,11 +38,20 @@ from jaxme.settings.parameters import SHIPPED
 from jaxme.settings.showers import Network
 
 DATA = Path(jaxme.__file__).parent / "data"
-STEPS = ("detectors", "guess", "centring", "normalisations", "calibrations", "references")
+STEPS = (
+    "detectors",
+    "centring",
+    "proposals",
+    "guess",
+    "normalisations",
+    "calibrations",
+    "references",
+)
 STEPS += ("demo", "check")
 #: The presets that are learned here, each after the one that it starts from
 LEARNED = tuple(preset for preset in PRESETS if preset not in samples.NAMES)
-GUESS_EVENTS = 18_000
+#: Of a proposal network's training, from nothing and from one that ships
+GENERATIONS = 700, 300
 #: With their training samples. The LHC's model returns the mass as it is fitted.
 CENTRED = {"tevatron-v2": "training", "tevatron-dilepton-v2": "dilepton_training"}
 HEADER = """\
@@ -108,14 +119,21 @@ def centre_preset(preset, options):
     write_preset(preset, centring.centred(jaxme.load_config(preset), training, options))
 
 
-def write_guess(options):
+def write_proposals(preset):
+    """Onwards from the nearest network that ships, which may be the preset's own."""
+    theory = load_theory(preset)
+    model, signal = theory.model, theory.processes[0]
+    start = networks.nearest(model, signal)
+    network = train(signal, model, GENERATIONS[start is not None], start)
+    with (DATA / "proposals" / f"{preset}.npz").open("wb") as file:
+        networks.write_network(file, networks.labelled(model, signal, network))
+    networks.shipped.cache_clear()
+
+
+def write_guess():
     """One network serves both colliders."""
-    pairs = []
-    for collider in samples.NAMES:
-        config = jaxme.load_config(f"{collider}-v2")
-        path = samples.path(collider, "training", options)
-        pairs.append((config, jaxme.read_events(path, config, max_events=GUESS_EVENTS)[0]))
-    (DATA / NETWORK_FILE).write_text(json.dumps(asdict(assignment_guess.train(pairs))) + "\n")
+    theories = [load_theory(f"{collider}-v2") for collider in samples.NAMES]
+    np.savez(DATA / NETWORK_FILE, **assignment_guess.train(theories))
 
 
 def write_normalisations(presets, everything):
@@ -199,10 +217,12 @@ def main(argv=None):
     for preset in chosen("detectors", LEARNED):
         collider, _, kind = preset.partition("-")
         write_preset(preset, LEARNERS[kind](collider, options))
-    if chosen("guess", ("tevatron-v2", "lhc-v2")):
-        write_guess(options)
     for preset in chosen("centring", CENTRED):
         centre_preset(preset, options)
+    for preset in chosen("proposals", PRESETS):
+        write_proposals(preset)
+    if chosen("guess", ("tevatron-v2", "lhc-v2")):
+        write_guess()
     if "normalisations" in options.steps:
         write_normalisations(options.presets, options.all)
     for preset in chosen("calibrations", set(LEARNED) & set(calibration_files.SHIPPED)):

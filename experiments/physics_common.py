@@ -51,10 +51,10 @@ def run_parts(study, parts, parser, argv):
     }
 
 
-def first_events(path, count, *, background=False):
+def first_events(path, count, *, background=False, config="tevatron"):
     """The first selected events of a file, or of the shipped showered events of that process."""
     if path is not None:
-        return jaxme.read_events(path, max_events=count)[0]
+        return jaxme.read_events(path, config, max_events=count)[0]
     events = jaxme.read_events(str(resources.files("jaxme") / "data" / "demo.parquet"))[0]
     return events[(events.event >= FIRST_BACKGROUND_ID) == background][:count]
 
@@ -75,16 +75,16 @@ def turned(events, count):
     return concatenate(copies)[:count]
 
 
-def mixture(samples, background, count):
+def mixture(samples, background, count, config="tevatron"):
     """Shuffled events, 70% of them top pairs in equal parts from the files ``samples``.
 
     W + jets are slow to simulate, so a file that has too few is used again, turned.
     """
     samples = samples or [None]
     share = round(0.7 * count / len(samples))
-    tops = concatenate([first_events(path, share) for path in samples])
+    tops = concatenate([first_events(path, share, config=config) for path in samples])
     wanted = round(len(tops) * 3 / 7)
-    others = turned(first_events(background, wanted, background=True), wanted)
+    others = turned(first_events(background, wanted, background=True, config=config), wanted)
     events = concatenate([tops, others])
     return events[np.random.default_rng(0).permutation(len(events))]
 

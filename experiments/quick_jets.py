@@ -72,7 +72,7 @@ def main(argv=None):
         Workers(options.jobs),
         patch_near(172, 1, config, check_constraints(config, ())),
     )
-    job, header = job_on(patch, *prepare_job(Job(load_theory(config)), {}, workers))
+    job, header = job_on(patch, *prepare_job(Job(load_theory(config)), 0, {}, workers))
     jobs = replace(job, jet_response=True), job
     stores = [Integrals(options.output / "quick_jets", each, header, workers) for each in jobs]
     for name in options.changes:

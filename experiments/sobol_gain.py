@@ -21,6 +21,7 @@ import physics_common as common
 
 import jaxme
 from jaxme.engine import kernel, schedule, store
+from jaxme.engine.compiled import compiled
 
 MATCHED = common.HERE.parent / "tests" / "data" / "demo_matched.json"
 ONE_POINT = {"mt": [172, 172, 1], "kjes": [1, 1, 1]}
@@ -37,7 +38,9 @@ def without_sobol():
     stack = ExitStack()
     stack.enter_context(mock.patch.object(kernel, "owen_points", pseudo_random))
     stack.enter_context(mock.patch.object(store, "origin_digest", lambda signature: None))
-    stack.enter_context(mock.patch.multiple(schedule._extend, _traced={}, _programs={}))
+    stack.enter_context(
+        mock.patch.multiple(compiled(schedule.whole_pass, "integrand"), _traced={}, _programs={})
+    )
     return stack
 
 

@@ -103,7 +103,9 @@ def noise(options):
     runs = []
     for seed in range(16):
         config = jaxme.load_config(options.config, integration={"seed": seed})
-        runs.append(BackgroundRun(make_model(config), make_views(events, config)).densities())
+        run = BackgroundRun(make_model(config), make_views(events, config))
+        run.finish()
+        runs.append(run.densities())
     logs, scales = np.array([run.log_density for run in runs]), config.grid.kjes_values
     middle = len(scales) // 2
     step = scales[middle + 1] - scales[middle - 1]

@@ -41,6 +41,7 @@ SHARED_KERNELS = {
         "test_api.py",
         "processes/test_signal.py",
         "processes/test_influence.py",
+        "processes/test_proposals.py",
         "processes/test_variations.py",
         "processes/test_compilation.py",
         "run/",

@@ -72,8 +72,10 @@ def total_cross_section(config, mt):
 
 def assigned(config, events, jets):
     """Each lepton + jets event in the one assignment of its row of ``jets``, and its factor."""
-    listing = Listing(events, np.arange(len(events)), np.array(jets))
-    return assignments.measured(LEPTON_JETS_V2.response(make_model(config)), listing)
+    response = LEPTON_JETS_V2.response(make_model(config))
+    listing = Listing(response.objects(events), np.arange(len(events)), np.array(jets))
+    data, log_factor = assignments.measured(response, listing)
+    return data, np.exp(log_factor)
 
 
 #: What the toy's b_scale does to the measured (m_t, k), and the resolution of its own measurement.

@@ -9,7 +9,6 @@ import before_after
 import benchmark
 import closure
 import device_benchmark
-import effort_bias
 import noise
 import numpy as np
 import pyarrow.parquet as pq
@@ -20,6 +19,7 @@ import sobol_gain
 import template_fit
 from support import showered
 
+import jaxme
 from jaxme.tuning import ACCELERATOR
 
 
@@ -47,8 +47,9 @@ def test_closure(quick):
 def test_the_slopes_behind_the_efforts_bias():
     mt, kjes = np.array([170.0, 172, 174, 176]), np.array([0.9, 0.95, 1, 1.05, 1.1])
     logs = 0.01 * (mt[:, None] - 171) ** 2 - 30 * (kjes - 1) ** 2
-    weights = Namespace(mt=mt, kjes=kjes, log_signal=np.array([logs, -2 * logs]))
-    np.testing.assert_allclose(effort_bias.slopes(weights, 174, 0.95), [[0.06, 3], [-0.12, -6]])
+    both = np.array([logs, -2 * logs]), None
+    weights = Namespace(mt=mt, kjes=kjes, config=jaxme.Config(), log_probabilities=lambda: both)
+    np.testing.assert_allclose(noise.slopes(weights, 174, 0.95, 1), [[0.06, 3], [-0.12, -6]])
 
 
 def test_b_jets_are_scaled_with_the_missing_momentum():
@@ -112,9 +113,10 @@ def test_accuracy(quick):
 @pytest.mark.release
 def test_noise(quick):
     numbers = noise.main(quick)
-    assert numbers["scatter_over_error_of_all_events"]["mt"] < 0.5
-    assert abs(numbers["bias"]["mt"]) < 0.5 * numbers["error"]["mt"]
-    assert 0 < numbers["bias_error"]["mt"] < 0.5 * numbers["error"]["mt"]
+    assert 0.02 < numbers["noise"][0] < 0.5
+    for name in ("the_fit", "log_signal_at_three_k", "log_background_at_three_k"):
+        bias, error = numbers[f"bias_of_{name}"]
+        assert (np.abs(bias) < 4 * error).all()
 
 
 def test_sobol_gain():

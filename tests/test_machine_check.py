@@ -138,7 +138,7 @@ def test_this_machine_passes(checked):
 def test_the_checks_kernels_lower_for_accelerators(checked):
     """Those of the densities, sigma_obs, the fit and pseudo-experiments, for each kind."""
     names = lowered_for_accelerators(checked[1])
-    assert {"integrals", "background_integrals", "drain", "_weigh", "project", "_fit_all"} <= names
+    assert {"whole_pass", "background_integrals", "drain", "_weigh", "project", "_fit_all"} <= names
 
 
 @pytest.mark.slow
@@ -155,7 +155,7 @@ def test_the_other_presets_integrate_and_lower_for_accelerators(preset):
     masses = [each.log_probabilities()[0][top_like, :, 10] for each in (weights, expected)]
     slopes = [logs[:, 18] - logs[:, 6] for logs in masses]
     assert np.corrcoef(slopes)[0, 1] > 0.85
-    assert "integrals" in lowered_for_accelerators(calls)
+    assert "whole_pass" in lowered_for_accelerators(calls)
 
 
 @pytest.mark.slow

@@ -1,10 +1,10 @@
 """Times within one process, once compiled."""
 
 import time
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
-import jax
 import numpy as np
 import physics_common as common
 from scipy.integrate import simpson
@@ -13,18 +13,14 @@ from scipy.optimize import minimize_scalar
 
 import jaxme
 from jaxme.api.models import load_theory
-from jaxme.detector.events import concatenate
-from jaxme.engine import queue
-from jaxme.engine.batch import batches
-from jaxme.engine.kernel import BLOCK_POINTS, nominal_block
-from jaxme.engine.schedule import Run, make_level
-from jaxme.engine.tally import tasks
+from jaxme.engine.integrate import integrate
 from jaxme.inference.draws import draw_experiments
-from jaxme.processes.weigh import all_integrals
+from jaxme.machine_check import cases
+from jaxme.processes.weigh import all_integrals, weigh
 from jaxme.reactions.w_jets.rounds import PROPOSALS
 from jaxme.run.normalise import normalisation_of
 from jaxme.settings.parameters import SHIPPED
-from jaxme.tuning import ACCELERATOR, CPU, compiler_options, tuned
+from jaxme.tuning import ACCELERATOR, CPU, tuned
 
 
 def _compiled_time(fn, events):
@@ -88,27 +84,22 @@ def default(options):
 
 
 def host(options):
-    """The host's share of the time, and how many cores' worth of kernels it could keep busy.
+    """Events per second of the host's own work, which is all that an accelerator could reach.
 
     The host's time is the CPU time of the thread that drives the run, since XLA computes on others.
-    An accelerator's chunks and capacity are used here with a CPU's one lane.
+    An accelerator's chunks and capacity are used here with a CPU's lanes.
     """
-    tops = common.first_events(options.sample, 7 if options.quick else 1434)
-    others = common.first_events(options.background, round(len(tops) * 3 / 7), background=True)
-    events = concatenate([tops, others])
     numbers = {}
-    for name, batching in (("cpu", CPU), ("accelerator", ACCELERATOR)):
-        chosen = events[:: max(len(events) // (8 * batching.events), 1)]
+    batching = CPU if options.quick else ACCELERATOR
+    for preset in cases.SAMPLES:
+        events = cases.copies(cases.events_of(preset, None), batching.events)[0]
+        theory = load_theory(preset)
+        work_fn = partial(weigh, theory, sigma=normalisation_of(theory)[0])
         with tuned(CPU._replace(events=batching.events, capacity=batching.capacity)):
-            jaxme.compute_weights(chosen[:1])
-            clocks = []
-
-            def stamp(done, total, clocks=clocks):
-                clocks.append((time.thread_time(), time.process_time()))
-
-            jaxme.compute_weights(chosen, progress_fn=stamp)
-        own, whole = np.subtract(clocks[-1], clocks[0]) / len(chosen)
-        numbers[name] = {"host_seconds": own, "share": own / whole, "cores": (whole - own) / own}
+            work_fn(events[:1])
+            began = time.thread_time()
+            work_fn(events)
+            numbers[preset] = len(events) / (time.thread_time() - began)
     return numbers
 
 
@@ -133,47 +124,22 @@ def parameters(options):
 
 
 def kernel(options):
-    """Operations per second in the signal kernel, and in a loop of pure multiply-adds."""
-    theory, events = load_theory("tevatron"), common.first_events(options.sample, 16)
-    signal = theory.processes[0]
-    problem = signal.integrator.problem(signal, theory.model)
-    slots = signal.slots(theory.model, events)
-    level = make_level(problem)
-    ((batch, origin),) = batches(slots, slots.factor > 0, CPU.capacity, "float32")
-    run = Run(problem, level, batch, origin)
-    more = np.where(batch.real, 2 if options.quick else 128, 0).astype(np.int32)
-    blocks = more.sum() - len(origin.rows)
-    seconds = common.cpu_time(
-        lambda: jax.block_until_ready((run.sample(more < 0, more), run.tally))
-    )[1]
-    row = queue.take((tasks(batch, run.proposals, run.tally), run.emphasis), 0)
-    block_fn = jax.jit(partial(nominal_block, problem.integrand))
-    cost = block_fn.lower(level.shared, level.space, row, np.uint32(0)).cost_analysis()
-    operations = (cost["flops"] + cost["transcendentals"]) / BLOCK_POINTS
-
-    def multiply_add(x):
-        def sweep(_, x):
-            chains = [x * (1 - 0.01 * i) for i in range(8)]
-            for _ in range(24):
-                chains = [chain * x + 0.25 for chain in chains]
-            return sum(chains) / 16
-
-        return jax.lax.fori_loop(0, 2000, sweep, x)
-
-    loop, x = (
-        jax.jit(multiply_add, compiler_options=compiler_options("cpu")),
-        np.full(4096, 0.3, np.float32),
-    )
-    loop(x).block_until_ready()
-    peak = 2000 * 4096 * 8 * 24 * 2 / common.cpu_time(lambda: loop(x).block_until_ready())[1]
-    per_point = seconds / blocks / BLOCK_POINTS
-    return {
-        "nanoseconds_per_point": per_point * 1e9,
-        "operations_per_point": operations,
-        "transcendentals_per_point": cost["transcendentals"] / BLOCK_POINTS,
-        "kernel_gflops": operations / per_point / 1e9,
-        "multiply_add_gflops": peak / 1e9,
-    }
+    """Nanoseconds for each further point of the signal, from two efforts."""
+    events, numbers = common.first_events(options.sample, 4 if options.quick else 64), {}
+    for preset in ("tevatron", "tevatron-v2")[: 1 if options.quick else 2]:
+        theory = load_theory(preset)
+        signal, runs = theory.processes[0], []
+        problem = signal.integrator.problem(signal, theory.model)
+        slots = signal.integrator.slots(signal, theory.model, events)
+        for factor in (1, 1, 8):
+            harder = replace(
+                problem, effort=problem.effort._replace(gain=factor * problem.effort.gain)
+            )
+            found, seconds = common.cpu_time(partial(integrate, harder, slots, len(events)))
+            runs.append((found.points.sum(), seconds))
+        points, seconds = np.subtract(runs[2], runs[1])
+        numbers[preset] = 1e9 * seconds / points
+    return numbers
 
 
 def plain_fit(signal, background, channel, mt, kjes):

@@ -67,7 +67,8 @@ def measure(
     def fit_of(weights: Weights, calibration: Calibration | None = None, k: float = 1.0) -> Result:
         return fit_batches(lambda: [weights], constraints_for(plan, weights, k), calibration)
 
-    job, header = prepare_job(job, {}, workers)
+    count = sum(len(pool.nominal.events) for pool in (samples.data, *samples.pools()))
+    job, header = prepare_job(job, count, {}, workers)
     whole = Integrals(cache, job, header, workers)
     events = samples.data.nominal.events
     whole.fill([events], "the data")

@@ -62,7 +62,7 @@ def discriminants(
     keys = [key for name in names for key in (f"log_{name}", f"{name}_error")]
     columns = {key: np.full(len(selected), np.nan) for key in keys}
     if events is not None:
-        job, header = job_at(Job(bound, device=device), *hypothesis, workers)
+        job, header = job_at(Job(bound, device=device), len(events), *hypothesis, workers)
         found = join_columns([chunk.columns for chunk in run_all(job, events, workers)])
         weights = from_columns(header, found | labels_of(events))
         for name in names:

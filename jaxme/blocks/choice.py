@@ -2,10 +2,10 @@
 
 from jaxme.blocks.block import Block
 from jaxme.blocks.hadronic_top import JetPair, ThirdJet
-from jaxme.blocks.jet import Jet
+from jaxme.blocks.jet import Follows, Jet, LeptonicTop
 from jaxme.blocks.lepton import Lepton
 from jaxme.blocks.lost import LostQuark
-from jaxme.blocks.neutrino import LeptonicTop, Neutrino, TwoNeutrinos
+from jaxme.blocks.neutrino import Neutrino, TwoNeutrinos
 from jaxme.chains.tree import Chain, parent_of
 from jaxme.detector.response import Response
 from jaxme.errors import InputError
@@ -35,11 +35,16 @@ def tops_of(chain: Chain) -> tuple[list[LeptonicTop], list[JetPair]]:
 def blocks_of(response: Response) -> list[Block]:
     """In the order that they are placed."""
     leptonic, hadronic = tops_of(response.chain)
-    # That saves a third of the points with two neutrinos and a recoil, and otherwise none.
-    follows_mass = len(leptonic) == 2 and response.model.config.detector.pair_pt.enabled
+    # Each is the one that leaves the least noise for its time, in the shipped presets.
+    follows = Follows.NOTHING
+    if response.model.config.detector.pair_pt.enabled and len(leptonic) == 2:
+        follows = Follows.MASS
+    elif response.model.config.detector.pair_pt.enabled and response.whole_event:
+        follows = Follows.POLE
+    leptonic = [top._replace(follows=follows) for top in leptonic]
     blocks: list[Block] = [LostQuark()] if response.may_lose else []
     for top in leptonic:
-        blocks += [Lepton(top.lepton), Jet(top, follows_mass)]
+        blocks += [Lepton(top.lepton), Jet(top)]
     for pair in hadronic:
         blocks += [pair, ThirdJet(pair)]
     return [*blocks, TwoNeutrinos(*leptonic) if len(leptonic) == 2 else Neutrino(*leptonic)]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxme.physics.vectors import FourVector, add, gap_between, scale
+from jaxme.qmc.circle import unit_circle
 from jaxme.qmc.fusion import pin
 
 Complex = tuple[Any, Any]  # real and imaginary parts; XLA does not vectorise complex arrays well
@@ -36,16 +37,6 @@ def complex_root(a: Complex) -> tuple[Complex, Array]:
     large = jnp.sqrt((size + jnp.abs(a[0])) / 2)
     small = a[1] / (2 * large)
     return (jnp.where(a[0] > 0, large, small), jnp.where(a[0] > 0, small, large)), size
-
-
-def unit_circle(u: Array) -> Complex:
-    """exp(2 pi i (u - 1/2)), by a series squared three times; sin and cos do not vectorise."""
-    x = (u - 0.5) * (math.pi / 4)
-    sine = x * (1 - x**2 / 6 * (1 - x**2 / 20 * (1 - x**2 / 42 * (1 - x**2 / 72))))
-    w = (jnp.sqrt(1 - sine**2), sine)
-    for _ in range(3):
-        w = _times(w, w)
-    return w
 
 
 def _aim(offset: Complex, squash: Complex, blur: Array, turn: Complex) -> tuple[Complex, Array]:

@@ -1,35 +1,76 @@
 """A top's b beside a lepton: its energy is a variable of its own."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxme.blocks.block import Block, Guesses, Placed, Rank, Ranked, Scene
 from jaxme.blocks.guesses import bell, mixed
 from jaxme.blocks.lost import LOST_PT, quark_axis
-from jaxme.blocks.neutrino import LeptonicTop, measured_lepton_b
 from jaxme.chains.tree import Decay
 from jaxme.detector.response import Response
 from jaxme.engine.problem import Variable
 from jaxme.engine.proposals import normalised
-from jaxme.physics.vectors import scale
+from jaxme.physics.vectors import along, gap_between, scale
 from jaxme.qmc.fusion import pin
 
 #: Of ln(the quark's energy / its jet's): the limits, and the smoothing in the adaptation
 JET_RANGE = (-3.0, 2.5, 0.11)
+#: A top that is closer than this to its W, in units of the usual gap, is left out.
+_LEAST_STRETCH = 1e-3
+
+
+class Follows(Enum):
+    """How the b's energy changes with m_t, so that a point's weight changes less."""
+
+    NOTHING = auto()
+    MASS = auto()  # in proportion, as the likeliest energy nearly does
+    POLE = auto()  # by ``stretch``, so that one neutrino serves all masses
+
+
+class LeptonicTop(NamedTuple):
+    """The paths of its nodes."""
+
+    top: str
+    w: str
+    lepton: str
+    neutrino: str
+    b: str
+    follows: Follows = Follows.NOTHING
+
+
+def measured_lepton_b(scene: Scene, top: LeptonicTop) -> Array:
+    """The squared mass of the lepton and the b's jet."""
+    lepton, jet = scene.lepton(top.lepton), scene.jet(top.b)
+    return lepton.energy * jet.energy * gap_between(along(1.0, lepton.direction), jet.axis)
+
+
+def middle_energy(scene: Scene, top: LeptonicTop) -> Array:
+    """The b's at the middle mass: its jet's times exp(x). A lost b has ``LOST_PT`` for a jet's pT."""
+    jet, (_, sine, _) = scene.jet(top.b), quark_axis(scene, top.b)
+    return pin(jnp.where(jet.lost, LOST_PT / sine, jet.energy) * jnp.exp(scene.x[top.b]))
+
+
+def stretch(scene: Scene, top: LeptonicTop) -> tuple[Array, Array]:
+    """(s_top - s_W) / D at each mass, and D, which is that gap at the middle mass if it is not small.
+
+    Since s_top - s_W = 2 b.(lepton + neutrino), a b that is stretched so leaves the neutrino as it is.
+    """
+    gap = scene.virtuality(top.top)[0] - scene.virtuality(top.w)[0][None]
+    usual = scene.central_pole(top.top).mass_squared - scene.central_pole(top.w).mass_squared
+    middle = pin(jnp.maximum((gap[0] + gap[-1]) / 2, 0.3 * abs(usual) + 1))
+    return pin(jnp.maximum(gap * (1 / middle)[None], _LEAST_STRETCH)), middle
 
 
 @dataclass(frozen=True)
 class Jet(Block):
-    """E = its jet's energy x exp(x), so that d^3p / (2E) = (E^2 / 2) dx dOmega.
-
-    A lost b has ``LOST_PT`` in place of its jet's pT. With ``follows_mass`` E is also in proportion
-    to m_t, as the likeliest one nearly is, so that a point's weight changes less between masses.
-    """
+    """E is in proportion to exp(x), so that d^3p / (2E) = (E^2 / 2) dx dOmega."""
 
     top: LeptonicTop
-    follows_mass: bool = False
 
     def variables(self, response: Response, masses: np.ndarray) -> Ranked:
         return [(Rank.JET, Variable(self.top.b, *JET_RANGE))]
@@ -40,19 +81,21 @@ class Jet(Block):
         x, jet = scene.x[leg], scene.jet(leg)
         ratio = pin(jnp.exp(x))
         transfer, floor = scene.jet_guess(leg, jet.energy * ratio), bell((x - 0.1) / 0.28)
-        mt = masses.mean() if self.follows_mass else masses[-1]
+        mt = masses[-1] if self.top.follows is Follows.NOTHING else masses.mean()
         room = mt**2 - scene.central_pole(self.top.w).mass_squared
         allowed = measured_lepton_b(scene, self.top) * ratio < room
         guess = mixed(jnp.where(allowed, transfer, 0), floor)
-        if scene.response.pins_neutrino and not self.follows_mass:
+        if scene.response.pins_neutrino and self.top.follows is Follows.NOTHING:
             # A measured neutrino can force the top off its pole instead, with the b as measured.
             guess = (guess + mixed(transfer, floor)) / 2
         return {leg: jnp.where(jet.lost, normalised(bell((x + 0.2) / 0.55)), guess)}
 
     def place(self, scene: Scene, earlier: Decay) -> Placed:
         leg, masses = self.top.b, scene.tables.mt
-        jet, (axis, sine, angles) = scene.jet(leg), quark_axis(scene, leg)
-        energy = pin(jnp.where(jet.lost, LOST_PT / sine, jet.energy) * jnp.exp(scene.x[leg]))
-        if self.follows_mass:
+        (axis, _, angles), energy = quark_axis(scene, leg), middle_energy(scene, self.top)
+        if self.top.follows is Follows.POLE:
+            factor, _ = stretch(scene, self.top)
+            energy, angles = pin(factor * energy[None]), angles * (factor > _LEAST_STRETCH)
+        if self.top.follows is Follows.MASS:
             energy = pin(masses[:, None] / masses.mean() * energy[None])
         return Placed(Decay({leg: scale(energy, axis)}, {}), [angles * energy**2 / 2])

@@ -1,8 +1,8 @@
 """The direction of a quark that has no jet.
 
 It takes two variables between 0 and 1, ``lost`` and ``lost_angle``, whichever quark it is. With
-o = lost / (1 - lost), a lost b has eta = ln o, and the angle is its azimuth. ``JetPair`` gives them
-another meaning. Where no quark is lost, nothing depends on them.
+o = lost / (1 - lost), a lost b has eta = ln o, and the angle is its azimuth from the event's
+imbalance. ``JetPair`` gives them another meaning. Where no quark is lost, nothing depends on them.
 """
 
 import math
@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 
 from jaxme.blocks.block import Block, Guesses, Placed, Rank, Ranked, Scene
-from jaxme.blocks.ellipse import unit_circle
 from jaxme.blocks.guesses import mixed
 from jaxme.chains.tree import Decay
 from jaxme.detector.response import Response
 from jaxme.engine.problem import Variable
 from jaxme.physics.vectors import FourVector
+from jaxme.qmc.circle import unit_circle
 from jaxme.qmc.fusion import pin
 
 #: A lost b's usual pT in GeV
@@ -42,6 +42,14 @@ def unseen(scene: Scene) -> Unseen:
     return pin(Unseen(lost / (1 - lost), turn, 2 * math.pi / (lost * (1 - lost))))
 
 
+def _across(scene: Scene, turn: tuple[Array, Array]) -> tuple[Array, Array]:
+    """A lost b's direction in the transverse plane. At an angle of 0 it closes the event."""
+    x, y = -scene.assignment.balance
+    x = jnp.where(x**2 + y**2 > 1e-6, x, 1)
+    x, y = pin((x / jnp.sqrt(x**2 + y**2), y / jnp.sqrt(x**2 + y**2)))
+    return x * turn[0] - y * turn[1], x * turn[1] + y * turn[0]
+
+
 def quark_axis(scene: Scene, leg: str) -> tuple[FourVector, Any, Any]:
     """(1, a quark's direction), sin(theta) if it is lost, and dOmega per unit of the variables."""
     jet = scene.jet(leg)
@@ -49,7 +57,8 @@ def quark_axis(scene: Scene, leg: str) -> tuple[FourVector, Any, Any]:
         return jet.axis, 1.0, 1.0
     free = unseen(scene)
     sine = 2 * free.odds / (1 + free.odds**2)
-    drawn = sine * free.turn[0], sine * free.turn[1], (free.odds**2 - 1) / (free.odds**2 + 1)
+    x, y = _across(scene, free.turn)
+    drawn = sine * x, sine * y, (free.odds**2 - 1) / (free.odds**2 + 1)
     direction = pin([jnp.where(jet.lost, *pair) for pair in zip(drawn, jet.axis[1:], strict=True)])
     return FourVector(1.0, *direction), sine, jnp.where(jet.lost, sine**2 * free.volume, 1)
 
@@ -70,7 +79,7 @@ class LostQuark(Block):
 
     def guess(self, scene: Scene, earlier: Guesses) -> Guesses:
         flat = scene.assignment.lost.any() * jnp.ones_like(scene.x["lost"])
-        cosine, sine = unseen(scene).turn
+        cosine, sine = _across(scene, unseen(scene).turn)
         angle = mixed(closure(scene, LOST_PT * cosine, LOST_PT * sine), jnp.ones_like(flat))
         return {"lost": flat, "lost_angle": flat * angle}
 

@@ -1,15 +1,17 @@
-"""The neutrinos of leptonic tops. They are placed last, and each mass has its own."""
+"""The neutrinos of leptonic tops. They are placed last, for each mass or once for all."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxme.blocks.block import Block, Guesses, Placed, Rank, Ranked, Scene, resonance_variable
-from jaxme.blocks.ellipse import Ellipse, Solution, ellipse_of, on_ellipse, unit_circle
+from jaxme.blocks.ellipse import Ellipse, Solution, ellipse_of, on_ellipse
 from jaxme.blocks.guesses import resonance_guess
+from jaxme.blocks.jet import Follows, LeptonicTop, measured_lepton_b, middle_energy, stretch
 from jaxme.blocks.line import on_line
 from jaxme.blocks.lost import quark_axis
 from jaxme.blocks.steering import towards_crossings
@@ -17,6 +19,7 @@ from jaxme.chains.tree import Decay
 from jaxme.detector.response import Response
 from jaxme.engine.problem import Variable
 from jaxme.physics.vectors import FourVector, Plane, along, dot, gap_between, scale
+from jaxme.qmc.circle import unit_circle
 from jaxme.qmc.fusion import pin
 
 #: A lost b within 0.02 of its lepton is left out, since float32 loses their angle. 1 in 10^4 is.
@@ -28,25 +31,9 @@ _NATURAL_WIDTH = 4.0
 _LOOSER_FIRST, _LOOSER_SECOND = 2.0, 1.2
 
 
-class LeptonicTop(NamedTuple):
-    """The paths of its nodes."""
-
-    top: str
-    w: str
-    lepton: str
-    neutrino: str
-    b: str
-
-
 def _recoils(response: Response) -> bool:
     """If the legs have no pT of their own, the balance fixes that of the last neutrino."""
     return response.model.config.detector.pair_pt.enabled
-
-
-def measured_lepton_b(scene: Scene, top: LeptonicTop) -> Array:
-    """The squared mass of the lepton and the b's jet."""
-    lepton, jet = scene.lepton(top.lepton), scene.jet(top.b)
-    return lepton.energy * jet.energy * gap_between(along(1.0, lepton.direction), jet.axis)
 
 
 def measured_masses(
@@ -91,6 +78,10 @@ def _ellipse(scene: Scene, top: LeptonicTop, earlier: Decay) -> tuple[Ellipse, A
     if scene.response.may_lose:
         slopes = pin(jnp.where(gap_between(*axes) > _LEAST_GAP, slopes, 0))
     lepton, b = earlier.of([top.lepton, top.b])
+    if top.follows is Follows.POLE:
+        factor, gap = stretch(scene, top)
+        found = ellipse_of(axes, lepton, scale(middle_energy(scene, top), axes[1]), s_w, s_w + gap)
+        return found._replace(s_top=s_top), slopes / factor
     return ellipse_of(axes, lepton, b, s_w, s_top), slopes
 
 
@@ -135,7 +126,10 @@ class Neutrino(Block):
         return found | {top.top: (one + other) / 2, top.w: by_w}
 
     def place(self, scene: Scene, earlier: Decay) -> Placed:
-        return _last(scene, self.top, earlier, scene.response.aim(scene.assignment, earlier))
+        seen = earlier
+        if self.top.follows is Follows.POLE:
+            seen = jax.tree.map(lambda a: (a[0] + a[-1]) / 2 if jnp.ndim(a) == 2 else a, earlier)
+        return _last(scene, self.top, earlier, scene.response.aim(scene.assignment, seen))
 
 
 @dataclass(frozen=True)

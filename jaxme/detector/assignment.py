@@ -1,7 +1,10 @@
 """An event with a jet named for each quark: the one record that kernels read."""
 
+import operator
+from functools import reduce
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxme.chains.tree import Chain
@@ -50,30 +53,59 @@ class Assignment(NamedTuple):
         return self.met + self.visible + self.extra
 
 
+class Objects(NamedTuple):
+    """What the assignments of an event share, with one row per event. An absent jet has zeros."""
+
+    leptons: tuple[Lepton, ...]
+    charge: Any
+    lepton_pt: Any  # (x, y) of them all
+    met: Any
+    jet_pt: Any
+    jet_plane: Any  # (x, y)
+    jet_energy: Any
+    jet_direction: Any
+    jet_abs_eta: Any
+    jet_tagged: Any
+    details: Any = None  # what the response adds
+
+
 class Listing(NamedTuple):
-    """Assignments by number: each one's event, and its jets there as (assignments, quarks)."""
+    """Assignments by number: each one's event, and its jets there as (assignments, quarks).
 
-    events: Events
-    owner: np.ndarray
-    jets: np.ndarray
+    Its arrays are NumPy's on the host, and JAX's in a kernel.
+    """
 
-    def of_quarks(self, values: np.ndarray, stand_in: Any) -> np.ndarray:
-        """From (events, jets) to (assignments, quarks)."""
-        return np.where(self.jets == LOST, stand_in, values[self.owner[:, None], self.jets])
+    objects: Objects
+    owner: Any
+    jets: Any
 
     @property
-    def taken(self) -> np.ndarray:
+    def xp(self) -> Any:
+        return np if isinstance(self.jets, np.ndarray) else jnp
+
+    def of_quarks(self, values: Any, stand_in: Any) -> Any:
+        """From (events, jets, ...) to (assignments, quarks, ...)."""
+        lost = (self.jets == LOST).reshape(*self.jets.shape, *(1,) * (values.ndim - 2))
+        return self.xp.where(lost, stand_in, values[self.owner[:, None], self.jets])
+
+    @property
+    def taken(self) -> Any:
         """(assignments, jets): those that belong to a quark."""
-        return (self.jets[:, :, None] == np.arange(self.events.jet_pt.shape[1])).any(axis=1)
+        numbers = np.arange(self.objects.jet_pt.shape[1])[None]
+        return reduce(operator.or_, (column[:, None] == numbers for column in self.jets.T))
 
     @property
-    def others(self) -> np.ndarray:
-        return np.isfinite(self.events.jet_pt)[self.owner] & ~self.taken
+    def others(self) -> Any:
+        return (self.objects.jet_pt > 0)[self.owner] & ~self.taken
 
-    def total_pt(self, chosen: np.ndarray) -> np.ndarray:
-        """Jet by jet, so that a batch's padding cannot change the rounding."""
-        planes = plane_of(self.events.jet_pt, self.events.jet_phi)[self.owner]
-        return np.where(chosen[..., None], planes, 0).cumsum(axis=1)[:, -1]
+    def total_pt(self, chosen: Any) -> Any:
+        """(x, y) of the chosen jets."""
+        return jet_sum(chosen[..., None] * self.objects.jet_plane[self.owner])
+
+
+def jet_sum(values: Any) -> Any:
+    """Over the second axis, jet by jet, so that a batch's padding cannot change the rounding."""
+    return reduce(operator.add, (values[:, jet] for jet in range(values.shape[1])))
 
 
 def plane_of(pt: np.ndarray, phi: np.ndarray) -> np.ndarray:
@@ -84,26 +116,43 @@ def direction_of(eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
     return np.concatenate([plane_of(1 / np.cosh(eta), phi), np.tanh(eta)[..., None]], axis=-1)
 
 
-def read_assignments(listing: Listing) -> Assignment:
-    events, owner, jets = listing
+def objects_of(events: Events) -> Objects:
     by_charge = np.argsort(lepton_columns(events, "id"), axis=1)
     codes, pt, eta, phi = (
-        np.take_along_axis(lepton_columns(events, part), by_charge, axis=1)[owner].T
+        np.take_along_axis(lepton_columns(events, part), by_charge, axis=1).T
         for part in ("id", "pt", "eta", "phi")
     )
-    flavours = map(channel_of, codes)
-    jet_eta = listing.of_quarks(events.jet_eta, _STAND_IN_ETA)
-    return Assignment(
-        leptons=tuple(map(Lepton, flavours, pt * np.cosh(eta), direction_of(eta, phi))),
+    jet_pt, jet_eta, jet_phi = map(np.nan_to_num, (events.jet_pt, events.jet_eta, events.jet_phi))
+    return Objects(
+        leptons=tuple(
+            map(Lepton, map(channel_of, codes), pt * np.cosh(eta), direction_of(eta, phi))
+        ),
         charge=-np.sign(codes[0]).astype(float),
-        lost=jets == LOST,
-        jet_energy=listing.of_quarks(events.jet_pt, _STAND_IN_PT) * np.cosh(jet_eta),
-        jet_direction=direction_of(jet_eta, listing.of_quarks(events.jet_phi, _STAND_IN_PHI)),
+        lepton_pt=plane_of(pt, phi).sum(axis=0),
+        met=plane_of(events.met_pt, events.met_phi),
+        jet_pt=jet_pt,
+        jet_plane=plane_of(jet_pt, jet_phi),
+        jet_energy=jet_pt * np.cosh(jet_eta),
+        jet_direction=direction_of(jet_eta, jet_phi),
         jet_abs_eta=np.abs(jet_eta),
-        jet_tagged=listing.of_quarks(events.jet_btag.astype(bool), False),
-        visible=listing.total_pt(listing.taken) + plane_of(pt, phi).sum(axis=0),
+        jet_tagged=events.jet_btag.astype(bool),
+    )
+
+
+def read_assignments(listing: Listing) -> Assignment:
+    objects, owner, jets = listing
+    stand_in = direction_of(np.array(_STAND_IN_ETA), np.array(_STAND_IN_PHI))[None, None]
+    return Assignment(
+        leptons=tuple(Lepton._make(part[owner] for part in each) for each in objects.leptons),
+        charge=objects.charge[owner],
+        lost=jets == LOST,
+        jet_energy=listing.of_quarks(objects.jet_energy, _STAND_IN_PT),
+        jet_direction=listing.of_quarks(objects.jet_direction, stand_in.astype(objects.met.dtype)),
+        jet_abs_eta=listing.of_quarks(objects.jet_abs_eta, _STAND_IN_ETA),
+        jet_tagged=listing.of_quarks(objects.jet_tagged, False),
+        visible=listing.total_pt(listing.taken) + objects.lepton_pt[owner],
         extra=listing.total_pt(listing.others),
-        met=plane_of(events.met_pt, events.met_phi)[owner],
+        met=objects.met[owner],
     )
 
 

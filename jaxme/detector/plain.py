@@ -107,7 +107,7 @@ class Plain(Response):
         return self.model.config.detector.met.constrain
 
     def describe(self, listing: Listing) -> tuple[Assignment, np.ndarray]:
-        return read_assignments(listing), radiation_factor(self.model.config, listing)
+        return read_assignments(listing), np.log(radiation_factor(self.model.config, listing))
 
     def tag_chance(self, assignment: Assignment, xp: Any) -> Any:
         quarks = range(len(self.chain.quarks))

@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxme.chains.tree import Chain, Decay
 from jaxme.detector.acceptance import Observed
-from jaxme.detector.assignment import Assignment, Listing
+from jaxme.detector.assignment import Assignment, Listing, Objects, objects_of
+from jaxme.detector.events import Events
 from jaxme.detector.model import Model, Tables
+from jaxme.detector.transfer import jet_shape
 from jaxme.physics.vectors import FourVector, Plane
 
 
@@ -70,9 +71,13 @@ class Response(ABC):
         """Whether the missing momentum is known so well that it can force a top off its pole."""
         return False
 
+    def objects(self, events: Events) -> Objects:
+        """On the host: what all the assignments of an event share."""
+        return objects_of(events)
+
     @abstractmethod
-    def describe(self, listing: Listing) -> tuple[Assignment, np.ndarray]:
-        """On the host: the assignments, and their factors but for ``tag_chance``."""
+    def describe(self, listing: Listing) -> tuple[Assignment, Any]:
+        """The assignments, and ln of their factors but for ``tag_chance``."""
 
     @abstractmethod
     def tag_chance(self, assignment: Assignment, xp: Any) -> Any:
@@ -89,6 +94,21 @@ class Response(ABC):
     @abstractmethod
     def guess(self, assignment: Assignment, quark: int, energy: Array, kjes: Array) -> Array:
         """About what a jet says of its quark's energy, at the scales ``kjes``. It only steers."""
+
+    def jet_features(self, assignment: Assignment, quark: int) -> list[Any]:
+        """Numbers of order one that tell a proposal's network what a jet says of its quark."""
+        energy = assignment.jet_energy[quark]
+        mean, width, tail_mean, tail_width, share = jet_shape(
+            self.jet_row(assignment, quark), energy
+        )
+        shape = [
+            5 * each / energy for each in (mean - energy, width, tail_mean - energy, tail_width)
+        ]
+        return [*shape, share, assignment.jet_tagged[quark]]
+
+    def radiation_features(self, assignment: Assignment) -> list[Array]:
+        """For that network too: any (x, y) that matter besides that of all other jets."""
+        return []
 
     def lost_factor(self, assignment: Assignment, quark: FourVector, kjes: Array) -> Any:
         """The weight with which that quark has no jet."""

@@ -1,1 +1,1 @@
-"""Adaptive integration on a grid of hypotheses, shared by every process. It knows no physics."""
+"""Sampling integration on a grid of hypotheses, shared by every process. It knows no physics."""

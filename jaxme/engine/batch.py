@@ -9,17 +9,21 @@ import numpy as np
 from jax import Array
 
 from jaxme.engine.compiled import cast
+from jaxme.engine.lottery import chances_of
 from jaxme.engine.problem import Slots
 from jaxme.qmc.sums import add_rows
+from jaxme.tuning import current_tuning
 
 
 class Batch(NamedTuple):
-    """One row per slot. Arrays that have one row per event are given as many rows."""
+    """One row per slot, but for ``events``."""
 
     data: Any
     key: Any
     owner: Any  # the slot's event, counted within the batch
     factor: Any  # over the largest of its event, and 0 for the padding
+    chance: Any  # with which it takes part; see ``engine.lottery``
+    events: Any  # one row for each event that a batch can hold: whether it is there
 
     @property
     def real(self) -> Any:
@@ -28,7 +32,7 @@ class Batch(NamedTuple):
 
     def by_event(self, values: Array) -> Array:
         """Add the rows of each event."""
-        return add_rows(jnp.zeros_like(values), self.owner, values)
+        return add_rows(jnp.zeros_like(values[: len(self.events)]), self.owner, values)
 
 
 class Origin(NamedTuple):
@@ -50,14 +54,15 @@ def batches(
     rows = np.flatnonzero(wanted)
     starts = np.flatnonzero(np.diff(slots.owner[rows], prepend=-1))
     ends = np.append(starts[1:], len(rows))
-    first = 0
+    first, most = 0, min(current_tuning().events, capacity)
     while first < len(starts):
         stop = max(np.searchsorted(ends, starts[first] + capacity, side="right"), first + 1)
+        stop = min(stop, first + most)
         members = rows[starts[first] : ends[stop - 1]]
         size = capacity
         while size < len(members):
             size *= 2
-        yield _pack(slots, members, size, dtype)
+        yield _pack(slots, members, size, most, dtype)
         first = int(stop)
 
 
@@ -67,7 +72,7 @@ def padded_rows(tree: Any, rows: np.ndarray, size: int, dtype: str) -> Any:
     return jax.tree.map(lambda array: cast(np.asarray(array)[padded], dtype), tree)
 
 
-def _pack(slots: Slots, rows: np.ndarray, size: int, dtype: str) -> tuple[Batch, Origin]:
+def _pack(slots: Slots, rows: np.ndarray, size: int, most: int, dtype: str) -> tuple[Batch, Origin]:
     events, starts, owner = np.unique(slots.owner[rows], return_index=True, return_inverse=True)
     factor = np.asarray(slots.factor, float)[rows]
     unit = np.maximum.reduceat(np.abs(factor), starts)
@@ -79,5 +84,7 @@ def _pack(slots: Slots, rows: np.ndarray, size: int, dtype: str) -> tuple[Batch,
         key=np.asarray(slots.key, np.uint32)[rows[padded]],
         owner=owner[padded].astype(np.int32),
         factor=np.pad(relative, (0, size - len(rows))).astype(dtype),
+        chance=chances_of(slots)[rows[padded]].astype(dtype),
+        events=np.arange(most) < len(events),
     )
     return jax.device_put(batch), Origin(rows, events, unit)

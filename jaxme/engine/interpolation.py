@@ -16,7 +16,7 @@ from jaxme.qmc.fusion import pin
 RELEVANT = 0.01
 # Each slot's logarithm is interpolated on top of this share of the event's total. Otherwise a
 # negligible slot, whose nodes are noise over many decades, could overshoot between them.
-_PEDESTAL = 0.003
+PEDESTAL = 0.003
 #: An empty node gets its event's least value, but at most this share of the largest.
 _EMPTY = 1e-10
 
@@ -24,12 +24,11 @@ Axes = tuple[Axis, Axis]
 
 
 class Interpolated(NamedTuple):
-    """One row per event, but for ``shares``. Errors are relative."""
-
     log_total: Array  # (events, first axis, second axis), or -inf if every node is empty
     shares: Array  # (slots, first axis, second axis): of the event's total
-    peak_error: Array  # Monte Carlo and interpolation, at the most probable grid point
-    interpolation_error: Array  # largest over the relevant grid points; inf across an empty node
+    logs: (
+        Array  # at the nodes: of each slot's value with the pedestal, less a constant of its event
+    )
 
 
 def choose_axis(values: tuple[float, ...], spacing: float, level: int = 0) -> Axis:
@@ -50,12 +49,8 @@ def _spread(array: Array, first: ArrayLike, second: ArrayLike) -> Array:
     return pin(jnp.einsum("gi,...ij,hj->...gh", first, array, second, precision="highest"))
 
 
-def on_grid(axes: Axes, batch: Batch, values: Array) -> tuple[Array, Array, Array]:
-    """Each event's ln total and each slot's share on the grid, and the slots' logs at the nodes.
-
-    ``values`` is (slots, nodes, nodes). The logs are of the slots' values with the pedestal, up to
-    a constant of the event.
-    """
+def on_grid(axes: Axes, batch: Batch, values: Array) -> Interpolated:
+    """``values`` is (slots, nodes, nodes)."""
     down, across = (axis.spread for axis in axes)
     total = batch.by_event(values)
     holes = total == 0
@@ -64,49 +59,37 @@ def on_grid(axes: Axes, batch: Batch, values: Array) -> tuple[Array, Array, Arra
     total = jnp.where(holes, 1, total)
     shape = jnp.where(holes, math.log(_EMPTY), jnp.log(total) - level)
     shape = pin(jnp.where(holes, shape.min(axis=(1, 2), keepdims=True), shape))
-    parts = pin(jnp.log(values / total[batch.owner] + _PEDESTAL))
+    parts = pin(jnp.log(values / total[batch.owner] + PEDESTAL))
     real = batch.real[:, None, None]
     lifted = pin(jnp.where(real, jnp.exp(_spread(parts, down, across)), 0))
-    pedestals = _PEDESTAL * batch.by_event(real.astype(values.dtype))
-    pedestal = _PEDESTAL * batch.by_event(lifted) / (1 + pedestals)
+    pedestals = PEDESTAL * batch.by_event(real.astype(values.dtype))
+    pedestal = PEDESTAL * batch.by_event(lifted) / (1 + pedestals)
     terms = pin(jnp.maximum(lifted - pedestal[batch.owner], 0))
     whole = batch.by_event(terms)
     log_total = level + _spread(shape, down, across) + jnp.log(whole)
     logs = parts + shape[batch.owner]
-    return jnp.where(empty, -jnp.inf, log_total), terms / whole[batch.owner], logs
+    return Interpolated(jnp.where(empty, -jnp.inf, log_total), terms / whole[batch.owner], logs)
 
 
-def interpolate(axes: Axes, batch: Batch, replicas: Array) -> Interpolated:
-    """Interpolate ``replicas``, independent estimates of shape (slots, nodes, nodes, replicas)."""
+def interpolation_variance(
+    axes: Axes, batch: Batch, values: Array, found: Interpolated, deviations: Array
+) -> tuple[Array, Array]:
+    """Each event's on the grid, and the largest where that matters, or inf across an empty node.
+
+    ``deviations`` are (replicas, slots, nodes, nodes), and their squares add up to the noise of
+    ``found.logs``.
+    """
     down, across = axes
-    replicas = pin(jnp.moveaxis(replicas, -1, 0))
-    count, slots = replicas.shape[:2]
-    values = pin(jnp.asarray(sum(replicas)) / count)
-    log_total, shares, logs = pin(on_grid(axes, batch, values))
-    lifted = values + _PEDESTAL * batch.by_event(values)[batch.owner]
-    # Scaled so that their squares add up to the variance of the mean.
-    deviations = (replicas - values[None]) / jnp.maximum(lifted, 1e-35)[None]
-    deviations = pin(deviations / math.sqrt(count * (count - 1)))
-
-    flat = log_total.reshape(slots, -1)
-    peak = flat.argmax(axis=1)
-    i, j = jnp.unravel_index(peak[batch.owner], log_total.shape[1:])
-    at_peak = down.spread[i][:, :, None] * across.spread[j][:, None]
-    moves = (deviations * at_peak[None]).sum(axis=(2, 3))
-    share = shares[jnp.arange(slots), i, j] + _PEDESTAL
-    variance = batch.by_event((moves**2).sum(axis=0) * share**2)
-
-    missing = _next_term(logs, deviations, down.last_terms, across.spread)
-    turned = logs.swapaxes(1, 2), deviations.swapaxes(2, 3)
+    missing = _next_term(found.logs, deviations, down.last_terms, across.spread)
+    turned = found.logs.swapaxes(1, 2), deviations.swapaxes(2, 3)
     missing = missing[:, None] + _next_term(*turned, across.last_terms, down.spread)[:, :, None]
-    missing = batch.by_event(missing * shares**2).reshape(slots, -1)
-    relevant = flat >= flat.max(axis=1, keepdims=True) + math.log(RELEVANT)
-    worst = jnp.where(relevant, missing, 0).max(axis=1)
+    missing = batch.by_event(missing * found.shares**2)
+    highest = found.log_total.max(axis=(1, 2), keepdims=True)
+    worst = jnp.where(found.log_total >= highest + math.log(RELEVANT), missing, 0).max(axis=(1, 2))
     if any(axis.spread.shape[0] > axis.spread.shape[1] for axis in axes):
         holes = batch.by_event(values) == 0
         worst = jnp.where(holes.any(axis=(1, 2)) & ~holes.all(axis=(1, 2)), jnp.inf, worst)
-    variance += missing[jnp.arange(slots), peak]
-    return Interpolated(log_total, shares, jnp.sqrt(variance), jnp.sqrt(worst))
+    return missing, worst
 
 
 def _next_term(logs: Array, deviations: Array, last_terms: ArrayLike, spread: ArrayLike) -> Array:

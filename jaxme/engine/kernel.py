@@ -1,4 +1,4 @@
-"""One block of points of one slot: what the work queue runs."""
+"""Blocks of points, one in each lane: what the work queue runs."""
 
 from typing import Any, NamedTuple
 
@@ -7,23 +7,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxme.engine.problem import Integrand
-from jaxme.engine.proposals import Experience, Points, Proposal, Space, draw, observe
+from jaxme.engine.flow import Context, Flow
+from jaxme.engine.problem import Integrand, Points
+from jaxme.engine.proposals import Experience, Proposal, Space, observe
+from jaxme.engine.queue import side_by_side
 from jaxme.qmc.fusion import fold, pin
 from jaxme.qmc.owen import mix, owen_points
+from jaxme.tuning import current_tuning
 
 # Eight replicas, not the paper's four: with three degrees of freedom, one error in 65 is
 # underestimated fivefold even for a Gaussian.
 REPLICAS = 8
-REPLICA_POINTS = 32
-BLOCK_POINTS = REPLICAS * REPLICA_POINTS
+#: The points that one of a device's lanes holds
+LANE_POINTS = 256
+
+Sampler = Flow | Space
 
 
 class Task(NamedTuple):
     """A slot, and where its current points fall."""
 
     data: Any
-    proposal: Proposal
+    proposal: Proposal | Context
     key: Array
 
 
@@ -39,42 +44,65 @@ class Emphasis(NamedTuple):
     slope: Array  # (first axis - 1, second axis)
 
 
-def block_points(space: Space, task: Task, block: Array) -> Points:
-    """This block of each replica's sequence. The replicas take turns."""
-    variables = len(space.low)
-    keys = mix(task.key, np.arange(REPLICAS, dtype=np.uint32))
-    u = owen_points(keys, block, variables, REPLICA_POINTS, space.low.dtype)
-    return draw(space, task.proposal, pin(u.swapaxes(1, 2).reshape(variables, -1)))
+def lanes_for(sampler: Sampler) -> int:
+    """The blocks that are worked on at a time."""
+    lanes = current_tuning().lanes
+    # A flow has many short steps, and on a CPU each costs a call.
+    return max(lanes * LANE_POINTS, 1024) // sampler.block if isinstance(sampler, Flow) else lanes
 
 
-def nominal_block(
-    integrand: Integrand, shared: Any, space: Space, row: tuple[Task, Emphasis], block: Array
-) -> tuple[Array, Experience]:
-    """Sums per (node, node, replica), and what the points teach."""
-    task, emphasis = row
-    points = block_points(space, task, block)
-    values = pin(integrand(shared, {}, task.data, points.values, points.volume))
-    sums = fold(fold(values, BLOCK_POINTS // 8), REPLICAS)
-    return sums, observe(points, _weight(emphasis, values))
+def block_points(sampler: Sampler, tasks: Task, blocks: Array) -> Points:
+    """For each task, this block of each replica's sequence. The replicas take turns."""
+    variables, size = len(sampler.low), sampler.block // REPLICAS
+
+    def uniform(key: Array, block: Array) -> Array:
+        keys = mix(key, np.arange(REPLICAS, dtype=np.uint32))
+        u = owen_points(keys, block, variables, size, sampler.low.dtype)
+        return pin(u.swapaxes(1, 2).reshape(variables, -1))
+
+    return sampler.draw(tasks.proposal, side_by_side(uniform)(tasks.key, blocks))  # type: ignore[arg-type]
 
 
-def varied_block(
+def by_replica(values: Array) -> Array:
+    """From a block's points on the last axis to each replica's sum."""
+    return fold(fold(values, 32) if values.shape[-1] > 32 else pin(values), REPLICAS)
+
+
+def nominal_blocks(
+    integrand: Integrand, shared: Any, sampler: Sampler, rows: tuple[Task, Any], blocks: Array
+) -> tuple[Array, Experience | None]:
+    """Sums per (node, node, replica), and what the points teach if there is an ``Emphasis``."""
+
+    def one(data: Any, points: Points, emphasis: Emphasis | None) -> Any:
+        values = pin(integrand(shared, {}, data, points.values, points.volume))
+        if emphasis is None:
+            return by_replica(values), None
+        assert isinstance(sampler, Space)
+        return by_replica(values), observe(sampler, points, point_weights(emphasis, values))
+
+    tasks, emphasis = rows
+    return side_by_side(one)(tasks.data, block_points(sampler, tasks, blocks), emphasis)
+
+
+def varied_blocks(
     integrand: Integrand,
     shared: Any,
-    space: Space,
+    sampler: Sampler,
     settings: dict[str, Any],
-    row: tuple[Task, dict[str, Any]],
-    block: Array,
+    rows: tuple[Task, dict[str, Any]],
+    blocks: Array,
 ) -> Array:
     """Sums per (variation, node, node). What a variation leaves alone is computed once."""
-    task, own_settings = row
-    settings = settings | own_settings
-    points = block_points(space, task, block)
-    values = jax.vmap(lambda each: integrand(shared, each, task.data, *points[:2]))(settings)
-    return fold(fold(pin(values), BLOCK_POINTS // 8), REPLICAS).sum(axis=-1)
+
+    def one(data: Any, points: Points, own_settings: dict[str, Any]) -> Array:
+        values_fn = jax.vmap(lambda each: integrand(shared, each, data, *points[:2]))
+        return by_replica(pin(values_fn(settings | own_settings))).sum(axis=-1)
+
+    tasks, own_settings = rows
+    return side_by_side(one)(tasks.data, block_points(sampler, tasks, blocks), own_settings)
 
 
-def _weight(emphasis: Emphasis, values: Array) -> Array:
+def point_weights(emphasis: Emphasis, values: Array) -> Array:
     """Each point's weight, from a sample of the nodes. It is unrolled, since XLA reduces slowly."""
     rows, columns = values.shape[:2]
     square: Any = 0

@@ -7,9 +7,6 @@ explain the event. An error f of one slot moves that by d = f / (I + R). The slo
 
 where x and y are the two axes, and a and b their levers. Each node counts by the probability that
 it is the true one. With no rival and no levers, this is the squared relative error.
-
-The logarithm is concave, so noise lowers it by var(I) / (2 (I + R)^2) on average. That differs from
-node to node, and would not average out over events. So I is raised by var(I) / (2 (I + R)).
 """
 
 from typing import NamedTuple
@@ -21,7 +18,7 @@ from jax import Array
 from jaxme.engine.batch import Batch
 from jaxme.engine.interpolation import RELEVANT
 from jaxme.engine.kernel import REPLICAS, Emphasis
-from jaxme.engine.tally import Tally, replicas
+from jaxme.engine.queue import take
 from jaxme.qmc.fusion import pin
 
 #: An integral is treated as if it had at least this share against its rival. A pilot can be far
@@ -41,12 +38,11 @@ class Stakes(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """One row per slot, but for ``share``."""
+    """One row per slot."""
 
     variance: Array
+    at_peak: Array  # var(d) alone, at the nodes where I + R is highest
     reach: Array  # the most that the slot might add to ln(I + R), at any node that matters
-    lift: Array  # (slots, first axis, second axis): the factor that undoes the logarithm's bias
-    share: Array  # by event: the largest I over the largest I + R
 
 
 def make_stakes(
@@ -69,22 +65,26 @@ def _variance(deviations: Array) -> Array:
     return pin(jnp.asarray(squares)) / (REPLICAS * (REPLICAS - 1))
 
 
-def judge_noise(stakes: Stakes, batch: Batch, tally: Tally) -> tuple[Noise, Emphasis]:
-    """Each slot's noise, and what its next points should attend to."""
-    estimates = pin(replicas(batch, tally))
+def judge_noise(stakes: Stakes, batch: Batch, estimates: Array) -> tuple[Noise, Emphasis]:
+    """Each slot's noise, and what its next points should attend to. ``estimates`` are by replica."""
+    estimates = pin(estimates)
     values = pin(jnp.asarray(sum(estimates[..., i] for i in range(REPLICAS))) / REPLICAS)
     total = batch.by_event(values)
     # The rival is lowered as a whole, which keeps its shape along the second axis.
     most = total.max(axis=(1, 2)) * (1 / LEAST_SHARE - 1)
     strongest = jnp.maximum(stakes.rival.max(axis=1), jnp.maximum(most, 1e-35))
     rival = stakes.rival / strongest[:, None] * most[:, None]
-    whole = pin((total + rival[:, None] + 1e-35)[batch.owner])
+    whole = pin(total + rival[:, None] + 1e-35)
 
     height = pin(whole / whole.max(axis=(1, 2), keepdims=True))
     chance = stakes.areas[None] * (height + _DOUBT * height / (height + RELEVANT))
     chance = pin(chance / chance.sum(axis=(1, 2), keepdims=True))
     down = (chance[:, 1:] + chance[:, :-1]) / 2 * stakes.first_slopes[None, :, None]
     across = (chance[:, :, 1:] + chance[:, :, :-1]) / 2 * stakes.second_slopes[None, None]
+
+    peak = height**8 / (height**8).sum(axis=(1, 2), keepdims=True)
+    by_event = pin((whole, height, chance, down, across, peak))
+    whole, height, chance, down, across, peak = pin(take(by_event, batch.owner))
 
     moves = pin((estimates - values[..., None]) / whole[..., None])
     level = _variance(moves)
@@ -94,12 +94,9 @@ def judge_noise(stakes: Stakes, batch: Batch, tally: Tally) -> tuple[Noise, Emph
         + (across * _variance(jnp.diff(moves, axis=2))).sum(axis=(1, 2))
     )
     reach = (values / whole + 3 * jnp.sqrt(level)) * jnp.minimum(height / RELEVANT, 1)
-    share = total[batch.owner] / whole
-    lift = 1 + batch.by_event(level)[batch.owner] / (2 * jnp.maximum(share, 1e-30))
     noise = Noise(
         variance=jnp.nan_to_num(variance, posinf=0),
+        at_peak=jnp.nan_to_num((peak * level).sum(axis=(1, 2)), posinf=0),
         reach=jnp.nan_to_num(reach.max(axis=(1, 2))),
-        lift=lift,
-        share=total.max(axis=(1, 2)) / (total + rival[:, None] + 1e-35).max(axis=(1, 2)),
     )
     return noise, Emphasis(batch.factor[:, None, None] / whole, chance, down)

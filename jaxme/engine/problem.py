@@ -54,6 +54,18 @@ class Slots(NamedTuple):
     labels: Any = None
 
 
+class Points(NamedTuple):
+    """Arrays of (slots, variables, points), but for ``volume``, which lacks the second axis."""
+
+    values: Array
+    volume: Array  # one over the density
+    scores: Array  # the values on the proposal's own scale
+
+
+#: The arrays of ``engine.flow``, by name
+Network = dict[str, Any]
+
+
 class Integrand(Protocol):
     """Pure functions. It must be hashable, and equal only to one that computes the same."""
 
@@ -65,6 +77,9 @@ class Integrand(Protocol):
 
         A row of zeros says that this slot does not depend on that variable.
         """
+
+    def features(self, shared: Any, data: Any) -> Array:
+        """The numbers by which a network knows a slot. Only a problem with a network asks."""
 
     def __call__(
         self, shared: Any, settings: Mapping[str, Array], data: Any, points: Array, volume: Array
@@ -109,9 +124,12 @@ class Variations(NamedTuple):
         return len(next(iter(self.settings.values())))
 
 
-#: Rounds of adaptation: their blocks, and by what factor a slot's value may still be too low before
-#: each.
-Rounds = tuple[tuple[int, float], ...]
+class Pilot(NamedTuple):
+    """A round of points that only steer. It is for the slots that are costly or might matter."""
+
+    points: int  # at least, for each slot that takes part
+    doubt: float = 0.0  # the factor by which a slot's value may still be too low
+    share: float = 0.0  # of the points that a slot seems to need, if that is more
 
 
 class Effort(NamedTuple):
@@ -123,7 +141,7 @@ class Effort(NamedTuple):
     gain: float = 0.0
     levers: tuple[float, float] = (0.0, 0.0)
     log_rival: np.ndarray | None = None  # (events, second axis), in the result's units
-    rounds: Rounds = ()  # with a gain, in place of the schedule's own
+    pilots: tuple[Pilot, ...] = ()  # after every slot's first block
 
 
 @dataclass(frozen=True)
@@ -139,3 +157,4 @@ class Problem:
     dtype: str
     variations: tuple[Variations, ...] = ()
     moments: Moments | None = None
+    network: Network | None = None  # gives the proposals. Without one they adapt.

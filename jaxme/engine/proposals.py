@@ -1,4 +1,4 @@
-"""Where a slot's points fall, and how that is learned from them.
+"""Proposals that adapt to one slot, where no network has been trained.
 
 A proposal is one histogram per variable, joined by a copula. Uniform numbers u give the scores
 y = L logit(u), with L L^T a correlation matrix. Each variable is then its histogram's quantile at
@@ -7,13 +7,16 @@ sigmoid(y). Logistic scores have heavier tails than normal ones, which forgives 
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxme.engine.problem import Variable
+from jaxme.engine.problem import Points, Variable
+from jaxme.engine.queue import replace_rows, side_by_side
 from jaxme.qmc.fusion import fold, pin
 from jaxme.qmc.maps import centres, map_tails, unit_map
 from jaxme.qmc.sums import histograms
@@ -26,6 +29,8 @@ _HALF_TRUST, _HALF_TRUST_CORRELATION = 12, 40
 _FULL_TRUST = 0.9
 #: Correlations are kept this much weaker than seen, so that no corner is left without points.
 _CAUTION = 0.9
+#: Even a CPU adapts this many slots side by side, which shares the reading of the smoothing.
+_LEAST_LANES = 8
 
 
 class Space(NamedTuple):
@@ -36,6 +41,14 @@ class Space(NamedTuple):
     centres: Array  # (variables, CELLS)
     smoothing: Array  # (variables, CELLS, CELLS), symmetric
 
+    @property
+    def block(self) -> int:
+        return 256
+
+    def draw(self, proposals: "Proposal", u: Array) -> Points:
+        """The points for uniform numbers of shape (slots, variables, points)."""
+        return side_by_side(partial(_draw, self))(proposals, u)
+
 
 class Proposal(NamedTuple):
     """One slot's."""
@@ -44,15 +57,6 @@ class Proposal(NamedTuple):
     maps: Array  # (variables, BINS + 1): the same as quantiles of the unit interval
     mixing: Array  # (variables, variables): L, lower triangular with rows of unit length
     idle: Array  # (variables,): those that nothing depends on. They would only learn noise.
-
-
-class Points(NamedTuple):
-    """Arrays of (variables, points), but for ``volume``."""
-
-    values: Array
-    volume: Array  # one over the density
-    places: Array  # within each variable's range, from 0 to 1
-    scores: Array
 
 
 class Experience(NamedTuple):
@@ -95,8 +99,8 @@ def _cholesky(matrix: Array) -> Array:
     return jnp.stack(columns, axis=1)
 
 
-def draw(space: Space, proposal: Proposal, u: Array) -> Points:
-    """The points for uniform numbers of shape (variables, points).
+def _draw(space: Space, proposal: Proposal, u: Array) -> Points:
+    """One slot's.
 
     With v = sigmoid(y), the volume is det L times the product of x'(v) v (1 - v) / (u (1 - u)).
     """
@@ -109,14 +113,14 @@ def draw(space: Space, proposal: Proposal, u: Array) -> Points:
     span = space.high - space.low
     stretch = (span * jnp.diagonal(proposal.mixing))[:, None]
     factors = pin(stretch * slopes * (tail * (1 - tail)) / (u * (1 - u)))
-    places = pin(places)
-    values = space.low[:, None] + span[:, None] * places
-    return Points(pin(values), pin(jnp.asarray(math.prod(factors))), places, scores)
+    values = space.low[:, None] + span[:, None] * pin(places)
+    return Points(pin(values), pin(jnp.asarray(math.prod(factors))), scores)
 
 
-def observe(points: Points, weight: Array) -> Experience:
-    """What these points teach."""
-    cell = jnp.clip(points.places * CELLS, 0, CELLS - 1).astype(jnp.uint32)
+def observe(space: Space, points: Points, weight: Array) -> Experience:
+    """What one slot's points teach."""
+    places = (points.values - space.low[:, None]) * pin(CELLS / (space.high - space.low))[:, None]
+    cell = jnp.clip(places, 0, CELLS - 1).astype(jnp.uint32)
     terms = pin(jnp.concatenate([jnp.ones_like(weight)[None], points.scores]))
     moments = fold(fold(pin(terms * weight[None])[:, None] * terms[None], 64), 8).sum(axis=-1)
     return Experience(histograms(cell, weight, CELLS), moments, (weight**2).sum())
@@ -147,3 +151,32 @@ def adapt(space: Space, old: Proposal, experience: Experience) -> Proposal:
     before = (old.mixing[:, None] * old.mixing[None]).sum(axis=-1)
     correlation = before + size / (size + _HALF_TRUST_CORRELATION) * (seen - before)
     return make_proposal(mass, correlation, old.idle)
+
+
+def first_proposals(guesses: Array) -> tuple[Proposal, Experience]:
+    """From guesses of shape (slots, variables, cells), with no correlation and no experience.
+
+    They lack their maps until ``adapted`` has seen them.
+    """
+    size, variables = guesses.shape[:2]
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros((size, *shape), guesses.dtype)
+
+    idle = (guesses == 0).all(axis=2)
+    mass = normalised(jnp.where(idle[..., None], 1, guesses)) + 1e-9
+    mixing = zeros(variables, variables) + np.eye(variables, dtype=guesses.dtype)[None]
+    nothing = Experience(zeros(variables, CELLS), zeros(1 + variables, 1 + variables), zeros())
+    return Proposal(mass, zeros(variables, BINS + 1), mixing, idle), nothing
+
+
+def adapted(
+    lanes: int, space: Space, rows: tuple[Proposal, Experience], chosen: Array
+) -> tuple[Proposal, Experience]:
+    """Learn the chosen slots' proposals from their experience, which is then used up."""
+
+    def learn(row: tuple[Proposal, Experience]) -> tuple[Proposal, Experience]:
+        return adapt(space, *row), jax.tree.map(jnp.zeros_like, row[1])
+
+    proposals, experience = replace_rows(learn, max(lanes, _LEAST_LANES), rows, chosen)
+    return proposals, experience

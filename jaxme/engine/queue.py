@@ -25,32 +25,41 @@ def take(rows: Any, index: Array) -> Any:
     return jax.tree.map(lambda array: array.at[index].get(mode="clip"), rows)
 
 
+def side_by_side(block_fn: Callable[..., Any]) -> Callable[..., Any]:
+    """``vmap``, which one lane does without."""
+
+    def mapped(*arguments: Any) -> Any:
+        if len(jax.tree.leaves(arguments)[0]) > 1:
+            return jax.vmap(block_fn)(*arguments)
+        found = block_fn(*pin(jax.tree.map(lambda array: array[0], arguments)))
+        return jax.tree.map(lambda array: array[None], found)
+
+    return mapped
+
+
 def add_blocks(
-    block_fn: Callable[[Any, Array], Any],
+    blocks_fn: Callable[[Any, Array], Any],
     lanes: int,
     rows: Any,
     start: Array,
     stop: Array,
     totals: Any,
 ) -> Any:
-    """Add ``block_fn(row, block)`` to each row's totals, for its blocks from start to stop."""
+    """Add to each row's totals its blocks from start to stop.
+
+    ``blocks_fn(rows, blocks)`` takes so many ``lanes`` of them at a time.
+    """
     ends = jnp.cumsum(stop - start)
+    method = "compare_all" if lanes <= 64 else "scan_unrolled"
 
-    def work_at(place: Array) -> tuple[Array, tuple[Any, Array]]:
-        """The row of a place in the queue, and the arguments for it."""
-        index = jnp.searchsorted(ends, place, "right", method="compare_all")
-        block = (take(stop - ends, index) + place).astype(jnp.uint32)
-        return index, pin((take(rows, index), block))
-
-    def add_one(place: Array, totals: Any) -> Any:
-        index, arguments = work_at(place)
-        found = block_fn(*arguments)
-        return jax.tree.map(lambda a, b: a.at[index].add(b, mode="drop"), totals, found)
-
-    def add_many(state: tuple[Array, Any]) -> tuple[Array, Any]:
+    def step(state: tuple[Array, Any]) -> tuple[Array, Any]:
         first, totals = state
-        index, arguments = work_at(first + jnp.arange(lanes, dtype=ends.dtype))
-        found = jax.vmap(block_fn)(*arguments)
+        places = first + jnp.arange(lanes, dtype=ends.dtype)
+        index = pin(jnp.searchsorted(ends, places, "right", method=method))
+        blocks = (take(stop - ends, index) + places).astype(jnp.uint32)
+        found = blocks_fn(*pin((take(rows, index), blocks)))
+        if current_tuning().scatter:
+            return first + lanes, jax.tree.map(lambda a, b: add_rows(a, index, b), totals, found)
         # Only the first row may be cut short. Any other waits for the next step, so that the
         # order of a row's sum does not depend on its neighbours.
         kept = (take(ends, index) <= first + lanes) | (index == index[0])
@@ -59,9 +68,7 @@ def add_blocks(
         return first + kept.sum(dtype=ends.dtype), totals
 
     zero = jnp.zeros((), ends.dtype)
-    if lanes == 1:
-        return jax.lax.fori_loop(zero, ends[-1], add_one, totals)
-    return jax.lax.while_loop(lambda state: state[0] < ends[-1], add_many, (zero, totals))[1]
+    return jax.lax.while_loop(lambda state: state[0] < ends[-1], step, (zero, totals))[1]
 
 
 def replace_rows(row_fn: Callable[[Any], Any], lanes: int, rows: Any, chosen: Array) -> Any:

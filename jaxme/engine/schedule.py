@@ -1,175 +1,141 @@
-"""The schedule: where each event's points go.
+"""The whole pass over a batch, as one compiled program.
 
-1. A pilot block for every slot, then a few rounds that adapt the proposals of those that matter.
-2. A plan, from the last pilot's variances, of the points that are needed.
-3. That many fresh points. The pilots' values are discarded, so the size of the sample does not
-   depend on its outcome: stopping when the error looks small would bias the integral low.
-4. More points only where the plan turns out to have been wrong.
+1. Every slot gets a proposal, from a network or from the integrand's own guess, and one block.
+2. Further pilots go to the slots that matter. Without a network, their proposals adapt to them.
+3. The pilots' variances say how many points each slot needs. The pilots are then discarded.
+4. Every slot draws that many fresh points, and those alone give the result.
 
-Every step is compiled, and its arrays stay on the device. The host only asks whether there is more
-to do. Every decision about an event uses that event's numbers alone.
+No decision depends on a point that enters the result. Adding points after a heavy one, or keeping a
+pilot that looks negligible, would bias it low. Every decision uses the event's own numbers alone.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
+import jax.numpy as jnp
+from jax import Array
 
-from jaxme.engine import planning
-from jaxme.engine import tally as steps
-from jaxme.engine.batch import Batch, Origin, padded_rows
-from jaxme.engine.compiled import cast, compiled
-from jaxme.engine.interpolation import Axes, Interpolated, choose_axes, interpolate
-from jaxme.engine.kernel import BLOCK_POINTS
-from jaxme.engine.moments import moment_integrals
-from jaxme.engine.noise import Noise, judge_noise, make_stakes
-from jaxme.engine.problem import Problem, Rounds, Variations
-from jaxme.engine.proposals import Space, make_space
-from jaxme.engine.variations import log_ratios, varied_integrals
+from jaxme.engine.batch import Batch
+from jaxme.engine.estimate import Estimate, estimate
+from jaxme.engine.flow import Flow
+from jaxme.engine.interpolation import Axes
+from jaxme.engine.kernel import REPLICAS, Emphasis, Sampler
+from jaxme.engine.noise import Noise, Stakes, judge_noise
+from jaxme.engine.planning import Goal, needed_points, pilot_points
+from jaxme.engine.problem import Integrand, Pilot
+from jaxme.engine.proposals import adapted, first_proposals
+from jaxme.engine.tally import Tally, extended, replicas, restarted
+from jaxme.qmc.fusion import pin
 from jaxme.tuning import current_tuning
-
-_ROUNDS: Rounds = ((1, 30), (3, 0), (12, 0), (48, 0))
-#: A precision is a promise about every single event, so it looks harder for hidden peaks.
-_THOROUGH_ROUNDS: Rounds = ((4, 300), (8, 20), (16, 0), (48, 0))
-#: A precision is that at the peak, where the error is lower than on average by about this factor.
-_SLACK = 1.4
-#: The share of the precision that the interpolation may take before more nodes are used.
-_INTERPOLATION = 0.85
-
-_guess = compiled(steps.first_guesses, "integrand")
-_start = compiled(steps.first_proposals, "lanes")
-_extend = compiled(steps.integrals, "integrand", "lanes", spent=("tally",))
-_adapt = compiled(steps.adaptation, "lanes", spent=("rows",))
-_moments = compiled(moment_integrals, "moments", "lanes")
-_vary = compiled(varied_integrals, "integrand", "lanes")
 
 
 class Level(NamedTuple):
-    """What all batches share on one choice of nodes. All but ``nodes`` is on the device."""
+    """What all batches share on one choice of nodes."""
 
-    nodes: tuple[np.ndarray, np.ndarray]
     axes: Axes
     shared: Any
-    space: Space
+    sampler: Sampler
 
 
-def make_level(problem: Problem, number: int = 0) -> Level:
-    """Each further level has twice the nodes."""
-    axes = choose_axes(problem.grid, problem.spacings, number)
-    nodes = axes[0].nodes, axes[1].nodes
-    shared, variables = problem.setup_fn(*nodes)
-    arrays = jax.tree.map(lambda array: cast(array, problem.dtype), axes)
-    space = make_space(variables, problem.dtype)
-    return Level(nodes, jax.device_put(arrays), shared, jax.device_put(space))
+class Outcome(NamedTuple):
+    """One row per slot, but for the estimate."""
+
+    estimate: Estimate
+    batch: Batch  # with its data prepared
+    tally: Tally
+    needed: Array  # points, by the pilots
+    reach: Array  # of ``Noise``, by the pilots
+    spent: Array  # points, with the pilots
 
 
-class Run:
-    """One batch on its way through the schedule. It begins with every slot's pilot block."""
+class _State(NamedTuple):
+    tally: Tally
+    noise: Noise
+    emphasis: Emphasis | None
+    spent: Array
 
-    def __init__(self, problem: Problem, level: Level, batch: Batch, origin: Origin) -> None:
-        self.problem = problem
-        self.level = level
-        self.origin = origin
-        self.lanes = current_tuning().lanes
-        effort = problem.effort
-        size = len(batch.key)
-        rival = _rival(problem, origin, level.nodes[1], size)
-        self.stakes = jax.device_put(make_stakes(rival, level.nodes, effort.levers, problem.dtype))
-        error = effort.precision if effort.gain else _SLACK * effort.precision
-        goal = (
-            np.full(size, error, problem.dtype),
-            np.array(effort.gain, problem.dtype),
-            np.int32(effort.max_points // BLOCK_POINTS),
-        )
-        self.goal = planning.Goal._make(jax.device_put(goal))
-        real = np.arange(size) < len(origin.rows)
-        data, guesses = _guess(problem.integrand, level.shared, level.space, batch)
-        self.batch = batch._replace(data=data)
-        self.proposals, experience = _start(self.lanes, guesses, real)
-        shape = len(level.nodes[0]), len(level.nodes[1])
-        self.tally, self.emphasis = steps.first_tally(experience, shape)
-        self.sample(np.zeros(size, bool), real.astype(np.int32))
 
-    def _constants(self) -> tuple[Any, ...]:
-        return self.problem.integrand, self.lanes, self.level.shared, self.level.space, self.batch
+def _prepared(integrand: Integrand, shared: Any, batch: Batch) -> Batch:
+    return batch._replace(
+        data=pin(jax.vmap(lambda row: integrand.prepare(shared, row))(batch.data))
+    )
 
-    def sample(self, afresh: Any, blocks: Any) -> None:
-        """Bring each slot up to this many blocks, and judge the noise anew."""
-        state = self.proposals, self.emphasis, self.tally
-        self.tally = _extend(*self._constants(), *state, afresh, blocks)
-        self.noise, self.emphasis = compiled(judge_noise)(self.stakes, self.batch, self.tally)
 
-    def _follow(self, plan: planning.Plan) -> bool:
-        """Says whether there was anything to do."""
-        if not plan.busy:
-            return False
-        rows = self.proposals, self.tally.experience
-        self.proposals, experience = _adapt(self.lanes, self.level.space, rows, plan.afresh)
-        self.tally = self.tally._replace(experience=experience)
-        self.sample(plan.afresh, plan.blocks)
-        return True
+def _first_state(integrand: Integrand, level: Level, batch: Batch) -> _State:
+    axes, shared, sampler = level
+    count = jnp.zeros(len(batch.key), jnp.int32)
+    ones = jnp.ones((len(count), *(len(axis.nodes) for axis in axes)), batch.factor.dtype)
+    proposals: Any
+    if isinstance(sampler, Flow):
+        features = jax.vmap(lambda row: integrand.features(shared, row))(batch.data)
+        proposals, experience, emphasis = sampler.read(pin(features)), None, None
+    else:
+        guesses = jax.vmap(lambda row: integrand.proposal(shared, row, sampler.centres))(batch.data)
+        proposals, experience = first_proposals(pin(guesses))
+        # Nothing is known of the integral's size yet. This scale suits the built-in integrands.
+        emphasis = Emphasis(1e-6 * ones, ones, 0 * ones[:, 1:])
+    sums = jnp.zeros((*ones.shape, REPLICAS), ones.dtype)
+    noise = Noise._make(0 * batch.factor for _ in Noise._fields)
+    return _State(Tally(proposals, experience, sums, count, count), noise, emphasis, count)
 
-    def _ask(self, plan_fn: Callable[..., Any], *more: Any) -> Any:
-        return compiled(plan_fn)(self.goal, self.batch, self.noise, self.tally.blocks, *more)
 
-    def explore(self) -> None:
-        """The rest of steps 1 to 3."""
-        effort = self.problem.effort
-        for size, doubt in (effort.rounds or _ROUNDS) if effort.gain else _THOROUGH_ROUNDS:
-            numbers = np.int32(size), np.array(doubt, self.problem.dtype)
-            self._follow(self._ask(planning.pilot_plan, *numbers))
-        self._follow(self._ask(planning.main_plan))
+def whole_pass(
+    integrand: Integrand, level: Level, stakes: Stakes, goal: Goal, pilots: Pilot, batch: Batch
+) -> Outcome:
+    """``pilots`` has arrays with one entry for each round. The integrand is compiled only once."""
+    axes, shared, sampler = level
+    batch, last = _prepared(integrand, shared, batch), len(pilots.points) + 1
 
-    def refine(self) -> tuple[Interpolated, np.ndarray, np.ndarray]:
-        """Step 4. Also says which events met their goal, and which need more nodes."""
-        effort = self.problem.effort
-        while True:
-            plan, unmet, spread = self._ask(planning.further_plan, self.tally.generation)
-            if self._follow(plan):
-                continue
-            found = compiled(_interpolation)(self.level.axes, self.batch, self.tally, self.noise)
-            met = ~np.asarray(unmet)
-            has_holes = np.isinf(found.interpolation_error)
-            rough = np.where(has_holes, 0, found.interpolation_error) * np.asarray(self.noise.share)
-            coarse = has_holes | (met & (rough > _INTERPOLATION * effort.precision))
-            # The goal holds on average over the grid. Tighten it where the peak still misses.
-            spread = np.asarray(spread)
-            missed = (
-                met & ~coarse & (np.asarray(found.peak_error) > effort.precision) & (spread > 0)
+    def needed_by(state: _State) -> Array:
+        points = (state.tally.blocks * sampler.block).astype(batch.factor.dtype)
+        return needed_points(goal, batch, state.noise, points)
+
+    def sample(state: _State, blocks: Array, is_last: Array) -> _State:
+        tally = state.tally
+        if isinstance(sampler, Flow):
+            tally = restarted(tally, (blocks > 0) & is_last)
+        else:
+            rows = tally.proposals, tally.experience
+            proposals, experience = adapted(current_tuning().lanes, sampler, rows, blocks > 0)
+            tally = restarted(
+                tally._replace(proposals=proposals, experience=experience), blocks > 0
             )
-            if effort.gain or not missed.any():
-                return found, met, coarse
-            tighter = np.where(missed, 0.99 * spread, self.goal.error)
-            self.goal = self.goal._replace(error=jax.device_put(tighter))
+        more = extended(integrand, shared, sampler, batch, tally, blocks, state.emphasis)
+        return state._replace(tally=more, spent=state.spent + more.blocks - tally.blocks)
 
-    def vary(self, variations: Variations) -> np.ndarray:
-        """ln of each varied integral over the nominal one."""
-        settings = {k: v.astype(self.problem.dtype) for k, v in variations.settings.items()}
-        state = self.proposals, self.tally, self.noise
-        by_slot = dict(variations.by_slot or {})
-        by_slot = padded_rows(by_slot, self.origin.rows, len(self.batch.key), self.problem.dtype)
-        values = _vary(*self._constants(), state, settings, by_slot, np.int32(variations.thinning))
-        return np.asarray(compiled(log_ratios)(self.level.axes, self.batch, values))
+    def judged(state: _State) -> _State:
+        noise, emphasis = judge_noise(stakes, batch, replicas(sampler, batch, state.tally))
+        return state._replace(noise=noise, emphasis=state.emphasis and emphasis)
 
-    def moments(self) -> np.ndarray:
-        """The problem's moments of each slot."""
-        constants = self.problem.moments, *self._constants()[1:]
-        return np.asarray(_moments(*constants, self.proposals, self.tally))
+    def one_round(number: Array, carried: tuple[_State, Array]) -> tuple[_State, Array]:
+        state, _ = carried
+        needed, is_pilot = needed_by(state), (number > 0) & (number < last)
+        pilot = jax.tree.map(lambda array: array.at[number - 1].get(mode="clip"), pilots)
+        points = jnp.where(is_pilot, pilot_points(goal, state.noise, needed, pilot), needed)
+        blocks = jnp.round(jnp.minimum(points, goal.limit) / sampler.block).astype(jnp.int32)
+        blocks = jnp.where(batch.real, jnp.where(is_pilot, blocks, jnp.maximum(blocks, 1)), 0)
+        state = sample(state, blocks, number == last)
+        return jax.lax.cond(
+            blocks.any() & (number < last), judged, lambda same: same, state
+        ), needed
+
+    first = _first_state(integrand, level, batch), 0 * batch.factor
+    state, needed = jax.lax.fori_loop(0, last + 1, one_round, first)
+    found = estimate(axes, batch, replicas(sampler, batch, state.tally))
+    tally = state.tally._replace(experience=None)
+    return Outcome(found, batch, tally, needed, state.noise.reach, state.spent * sampler.block)
 
 
-def _interpolation(axes: Axes, batch: Batch, tally: steps.Tally, noise: Noise) -> Interpolated:
-    return interpolate(axes, batch, steps.replicas(batch, tally) * noise.lift[..., None])
-
-
-def _rival(problem: Problem, origin: Origin, nodes: np.ndarray, size: int) -> np.ndarray:
-    """Each event's rival in the batch's units, interpolated to the second axis's nodes."""
-    rival = np.zeros((size, len(nodes)))
-    if problem.effort.log_rival is not None:
-        log_unit = np.log(problem.unit * origin.unit)[:, None]
-        logs = np.clip(problem.effort.log_rival[origin.events] - log_unit, -200, 200)
-        place = np.interp(nodes, problem.grid[1], np.arange(len(problem.grid[1])))
-        below = logs[:, np.floor(place).astype(int)]
-        above = logs[:, np.ceil(place).astype(int)]
-        rival[: len(logs)] = np.exp(below + (place % 1) * (above - below))
-    return rival
+def on_more_nodes(
+    integrand: Integrand, level: Level, batch: Batch, before: Outcome, events: Array
+) -> Outcome:
+    """The very same points of these ``events`` again, on the nodes of a finer level."""
+    axes, shared, sampler = level
+    batch, blocks = _prepared(integrand, shared, batch), before.tally.blocks
+    shape = len(blocks), len(axes[0].nodes), len(axes[1].nodes), REPLICAS
+    tally = before.tally._replace(sums=jnp.zeros(shape, batch.factor.dtype), blocks=0 * blocks)
+    blocks = jnp.where(events[batch.owner], blocks, 0)
+    tally = extended(integrand, shared, sampler, batch, tally, blocks, None)
+    found = estimate(axes, batch, replicas(sampler, batch, tally))
+    spent = before.spent + blocks * sampler.block
+    return before._replace(estimate=found, batch=batch, tally=tally, spent=spent)

@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from functools import cache, partial
 from itertools import combinations, permutations
+from typing import Any
 
 import numpy as np
 
-from jaxme.detector.assignment import LOST, Assignment, Listing
-from jaxme.detector.events import Events
+from jaxme.detector.assignment import LOST, Assignment, Listing, Objects
+from jaxme.detector.events import Events, least_jets
 from jaxme.detector.response import Response
 from jaxme.engine.lottery import take_slots
 from jaxme.engine.problem import Slots
 from jaxme.engine.result import Integrals
 from jaxme.processes.production import unread_jets
-from jaxme.processes.views import event_keys
 from jaxme.processes.weights import STORED_ASSIGNMENTS, Arrays
 from jaxme.qmc.owen import mix
 from jaxme.settings import Config
@@ -37,42 +37,60 @@ def _by_views(quarks: int, twins: Twins, jets: int) -> np.ndarray:
     return views[:, choices(quarks, twins, False, quarks)].reshape(-1, quarks)
 
 
+def event_keys(events: Events) -> np.ndarray:
+    """A hash of coarsely rounded angles, which survives a change of file format or jet scale."""
+    jets = np.sort(events.jet_eta[:, : least_jets(events)]).T
+    angles = [events.lepton_eta, np.cos(events.lepton_phi), *jets]
+    if events.lepton2_eta is not None:
+        angles.append(events.lepton2_eta)
+    return mix(*(np.floor(angle * 61.8034 + 0.3183).astype(np.int64) for angle in angles))
+
+
 def list_jets(
-    config: Config, events: Events, rows_fn: Callable[[int], np.ndarray]
+    config: Config, events: Events, objects: Objects, rows_fn: Callable[[int], np.ndarray]
 ) -> tuple[Listing, np.ndarray]:
     """Each event with the rows for its number of jets, and each row's number in its event."""
-    counts = np.isfinite(events.jet_pt).sum(axis=1)
+    least, counts = config.selection.least_jets, np.isfinite(events.jet_pt).sum(axis=1)
     if config.selection.extra_jets == "leading":
-        counts = np.minimum(counts, config.selection.least_jets)
-    tables = [rows_fn(int(count)) for count in counts]
-    owner = np.repeat(np.arange(len(events)), [len(table) for table in tables])
-    number = np.arange(len(owner)) - np.searchsorted(owner, owner)
-    return Listing(events, owner, np.concatenate(tables)), number
+        counts = np.minimum(counts, least)
+    tables = [rows_fn(count) for count in range(least, counts.max(initial=least) + 1)]
+    lengths = np.array([len(table) for table in tables])
+    sizes, starts = lengths[counts - least], (np.cumsum(lengths) - lengths)[counts - least]
+    owner = np.repeat(np.arange(len(events), dtype=np.int32), sizes)
+    number = np.arange(len(owner)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    jets = np.concatenate(tables).astype(np.int32).take(np.repeat(starts, sizes) + number, axis=0)
+    return Listing(objects, owner, jets), number
 
 
-def measured(response: Response, listing: Listing) -> tuple[Assignment, np.ndarray]:
-    """The assignments, and their factors."""
-    data, factor = response.describe(listing)
-    return data, factor * response.tag_chance(data, np)
+@np.errstate(divide="ignore")
+def measured(response: Response, listing: Listing) -> tuple[Assignment, Any]:
+    """The assignments, and ln of their factors."""
+    data, log_factor = response.describe(listing)
+    return data, log_factor + listing.xp.log(response.tag_chance(data, listing.xp))
 
 
-def slots_of(response: Response, events: Events) -> Slots:
-    """Every assignment that has a chance. The label ``jets`` holds its row.
+def all_assignments(response: Response, events: Events) -> tuple[Listing, np.ndarray, Arrays]:
+    """With their keys and labels. The label ``jets`` holds each one's row.
 
     Where the model draws no extra jet, the label ``order`` has its place among those of its jets.
     """
     config, shape = response.model.config, (len(response.chain.quarks), tuple(response.chain.twins))
+    given, seed = (config, events, response.objects(events)), config.integration.seed
     if unread_jets(config):
-        listing, number = list_jets(config, events, partial(_by_views, *shape))
-        view, order = np.divmod(number, len(_by_views(*shape, shape[0])))
-        key = mix(mix(event_keys(events)[listing.owner], view, config.integration.seed), order)
-        labels = {"jets": listing.jets, "order": order}
+        listing, number = list_jets(*given, partial(_by_views, *shape))
+        labels = {"jets": listing.jets, "order": number % len(_by_views(*shape, shape[0]))}
     else:
-        listing, number = list_jets(config, events, partial(choices, *shape, response.may_lose))
-        key = mix(event_keys(events)[listing.owner], number, config.integration.seed)
+        listing, number = list_jets(*given, partial(choices, *shape, response.may_lose))
         labels = {"jets": listing.jets}
-    data, factor = measured(response, listing)
-    return take_slots(Slots(data, listing.owner, key, factor, labels), factor > 0)
+    return listing, mix(mix(event_keys(events), seed)[listing.owner], number), labels
+
+
+def slots_of(response: Response, events: Events) -> Slots:
+    """Every assignment that has a chance."""
+    listing, key, labels = all_assignments(response, events)
+    data, log_factor = measured(response, listing)
+    slots = Slots(data, listing.owner, key, np.exp(log_factor), labels)
+    return slots if slots.factor.all() else take_slots(slots, slots.factor > 0)
 
 
 @np.errstate(divide="ignore", invalid="ignore")

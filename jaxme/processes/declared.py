@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxme.blocks.block import Scene
 from jaxme.detector.assignment import Assignment, Listing
 from jaxme.detector.events import Events
 from jaxme.detector.model import Model, Tables
 from jaxme.engine.problem import Slots, Variable
 from jaxme.processes import assignments, integrand
+from jaxme.processes.features import features_of
 from jaxme.processes.forward import sums, trials
 from jaxme.processes.production import Rows, Sigma, Slotted, grid_of, unread_jets
 from jaxme.processes.reaction import Reaction, tabulate
@@ -50,8 +52,10 @@ class Declared(Slotted):
         return assignments.slots_of(self.reaction.response(model), events)
 
     def remeasured(self, model: Model, slots: Slots, events: Events) -> tuple[Any, np.ndarray]:
-        listing = Listing(events, slots.owner, slots.labels["jets"])
-        return assignments.measured(self.reaction.response(model), listing)
+        response = self.reaction.response(model)
+        listing = Listing(response.objects(events), slots.owner, slots.labels["jets"])
+        data, log_factor = assignments.measured(response, listing)
+        return data, np.exp(log_factor)
 
     def tag_chance(self, model: Model, data: Assignment, xp: Any) -> Any:
         return self.reaction.response(model).tag_chance(data, xp)
@@ -68,6 +72,9 @@ class Declared(Slotted):
     def guess(self, model: Model, tables: Tables, data: Assignment, centres: Array) -> Array:
         response = self.reaction.response(model)
         return integrand.first_proposal(integrand.scene_of(response, tables, data, centres))
+
+    def features(self, model: Model, tables: Tables, data: Assignment) -> Array:
+        return features_of(Scene(self.reaction.response(model), tables, data, {}))
 
     def values(
         self, model: Model, tables: Tables, data: Any, seen: Any, points: Array, volume: Array

@@ -17,13 +17,12 @@ from jaxme.detector.model import Model
 from jaxme.detector.parameters import DetectorParameters
 from jaxme.engine.batch import batches
 from jaxme.engine.compiled import cast
-from jaxme.engine.kernel import BLOCK_POINTS
+from jaxme.engine.integrate import make_level, run_pass
+from jaxme.engine.kernel import LANE_POINTS, Sampler
 from jaxme.engine.lottery import take_slots
-from jaxme.engine.proposals import Space, draw
-from jaxme.engine.schedule import Run, make_level
 from jaxme.errors import InputError
-from jaxme.processes.adaptive import Adaptive, ProcessIntegrand
 from jaxme.processes.production import Slotted
+from jaxme.processes.sampling import ProcessIntegrand, Sampling
 from jaxme.processes.theory import BoundTheory
 from jaxme.qmc.owen import mix, owen_points
 from jaxme.settings.parameters import SHIPPED
@@ -49,7 +48,7 @@ def _mean(values_fn: Callable[[Array, Array], Array], places: Array, volume: Arr
 def _log_density(
     signal: ProcessIntegrand,
     model: Model,
-    space: Space,
+    sampler: Sampler,
     items: Any,
     log_unit: Array,
     mt: ArrayLike,
@@ -68,15 +67,14 @@ def _log_density(
 
     def block(item: Any) -> Array:
         data, proposal, key, number, share = item
-        points = draw(
-            space, proposal, owen_points(key, number, len(space.low), BLOCK_POINTS, dtype)
-        )
+        u = owen_points(key, number, len(sampler.low), LANE_POINTS, dtype)
+        points = sampler.draw(*jax.tree.map(lambda array: array[None], (proposal, u)))
         data = process.prepare(model, tables, data)
 
         def values_fn(places: Array, volume: Array) -> Array:
             return process.values(model, tables, data, data, places, volume).ravel()
 
-        mean = _mean(values_fn, points.values, points.volume)
+        mean = _mean(values_fn, points.values[0], points.volume[0])
         return mean * share * process.tag_chance(model, data, jnp)
 
     return jnp.log(jax.lax.map(jax.checkpoint(block), items).sum()) + log_unit
@@ -85,38 +83,36 @@ def _log_density(
 def log_density_fn(theory: BoundTheory, event: Events, points: int) -> Partial:
     """``fn(mt, kjes, detector, parameters)``: ln of the unnormalised density, on fixed points.
 
-    The proposals are adapted here, once, for the configured grid. The function is a pytree of one
+    The proposals are made here, once, for the configured grid. The function is a pytree of one
     structure for all events, so a jitted function that takes it as an argument compiles once.
     """
     require(len(event) == 1, "the number of events", len(event), "1; pick one with events[i]")
     model, signal = theory.model, theory.processes[0]
     assert isinstance(signal, Slotted)
-    engine = signal.integrator if isinstance(signal.integrator, Adaptive) else Adaptive()
-    slots, total = engine.slots(signal, model, event), points // BLOCK_POINTS
+    engine = signal.integrator if isinstance(signal.integrator, Sampling) else Sampling()
+    slots, total = engine.slots(signal, model, event), points // LANE_POINTS
     slots = take_slots(slots, slots.factor > 0)
     if not len(slots.owner):
         raise InputError("no jet assignment can give this event's tags; see detector.tags")
-    least = 2 * len(slots.owner) * BLOCK_POINTS
+    least = 2 * len(slots.owner) * LANE_POINTS
     require(points >= least, "points", points, f"at least {least} for this event")
 
     problem = engine.problem(signal, model)
     with jax.enable_x64(model.config.integration.dtype == "float64"):
         level = make_level(problem)
         ((batch, origin),) = batches(slots, slots.factor > 0, CPU.capacity, problem.dtype)
-        run = Run(problem, level, batch, origin)
-        run.explore()
-    variance, sampled = jax.device_get((run.noise.variance, run.tally.blocks))
-    spread = np.cumsum(np.sqrt(variance * sampled)[: len(slots.owner)] + 1e-30)
+        outcome = jax.device_get(run_pass(problem, level, batch, origin))
+    spread = np.cumsum(outcome.needed[: len(slots.owner)].astype(float) + 1e-30)
     ends = np.round(spread / spread[-1] * (total - len(spread))).astype(int)
     blocks = 1 + np.diff(ends, prepend=0)
     rows = np.repeat(np.arange(len(blocks)), blocks)
     items = (
-        *jax.tree.map(lambda array: np.asarray(array)[rows], (slots.data, run.proposals)),
+        *jax.tree.map(lambda array: np.asarray(array)[rows], (slots.data, outcome.tally.proposals)),
         mix(slots.key, 0)[rows],
         (np.arange(total) - np.searchsorted(rows, rows)).astype(np.uint32),
         (slots.factor / origin.unit / signal.tag_chance(model, slots.data, np) / blocks)[rows],
     )
-    arrays = jax.device_get(level.space), items, np.log(signal.unit * origin.unit[0])
+    arrays = jax.device_get(level.sampler), items, np.log(signal.unit * origin.unit[0])
     dtype = jnp.zeros(()).dtype
     arguments = model.for_kernel(dtype), *jax.tree.map(lambda array: cast(array, dtype), arrays)
     return Partial(_log_density, ProcessIntegrand(signal), *jax.device_put(arguments))

@@ -11,7 +11,8 @@ from jaxme.detector.events import Events
 from jaxme.detector.model import Model
 from jaxme.engine.problem import Slots, Variable
 from jaxme.errors import InputError
-from jaxme.processes.views import event_keys, make_views, whole_events
+from jaxme.processes.assignments import event_keys
+from jaxme.processes.views import make_views, whole_events
 from jaxme.qmc.owen import mix
 
 

@@ -35,19 +35,14 @@ class Request(NamedTuple):
     keep_slots: bool = False
     #: In place of ``rows``: the events, and then the same with other jet energies
     remeasured: Sequence[Events] = ()
-
-
-class Started(NamedTuple):
-    """An integration that waits for its rival: ln of what else could explain each event."""
-
-    #: From that rival as (events, scales) in the units of the density, or from None
-    finish_fn: Callable[[np.ndarray | None], Integrals]
-    #: ln of the densities as (events, scales), if a rough one comes cheap
-    first_guess: np.ndarray | None = None
+    #: ln of what else could explain each event, as (events, scales) in the units of the density
+    log_rival: np.ndarray | None = None
 
 
 class Integrator(Protocol):
-    def start(self, process: Any, model: Model, events: Events, request: Request) -> Started: ...
+    def integrate(
+        self, process: Any, model: Model, events: Events, request: Request
+    ) -> Integrals: ...
 
 
 class Sigma(NamedTuple):
@@ -122,6 +117,10 @@ class Slotted(Production):
     def guess(self, model: Model, tables: Tables, data: Any, centres: Array) -> Array:
         """One slot's proposal before adaptation, at the (variables, cells) centres."""
         return jnp.ones_like(centres)
+
+    def features(self, model: Model, tables: Tables, data: Any) -> Array:
+        """What a proposal's network reads of one slot, if the process can have one."""
+        raise NotImplementedError
 
     @abstractmethod
     def values(

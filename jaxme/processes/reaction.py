@@ -16,9 +16,9 @@ from jaxme.detector.responses import response_of
 from jaxme.engine.compiled import compiled
 from jaxme.physics.couplings import LIFT, PB_PER_INVERSE_GEV2
 from jaxme.physics.vectors import add, dot
-from jaxme.processes.adaptive import Adaptive
 from jaxme.processes.luminosity import luminosity, tabulate_luminosity
 from jaxme.processes.production import Integrator
+from jaxme.processes.sampling import Sampling
 from jaxme.qmc.fusion import pin
 
 
@@ -40,7 +40,7 @@ class Reaction:
     name: str = field(compare=False)
     final: Branches
     matrix_element: MatrixElement = field(compare=False)
-    integrator: Integrator = field(default=Adaptive(), compare=False)
+    integrator: Integrator = field(default=Sampling(), compare=False)
     #: Whether ``detector.showers.correction`` was learned for it
     corrected: bool = False
     #: The odds that a reconstruction's assignment is right, over those of the posterior

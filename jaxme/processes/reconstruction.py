@@ -22,10 +22,10 @@ from jaxme.engine.integrate import integrate
 from jaxme.engine.problem import Slots
 from jaxme.engine.result import sum_rows
 from jaxme.physics.vectors import dot
-from jaxme.processes.adaptive import Adaptive
 from jaxme.processes.declared import Declared
 from jaxme.processes.integrand import terms
 from jaxme.processes.reaction import Reaction
+from jaxme.processes.sampling import Sampling
 from jaxme.processes.theory import BoundTheory
 from jaxme.processes.weigh import integrals, update_status
 from jaxme.processes.weights import Arrays
@@ -163,7 +163,7 @@ def reconstruct(theory: BoundTheory, events: Events, given: Assumption) -> Array
     processes. All else assumes the signal.
     """
     signal, *others = theory.processes
-    assert isinstance(signal, Declared) and isinstance(signal.integrator, Adaptive)
+    assert isinstance(signal, Declared) and isinstance(signal.integrator, Sampling)
     slots = signal.integrator.slots(signal, theory.model, events)
     problem = signal.integrator.problem(signal, theory.model)
     found = integrate(replace(problem, moments=Posterior(signal.reaction)), slots, len(events))

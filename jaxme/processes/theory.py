@@ -10,13 +10,14 @@ from jaxme.detector.model import Model
 from jaxme.engine.store import in_this_precision
 from jaxme.errors import InputError
 from jaxme.processes import user_code
-from jaxme.processes.adaptive import Adaptive
 from jaxme.processes.declared import declared
 from jaxme.processes.identity import REVISION, Identity, pdf_digest, same_fingerprint
 from jaxme.processes.interface import Process
+from jaxme.processes.networks import with_shipped
 from jaxme.processes.own_process import OwnProcess, check_measure
 from jaxme.processes.production import Production
 from jaxme.processes.reaction import Reaction
+from jaxme.processes.sampling import Sampling
 from jaxme.settings import Config
 from jaxme.settings.parameters import SHIPPED, Parameter, variations
 
@@ -68,7 +69,7 @@ def in_role(model: Model, name: str, given: Process | Reaction) -> Production:
     """A user's process, checked and known by what it computes."""
     if isinstance(given, Process):
         check_measure(given, model.config)
-        process = OwnProcess(name=name, process=given, integrator=Adaptive())
+        process = OwnProcess(name=name, process=given, integrator=Sampling())
         return replace(process, program=user_code.identify_process(model, process)[0])
     cuts, chain = model.config.selection, given.chain
     tops_of(chain)
@@ -82,7 +83,7 @@ def make_theory(
     model: Model, processes: Sequence[Production], parameters: Sequence[Parameter]
 ) -> BoundTheory:
     """Join and check the parts. The processes begin with the signal and the background."""
-    signal, background, *further = processes
+    signal, background, *further = (with_shipped(model, each) for each in processes)
     if not signal.uses_mass or background.uses_mass:
         raise InputError(
             "the signal must depend on m_t, and the background must not; see uses_mass. A further "

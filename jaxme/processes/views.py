@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxme.detector.assignment import Listing, direction_of, plane_of, read_assignments
-from jaxme.detector.events import Events, least_jets, lepton_columns
+from jaxme.detector.assignment import direction_of, objects_of, plane_of, read_assignments
+from jaxme.detector.events import Events, lepton_columns
 from jaxme.detector.parts.radiation import radiation_factor
+from jaxme.processes.assignments import event_keys, list_jets
 from jaxme.qmc.owen import mix
 from jaxme.settings import Config
 
@@ -70,20 +71,19 @@ def whole_events(events: Events, config: Config) -> WholeEvents:
 def make_views(events: Events, config: Config) -> Views:
     """The four leading jets of each event, or with ``extra_jets = "sum"`` every choice of four."""
     summed = config.selection.extra_jets == "sum"
-    rows = [
-        (owner, number, *jets)
-        for owner, count in enumerate(np.isfinite(events.jet_pt).sum(axis=1))
-        for number, jets in enumerate(combinations(range(count if summed else 4), 4))
-    ]
-    table = np.array(rows, np.int32).reshape(-1, 6)
-    listing = Listing(events, table[:, 0], table[:, 2:])
+    listing, number = list_jets(
+        config,
+        events,
+        objects_of(events),
+        lambda count: np.array(list(combinations(range(count if summed else 4), 4))),
+    )
     found = read_assignments(listing)
     with np.errstate(divide="ignore"):
         log_weight = np.log(radiation_factor(config, listing))
     shared = {name: value for name, value in found._asdict().items() if name in Views._fields}
     return Views(
         owner=listing.owner,
-        key=mix(event_keys(events)[listing.owner], table[:, 1], config.integration.seed),
+        key=mix(event_keys(events)[listing.owner], number, config.integration.seed),
         log_weight=log_weight,
         lepton_id=events.lepton_id[listing.owner].astype(np.int32),
         channel=found.leptons[0].flavour,
@@ -93,12 +93,3 @@ def make_views(events: Events, config: Config) -> Views:
         jet_number=listing.jets,
         **shared,
     )
-
-
-def event_keys(events: Events) -> np.ndarray:
-    """A hash of coarsely rounded angles, which survives a change of file format or jet scale."""
-    jets = np.sort(events.jet_eta[:, : least_jets(events)]).T
-    angles = [events.lepton_eta, np.cos(events.lepton_phi), *jets]
-    if events.lepton2_eta is not None:
-        angles.append(events.lepton2_eta)
-    return mix(*(np.floor(angle * 61.8034 + 0.3183).astype(np.int64) for angle in angles))

@@ -9,67 +9,43 @@ from jaxme.detector.events import Events
 from jaxme.engine.result import NO_DENSITY, NOT_FINITE, OK, Integrals
 from jaxme.processes import jet_response
 from jaxme.processes.assignments import stored_assignments
-from jaxme.processes.production import Production, Request, Started
+from jaxme.processes.production import Production, Request
 from jaxme.processes.theory import BoundTheory
 from jaxme.processes.weights import Arrays, Normalisation
 
-# A fit's signal fraction is not known yet. Each process is integrated for one that favours it.
-_RICH, _POOR = 0.9, 0.3
-
-
-def start(
-    theory: BoundTheory,
-    process: Production,
-    events: Events,
-    keep_slots: bool = False,
-    remeasured: Sequence[Events] = (),
-) -> Started:
-    """Its result has ``log_variations`` at every variation of the parameters.
-
-    With ``remeasured``, which begins with the events themselves, they are at the others of those.
-    """
-    rows, places = theory.rows_for(process)
-    request = Request(rows, keep_slots, remeasured)
-    started = process.integrator.start(process, theory.model, events, request)
-
-    def finish_fn(log_rival: np.ndarray | None) -> Integrals:
-        found = started.finish_fn(log_rival)
-        ratios = np.zeros((len(events), 1 + len(rows), *found.log_density.shape[1:]), np.float32)
-        if rows:
-            ratios[:, 1:] = found.log_variations
-        return found._replace(log_variations=ratios[:, places])
-
-    return started if remeasured else started._replace(finish_fn=finish_fn)
+#: A fit's signal fraction is not known yet. The background is integrated for one as low as this.
+_POOR = 0.3
 
 
 def integrals(
     theory: BoundTheory, process: Production, events: Events, **options: Any
 ) -> Integrals:
-    """One process's densities, as if it were alone. The options are those of ``start``."""
-    return start(theory, process, events, **options).finish_fn(None)
+    """One process's densities. The options are the fields of a ``Request``, but for its rows.
+
+    The result has ``log_variations`` at every variation of the parameters. With ``remeasured``,
+    which begins with the events themselves, they are at the others of those.
+    """
+    rows, places = theory.rows_for(process)
+    request = Request(rows, **options)
+    found = process.integrator.integrate(process, theory.model, events, request)
+    if request.remeasured:
+        return found
+    ratios = np.zeros((len(events), 1 + len(rows), *found.log_density.shape[1:]), np.float32)
+    if rows:
+        ratios[:, 1:] = found.log_variations
+    return found._replace(log_variations=ratios[:, places])
 
 
-def _rivals(
-    signal: Started, background: Started, sigma: Normalisation, channel: np.ndarray
-) -> list[Integrals]:
-    """The signal's and the background's integrals, each only as precise as the other leaves useful.
+def _log_rival(signal: Integrals, sigma: Normalisation, channel: np.ndarray) -> np.ndarray:
+    """The background need only be as precise as the signal leaves useful.
 
-    The likelihood has f I_sig / sigma_sig + (1 - f) I_bkg / sigma_bkg. So the signal's rival is
-    I_bkg (1 - f) sigma_sig / (f sigma_bkg), and the reverse. The signal has one only if the
-    background has a first guess. sigma_sig and I_sig are averaged over the masses.
+    The likelihood has f I_sig / sigma_sig + (1 - f) I_bkg / sigma_bkg. So the background's rival is
+    I_sig f sigma_bkg / ((1 - f) sigma_sig), averaged over the masses.
     """
     assert sigma.background is not None
-    signal_sigma, background_sigma = sigma.signal[channel], sigma.background[channel]
-    log_rival = None
-    if background.first_guess is not None:
-        odds = (1 - _RICH) / _RICH * signal_sigma.mean(axis=1) / background_sigma
-        log_rival = np.nan_to_num(background.first_guess + np.log(odds), nan=-np.inf)
-    first = signal.finish_fn(log_rival)
-
-    probability = np.nan_to_num(np.exp(first.log_density) / signal_sigma).mean(axis=1)
+    probability = np.nan_to_num((np.exp(signal.log_density) / sigma.signal[channel]).mean(axis=1))
     with np.errstate(divide="ignore"):
-        log_rival = np.log(_POOR / (1 - _POOR) * probability * background_sigma)
-    return [first, background.finish_fn(log_rival)]
+        return np.log(_POOR / (1 - _POOR) * probability * sigma.background[channel])
 
 
 def all_integrals(
@@ -79,15 +55,15 @@ def all_integrals(
     keep_slots: bool = False,
     remeasured: Sequence[Events] = (),
 ) -> list[Integrals]:
-    """For every process. Without ``sigma``, each is integrated as if it were alone."""
-    config, found = theory.config, []
-    started = [
-        start(theory, each, events, keep_slots and each.name == "signal", remeasured)
-        for each in theory.processes
-    ]
-    if sigma is not None and config.background.enabled and config.integration.by_influence:
-        found = _rivals(started[0], started[1], sigma, events.channel)
-    return found + [each.finish_fn(None) for each in started[len(found) :]]
+    """For every process. Without ``sigma``, the background too is integrated as if it were alone."""
+    signal, *others = theory.processes
+    found = [integrals(theory, signal, events, keep_slots=keep_slots, remeasured=remeasured)]
+    for process in others:
+        rival = None
+        if sigma is not None and process.name == "background":
+            rival = _log_rival(found[0], sigma, events.channel)
+        found.append(integrals(theory, process, events, remeasured=remeasured, log_rival=rival))
+    return found
 
 
 def weigh(

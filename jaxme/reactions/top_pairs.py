@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,13 +12,14 @@ from jaxme.chains.tree import Chain, Decay, Resonance
 from jaxme.chains.virtualities import shape_of
 from jaxme.checks import require_type
 from jaxme.detector.model import Model
+from jaxme.engine.problem import Pilot
 from jaxme.physics import ttbar
 from jaxme.physics.couplings import LIFT, top_width
 from jaxme.physics.ttbar import Partons, Top
 from jaxme.physics.vectors import add, dot, scale
-from jaxme.processes.adaptive import GAIN, Adaptive
 from jaxme.processes.reaction import Reaction
-from jaxme.reactions.assignment_guess import rough_densities
+from jaxme.processes.sampling import Sampling
+from jaxme.reactions.assignment_guess import drawn_assignments
 from jaxme.settings import Config
 
 _COLOURS = 3
@@ -96,27 +97,30 @@ W_HAD = Resonance("w_mass", "w_width", {"down": "light", "up": "light"})
 TOP_LEP = Resonance("mt", top_width, {"b": "b", "w": W_LEP})
 TOP_HAD = Resonance("mt", top_width, {"b": "b", "w": W_HAD})
 
-_ONE_NEUTRINO = Adaptive(moving_thinning=16)
+_ONE_NEUTRINO = Sampling(moving_thinning=16)
 LEPTON_JETS = Reaction(
     "top pairs", {"top_lep": TOP_LEP, "top_had": TOP_HAD}, TopPairSquare(), _ONE_NEUTRINO
 )
 #: With the missing momentum in the density, a pilot can miss a whole assignment. That happens more
-#: at low k, and so would bias a fit. Nearly all assignments then adapt.
-LEPTON_JETS_WITH_MET = replace(
-    LEPTON_JETS, integrator=replace(_ONE_NEUTRINO, rounds=((1, 1e5), (3, 300), (12, 0), (48, 0)))
+#: at low k, and so would bias a fit. Nearly all assignments then get further pilots.
+_WITH_MET = replace(
+    _ONE_NEUTRINO,
+    pilots=(Pilot(192, 10), Pilot(256, share=0.15)),
+    adapting=(Pilot(256, 1e5), Pilot(768, 300), Pilot(3072), Pilot(12288)),
 )
-#: Displaced jets smooth the integrand, so its pilots need less doubt and fewer blocks.
-_SHOWERED_ROUNDS = ((1, 0.2), (2, 0), (6, 0), (18, 0), (54, 0))
-_GUESS_FN = partial(rough_densities, LEPTON_JETS.chain)
+LEPTON_JETS_WITH_MET = replace(LEPTON_JETS, integrator=_WITH_MET)
+#: Displaced jets smooth the integrand, so its pilots need less doubt and fewer points.
+_SHOWERED = (Pilot(256, 0.2), Pilot(512), Pilot(1536), Pilot(4608), Pilot(13824))
 LEPTON_JETS_V2 = replace(
     LEPTON_JETS,
-    integrator=replace(_ONE_NEUTRINO, rounds=_SHOWERED_ROUNDS, guess_fn=_GUESS_FN),
+    integrator=replace(_ONE_NEUTRINO, gain=500.0, adapting=_SHOWERED, lottery_fn=drawn_assignments),
     corrected=True,
     # A showered model is a little too sure. This holds to 3% in the Tevatron training sample.
     true_odds=0.86,
 )
 #: Its weights have longer tails than those of lepton + jets, so replicas show less of the noise.
+_TWO_NEUTRINOS = Sampling(gain=600.0, pilots=(Pilot(192, 1, 0.12),))
 DILEPTON = Reaction(
-    "top pairs", {"top": TOP_LEP, "antitop": TOP_LEP}, TopPairSquare(), Adaptive(gain=1.7 * GAIN)
+    "top pairs", {"top": TOP_LEP, "antitop": TOP_LEP}, TopPairSquare(), _TWO_NEUTRINOS
 )
-DILEPTON_V2 = replace(DILEPTON, integrator=Adaptive(_SHOWERED_ROUNDS, 1.7 * GAIN))
+DILEPTON_V2 = replace(DILEPTON, integrator=replace(_TWO_NEUTRINOS, adapting=_SHOWERED))

@@ -41,9 +41,9 @@ def on_other_grid(
     return replace(job, theory=theory, sigma=moved), header
 
 
-def job_at(job: Job, mt: float, kjes: float, workers: Workers) -> tuple[Job, Header]:
+def job_at(job: Job, events: int, mt: float, kjes: float, workers: Workers) -> tuple[Job, Header]:
     """The prepared job, with sigma_obs interpolated from the whole grid's."""
-    job, header = prepare_job(job, {}, workers)
+    job, header = prepare_job(job, events, {}, workers)
     grid = job.theory.config.grid
     shares = _shares(grid.mt_values, mt), _shares(grid.kjes_values, kjes)
     return on_other_grid(job, header, Grid((mt, mt, 1.0), (kjes, kjes, 1.0)), *shares)

@@ -16,7 +16,7 @@ def reconstruct_events(
     job: Job, events: Events, mt: float, kjes: float, signal_fraction: float, workers: Workers
 ) -> Arrays:
     """The columns of every event, in order."""
-    job, header = job_at(job, mt, kjes, workers)
+    job, header = job_at(job, len(events), mt, kjes, workers)
     sigmas = {name: sigma.ravel() for name, sigma in sigmas_of(header).items()}
     job = replace(job, assumption=Assumption(signal_fraction, sigmas))
     columns = join_columns([chunk.columns for chunk in run_all(job, events, workers)])

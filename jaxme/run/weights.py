@@ -23,6 +23,7 @@ from jaxme.run.devices import client_device, on_device, platform_of
 from jaxme.run.identity import events_digest, run_identity
 from jaxme.run.lock import claim
 from jaxme.run.normalise import normalisation_of
+from jaxme.run.proposals import with_proposals
 from jaxme.run.resume import Store
 from jaxme.run.workers import MAX_JOBS, Finished, Job, chunk_count, run_chunks, split
 from jaxme.tuning import tuning_for
@@ -77,14 +78,17 @@ def run_all(job: Job, events: Events, workers: Workers) -> list[Finished]:
     return sorted(chunks, key=lambda chunk: chunk.number)
 
 
-def prepare_job(job: Job, provenance: dict[str, Any], workers: Workers) -> tuple[Job, Header]:
-    """The job with its sigma_obs and a chunk that suits its device, and what the weights share."""
+def prepare_job(
+    job: Job, events: int, provenance: dict[str, Any], workers: Workers
+) -> tuple[Job, Header]:
+    """The job with its sigma_obs, its proposals and its device's chunk, and what the weights share."""
     repair_cache(jax.config.values["jax_compilation_cache_dir"])
     theory = job.theory
     if job.assignments and not isinstance(theory.processes[0], Declared):
         raise InputError("the assignments of a signal that is your own Process are not stored")
     with on_device(workers.own_device(job.device)):
         normalisation, further = normalisation_of(theory)
+        job = replace(job, theory=with_proposals(theory, events))
     job = replace(job, sigma=normalisation, chunk=tuning_for(workers.platform(job.device)).events)
     return job, Header(
         theory.config, normalisation, theory.identity, theory.parameters, further, provenance
@@ -95,7 +99,7 @@ def weights_in_memory(
     job: Job, events: Events, provenance: dict[str, Any], workers: Workers
 ) -> Weights:
     """Integrate selected events."""
-    job, header = prepare_job(job, provenance, workers)
+    job, header = prepare_job(job, len(events), provenance, workers)
     finished = run_all(job, events, workers)
     header = _with_versions(header, [chunk.jax_version for chunk in finished])
     columns = join_columns([chunk.columns for chunk in finished])
@@ -141,9 +145,10 @@ def weights_to_file(
     # Shard 0 is the last, so that job arrays may count from 0 or from 1.
     index = require_whole("shard", shard[0], 0, count) or count
     provenance = provenance | {"events_digest": events_digest(events), "shard": [index, count]}
-    events = events[len(events) * (index - 1) // count : len(events) * index // count]
+    total = len(events)
+    events = events[total * (index - 1) // count : total * index // count]
     with claim(output, overwrite):
-        job, header = prepare_job(job, provenance, workers)
+        job, header = prepare_job(job, total, provenance, workers)
         store = Store(output, run_identity(job, provenance), overwrite)
         numbers = range(chunk_count(events, job.chunk))
         todo = [number for number in numbers if not store.has(number)]

@@ -7,6 +7,8 @@ from jaxme.checks import one_of, require, within
 MAX_AXIS_POINTS = 201
 METHODS = ("fast", "paper-random", "paper-sobol", "paper-factored")
 DEFAULT_PRECISION = 0.03
+#: Of the masses, and of the scales
+LIMITS = ((100, 500), (0.5, 2))
 
 
 def _axis(key: str, axis: tuple[float, ...], low: float, high: float) -> tuple[float, ...]:
@@ -32,11 +34,11 @@ class Grid:
 
     @property
     def mt_values(self) -> tuple[float, ...]:
-        return _axis("grid.mt", self.mt, 100, 500)
+        return _axis("grid.mt", self.mt, *LIMITS[0])
 
     @property
     def kjes_values(self) -> tuple[float, ...]:
-        return _axis("grid.kjes", self.kjes, 0.5, 2)
+        return _axis("grid.kjes", self.kjes, *LIMITS[1])
 
     def widened(self, in_k: bool) -> "Grid":
         """Twice as wide about the same centre, with as many values."""
@@ -58,10 +60,12 @@ class Integration:
     dtype: str = "float32"
     max_points: int = 2**24
     effort: str = "auto"
+    proposals: str = "auto"
 
     def __post_init__(self) -> None:
         one_of(self, "integration", "method", METHODS)
         one_of(self, "integration", "effort", ("auto", "precision"))
+        one_of(self, "integration", "proposals", ("auto", "learned", "adaptive"))
         one_of(self, "integration", "dtype", ("float32", "float64"))
         within(self, "integration", 1e-4, 0.5, "precision")
         within(self, "integration", 0, 2**32 - 1, "seed")

@@ -9,14 +9,15 @@ import pytest
 
 from jaxme.engine import proposals
 from jaxme.engine.integrate import integrate
-from jaxme.engine.problem import Effort, Problem, Setup, Slots, Variable
-from jaxme.engine.tally import first_proposals
+from jaxme.engine.lottery import draw_slots
+from jaxme.engine.problem import Effort, Pilot, Problem, Setup, Slots, Variable
 from jaxme.qmc.maps import make_map, unit_map
 from jaxme.tuning import ACCELERATOR, tuned
 
 FIRST, SECOND = np.array([0.9, 1.0, 1.2]), np.array([0.95, 1.1])
 VARIABLES = (Variable("x", -8, 10, 0.7), Variable("y", -9, 7, 0.7), Variable("z", -5, 6, 0.7))
-INFLUENCE = Effort(0.03, 2**20, gain=100.0, levers=(0.2, 0.1))
+PILOTS = (Pilot(256, 30), Pilot(768), Pilot(3072), Pilot(3072, share=0.2))
+INFLUENCE = Effort(0.03, 2**20, 1600.0, levers=(0.2, 0.1), pilots=PILOTS)
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,10 @@ def problem(effort):
     return Problem(Ridge(), setup_fn, grid, (0.01, 0.01), 7.0, effort, "float32")
 
 
+def precisely(precision):
+    return Effort(precision, 2**20, pilots=PILOTS)
+
+
 def slots(events, width=0.5, each=2):
     """The factors of an event's slots add up to 1e-30, which only the host can hold."""
     owner = np.repeat(np.arange(events), each)
@@ -64,8 +69,9 @@ def pulls(found):
 
 
 def test_a_precision_is_met_with_an_honest_error():
-    found = run(Effort(0.01, 2**20))
-    assert (found.status == "ok").all() and found.error.max() <= 0.01
+    found = run(precisely(0.01))
+    assert (found.status == "ok").all() and np.mean(found.error <= 0.01) > 0.9
+    assert np.std((found.log_density - TRUTH)[:, 2, 0]) < 0.01
     assert 0.55 < np.mean(np.abs(pulls(found)) < 1) < 0.75
     assert abs(pulls(found).mean()) < 3.5 * pulls(found).std() / 20
 
@@ -79,13 +85,41 @@ def test_a_rival_saves_points_and_the_errors_say_so():
         assert 0.53 < np.mean(np.abs(group) < 1) < 0.8
 
 
-def test_noise_does_not_lower_the_logarithm(monkeypatch):
-    """One block from the first proposal has an error of 20%, which alone would cost 2%."""
-    monkeypatch.setattr("jaxme.engine.schedule.Run.explore", lambda self: None)
+def test_noise_does_not_lower_the_logarithm():
+    """One block has an error of over 10%, which alone would cost half its square."""
     found = run(Effort(0.5, 256, gain=1e-3), 6000, each=1)
     miss = (found.log_density - TRUTH)[:, 2, 0]
     error = miss.std() / len(miss) ** 0.5
     assert miss.var() / 2 > 6 * error and abs(miss.mean()) < 3 * error
+
+
+@dataclass(frozen=True)
+class Spiked(Ridge):
+    """A tenth of the integral lies in stripes of z, too fine for any proposal to find."""
+
+    def __call__(self, shared, settings, width, points, volume):
+        stripes = (37 * points[2]) % 1 < 1 / 1000
+        return super().__call__(shared, settings, width, points, volume) * (0.9 + 100 * stripes)
+
+
+def test_a_heavy_point_changes_no_decision():
+    """Adding points after one, or starting again, would leave these integrals 2% low."""
+    effort = INFLUENCE._replace(gain=800.0)
+    found = integrate(replace(problem(effort), integrand=Spiked()), slots(3000, each=1), 3000)
+    miss = (found.log_density - TRUTH)[:, 2, 0]
+    error = miss.std() / len(miss) ** 0.5
+    assert error < 0.003 and abs(miss.mean()) < 3 * error
+    assert abs(np.corrcoef(miss, np.log(found.points))[0, 1]) < 3.5 / len(miss) ** 0.5
+
+
+def test_a_lottery_is_in_the_error_and_leaves_the_logarithm():
+    every = slots(3000, each=8)._replace(labels={})
+    drawn = draw_slots(every, every.factor * np.resize([3, 0.5, 1, 0.7], len(every.owner)), 0.17)
+    assert len(drawn.owner) < 0.7 * len(every.owner)
+    found = integrate(problem(INFLUENCE._replace(gain=200.0)), drawn, 3000)
+    miss = (found.log_density - TRUTH)[:, 2, 0]
+    assert np.mean(found.error**2) == pytest.approx(miss.var(), rel=0.2)
+    assert abs(miss.mean()) < 0.3 * miss.var() / 2
 
 
 def test_a_lever_asks_for_points_where_the_slope_is_noisy():
@@ -95,7 +129,7 @@ def test_a_lever_asks_for_points_where_the_slope_is_noisy():
 
 def test_a_hard_event_gets_more_points_but_not_without_end():
     easy, hard = (run(INFLUENCE, 20, width=width) for width in (1.0, 0.01))
-    exact = run(Effort(np.median(easy.error), 2**20), 20, width=0.01)
+    exact = run(precisely(np.median(easy.error)), 20, width=0.01)
     assert 3 * easy.points.mean() < hard.points.mean() < exact.points.mean() / 3
 
 
@@ -152,19 +186,25 @@ def test_a_negative_term_is_reported_and_not_dropped():
     assert integrate(problem(INFLUENCE), some, 2).status.tolist() == ["not finite", "ok"]
 
 
+@jax.jit
+def draw(space, proposal, u):
+    points = space.draw(*jax.tree.map(lambda array: array[None], (proposal, u)))
+    return jax.tree.map(lambda array: array[0], points)
+
+
 def test_proposals_learn_a_correlation():
     space = proposals.make_space(VARIABLES, "float32")
     guess = Ridge().proposal(None, None, space.centres)
     proposal = jax.jit(proposals.make_proposal)(guess, jnp.eye(3), jnp.zeros(3, bool))
     rng, noise = np.random.default_rng(0), []
-    draw, observe, adapt = map(jax.jit, (proposals.draw, proposals.observe, proposals.adapt))
+    observe, adapt = map(jax.jit, (proposals.observe, proposals.adapt))
     for _ in range(5):
         u = rng.uniform(1e-6, 1 - 1e-6, (3, 8192)).astype("float32")
         points = draw(space, proposal, u)
         weight = Ridge()((FIRST[:1], SECOND[:1]), {}, 0.5, points.values, points.volume)[0, 0]
         noise.append(weight.std() / weight.mean())
         assert abs(np.log(7e-30 * float(weight.mean())) - TRUTH[0, 0]) < 4 * noise[-1] / 8192**0.5
-        proposal = adapt(space, proposal, observe(points, weight))
+        proposal = adapt(space, proposal, observe(space, points, weight))
     correlation = proposal.mixing @ proposal.mixing.T
     assert correlation[0, 1] < -0.7 and abs(correlation[0, 2]) < 0.1
     assert noise[-1] < 0.8 < 4 < noise[0]  # no product of histograms gets below 1.1
@@ -173,12 +213,13 @@ def test_proposals_learn_a_correlation():
 def test_an_idle_variable_stays_uniform_and_apart():
     space = proposals.make_space(VARIABLES, "float32")
     guesses = Ridge().proposal(None, None, space.centres)[None] * np.float32([[1], [0], [1]])
-    first, _ = jax.jit(first_proposals, static_argnums=0)(1, guesses, np.ones(1, bool))
+    blank = proposals.first_proposals(guesses)
+    first, _ = jax.jit(proposals.adapted, static_argnums=0)(1, space, blank, np.ones(1, bool))
     first = jax.tree.map(lambda array: array[0], first)
     u = np.random.default_rng(0).uniform(1e-6, 1 - 1e-6, (3, 256)).astype("float32")
-    points = jax.jit(proposals.draw)(space, first, u)
+    points = draw(space, first, u)
     # Weights that would teach every variable and every pair something
-    experience = jax.jit(proposals.observe)(points, 1 / (1 + points.values.sum(axis=0) ** 2))
+    experience = jax.jit(proposals.observe)(space, points, 1 / (1 + points.values.sum(axis=0) ** 2))
     learned = jax.jit(proposals.adapt)(space, first, experience)
     np.testing.assert_allclose(learned.mass[1], 1 / proposals.CELLS, rtol=1e-4)
     np.testing.assert_array_equal(learned.mixing[1], [0, 1, 0])

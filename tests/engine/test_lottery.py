@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxme.engine.lottery import allow_for_lottery, draw_slots
+from jaxme.engine.lottery import draw_slots
 from jaxme.engine.problem import Slots
 from jaxme.engine.result import assemble
 
@@ -25,14 +25,3 @@ def test_the_sum_is_unbiased_with_fewer_slots(drawn):
     totals = np.exp(found.log_density.ravel())
     assert totals.mean() == pytest.approx(1, abs=3 * totals.std() / EVENTS**0.5)
     assert len(slots.owner) < 0.7 * EVENTS * len(TERMS)
-
-
-def test_its_error_is_quoted_and_the_logarithm_is_restored(drawn):
-    slots, found = drawn
-    fixed = allow_for_lottery(slots, found, None)
-    totals = np.exp(found.log_density.ravel())
-    assert np.mean((fixed.error * totals) ** 2) == pytest.approx(totals.var(), rel=0.05)
-    assert found.log_density.mean() < -0.007 and abs(fixed.log_density.mean()) < 0.003
-    # Against a far stronger rival, the logarithm of the sum has no bias to undo.
-    beaten = allow_for_lottery(slots, found, np.full((EVENTS, 1), 20.0))
-    np.testing.assert_allclose(beaten.log_density, found.log_density, atol=1e-8)

@@ -18,7 +18,7 @@ import jaxme
 from jaxme.api.models import load_theory, make_model
 from jaxme.engine import digests, store
 from jaxme.engine.compiled import Kernel
-from jaxme.processes.adaptive import ProcessIntegrand
+from jaxme.processes.sampling import ProcessIntegrand
 from jaxme.progress import listening
 from jaxme.tuning import CPU, tuned
 

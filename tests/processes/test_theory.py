@@ -13,8 +13,8 @@ from jaxme.analysis.cache import theory_digest
 from jaxme.api.models import read_theory
 from jaxme.engine.digests import origin_digest
 from jaxme.io.config import PRESETS
-from jaxme.processes.adaptive import ProcessIntegrand
 from jaxme.processes.identity import differences
+from jaxme.processes.sampling import ProcessIntegrand
 from jaxme.reactions.top_pairs import LEPTON_JETS
 from jaxme.run.normalise import cache_name
 

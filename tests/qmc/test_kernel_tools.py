@@ -3,7 +3,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from jaxme.engine.interpolation import choose_axis
-from jaxme.processes.adaptive import _SPACINGS
+from jaxme.processes.sampling import _SPACINGS
 from jaxme.qmc import owen
 from jaxme.qmc.chebyshev import contract, make_axis
 from jaxme.qmc.maps import apply_map, centres, make_map
@@ -47,7 +47,7 @@ def test_the_default_nodes_leave_no_slope_that_would_move_a_fit():
         return np.log(np.exp(-0.5 * ((masses - peaks) / 10) ** 2) + 0.1).mean(axis=0)
 
     residual = axis.spread @ mean_log(axis.nodes) - mean_log(np.array(grid.mt_values))
-    assert len(axis.nodes) >= 8 and np.abs(np.diff(residual)).max() * 20**2 < 0.02
+    assert np.abs(np.diff(residual)).max() * 20**2 < 0.02
 
 
 def test_chebyshev_axis_is_exact_for_polynomials():

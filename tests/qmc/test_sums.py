@@ -41,7 +41,9 @@ def test_a_rows_blocks_add_up_alike_wherever_it_stands_in_the_queue():
 
     @jax.jit
     def sums(terms, start, stop):
-        return add_blocks(lambda row, block: row[block], 16, terms, start, stop, jnp.zeros(40))
+        return add_blocks(
+            jax.vmap(lambda row, block: row[block]), 16, terms, start, stop, jnp.zeros(40)
+        )
 
     with tuned(ACCELERATOR):
         found = np.asarray(sums(terms, start, stop))

@@ -34,14 +34,15 @@ def radiation_factor(config: Config, listing: Listing) -> np.ndarray:
 
     (power - 1) cut^(power - 1) / pT^power x cosh(eta) / (4 pi eta_max) x the chance of its tag.
     """
-    cuts, events = config.selection, listing.events
+    cuts, objects = config.selection, listing.objects
     if cuts.extra_jets == "leading":
         return np.ones(len(listing.owner))
     shape = config.detector.radiation if cuts.has_radiation else _GENERIC
-    spectrum = (shape.power - 1) / cuts.jet_pt * (cuts.jet_pt / events.jet_pt) ** shape.power
-    direction = np.cosh(events.jet_eta) / (4 * math.pi * cuts.jet_eta)
+    pt = np.where(objects.jet_pt > 0, objects.jet_pt, np.nan)
+    spectrum = (shape.power - 1) / cuts.jet_pt * (cuts.jet_pt / pt) ** shape.power
+    direction = np.cosh(objects.jet_abs_eta) / (4 * math.pi * cuts.jet_eta)
     mistag = config.detector.tags.light
-    each = shape.rate * spectrum * direction * np.where(events.jet_btag, mistag, 1 - mistag)
+    each = shape.rate * spectrum * direction * np.where(objects.jet_tagged, mistag, 1 - mistag)
     # Jet by jet, so that a batch's padding cannot change the rounding.
     product = np.where(listing.others, each[listing.owner], 1).cumprod(axis=1)[:, -1]
     return _chances(config)[0] * product

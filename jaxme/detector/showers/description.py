@@ -1,4 +1,4 @@
-"""What the host finds out about an assignment of a showered event."""
+"""An assignment of a showered event, and its constant factor."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,7 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxme.chains.tree import Chain
-from jaxme.detector.assignment import Assignment, Listing, direction_of, read_assignments
+from jaxme.detector.assignment import (
+    Assignment,
+    Listing,
+    Objects,
+    jet_sum,
+    objects_of,
+    read_assignments,
+)
+from jaxme.detector.events import Events
 from jaxme.detector.model import Model
 from jaxme.detector.showers import masses, radiation
 from jaxme.detector.showers.layout import jet_layout
@@ -31,53 +39,75 @@ class Details(NamedTuple):
     far: Any  # (x, y) of all far radiation
 
 
-def describe_assignments(config: Config, listing: Listing) -> tuple[Assignment, np.ndarray]:
-    """And each one's factor: n! rate(n) x the density of each of its n other jets, which are in no
-    order, x the ``balance_weight``.
+class JetDetails(NamedTuple):
+    """Of ``Objects``, as (events, jets)."""
+
+    distances: Any  # (events, jets, jets)
+    log_far: Any  # ln of ``radiation.densities``
+    log_near: Any
+    log_mass: Any
+    has_mass: Any
+    scores: dict[str, Any]
+
+
+@np.errstate(divide="ignore")
+def showered_objects(config: Config, events: Events, quarks: int) -> Objects:
+    showers = config.detector.showers
+    log_far, log_near = np.log(radiation.densities(events, config, quarks))
+    details = JetDetails(
+        distances=radiation.jet_distances(events),
+        log_far=log_far,
+        log_near=log_near,
+        log_mass=masses.log_masses(events, showers),
+        has_mass=masses.known_masses(events, showers),
+        scores={kind: score_chance(events, config, kind) for kind in ("light", "charm", "b")},
+    )
+    return objects_of(events)._replace(details=details)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def describe_assignments(config: Config, listing: Listing) -> tuple[Assignment, Any]:
+    """And ln of each one's factor: n! rate(n) x the density of each of its n other jets, which are
+    in no order, x the ``balance_weight``.
     """
-    events, owner, jets = listing
-    showers, found = config.detector.showers, read_assignments(listing)
-    distances = radiation.jet_distances(events)[owner]
-    radius = radiation.near_radius(config.selection)
-    layout = jet_layout(events.jet_pt[owner], distances, listing.taken, radius)
+    (objects, owner, jets), xp = listing, listing.xp
+    showers, found, given = config.detector.showers, read_assignments(listing), objects.details
+    pt, radius = objects.jet_pt[owner], radiation.near_radius(config.selection)
+    layout = jet_layout(pt, given.distances[owner], listing.taken, radius, xp)
     radiated, incomplete = layout.far | layout.near, found.lost.any(axis=1)
 
-    far, near = (each[owner] for each in radiation.densities(events, config, jets.shape[1]))
-    with np.errstate(divide="ignore"):
-        each = np.where(layout.far, far, np.where(layout.near, near / layout.gap, 1))
-    others = radiated.sum(axis=1)
+    if_near = xp.where(layout.near, given.log_near[owner] - xp.log(layout.gap), 0)
+    log_factor = jet_sum(xp.where(layout.far, given.log_far[owner], if_near))
+    others = jet_sum(radiated * 1)
     rates = [math.factorial(n) * rate for n, rate in enumerate((1, *showers.radiation.rates))]
-    # Jet by jet, so that a batch's padding cannot change the rounding.
-    factor = np.array(rates)[others] * each.cumprod(axis=1)[:, -1]
-    scales = np.array(showers.missing.balance_scales)[(others > 0) * 1 + incomplete]
-    factor *= balance_weight((found.balance**2).sum(axis=1), scales)
+    scales = xp.asarray(showers.missing.balance_scales, pt.dtype)[(others > 0) * 1 + incomplete]
+    balance = balance_weight(found.balance[:, 0] ** 2 + found.balance[:, 1] ** 2, scales)
+    log_factor += xp.log(xp.asarray(rates, pt.dtype)[others] * balance)
 
-    radiated_pt = np.where(radiated, events.jet_pt[owner], 0)
+    radiated_pt = xp.where(radiated, pt, 0)
     hardest = owner, radiated_pt.argmax(axis=1)
-    energy = radiated_pt.max(axis=1) * np.cosh(events.jet_eta[hardest])
-    direction = direction_of(events.jet_eta[hardest], events.jet_phi[hardest])
-    kinds = ("light", "charm", "b")
+    energy = (others > 0) * objects.jet_energy[hardest]
     details = Details(
         surroundings=Surroundings(
             abs_eta=found.jet_abs_eta,
-            log_mass=listing.of_quarks(masses.log_masses(events, showers), showers.light.mass[0]),
-            companion=np.where(found.lost, 0, np.take_along_axis(layout.companion, jets, axis=1)),
-            incomplete=np.broadcast_to(incomplete[:, None], jets.shape).astype(float),
-            tagged=found.jet_tagged.astype(float),
+            log_mass=listing.of_quarks(given.log_mass, showers.light.mass[0]),
+            companion=xp.where(found.lost, 0, xp.take_along_axis(layout.companion, jets, axis=1)),
+            incomplete=xp.broadcast_to(incomplete[:, None], jets.shape).astype(pt.dtype),
+            tagged=found.jet_tagged.astype(pt.dtype),
         ),
-        has_mass=listing.of_quarks(masses.known_masses(events, showers), False),
-        scores={kind: listing.of_quarks(score_chance(events, config, kind), 1) for kind in kinds},
-        near_count=layout.near.sum(axis=1).astype(float),
-        far_count=layout.far.sum(axis=1).astype(float),
-        radiated_pt=radiated_pt.cumsum(axis=1)[:, -1],
-        hardest=np.column_stack([energy, energy[:, None] * direction]),
+        has_mass=listing.of_quarks(given.has_mass, False),
+        scores={kind: listing.of_quarks(each, 1) for kind, each in given.scores.items()},
+        near_count=jet_sum(layout.near.astype(pt.dtype)),
+        far_count=jet_sum(layout.far.astype(pt.dtype)),
+        radiated_pt=jet_sum(radiated_pt),
+        hardest=xp.column_stack([energy, energy[:, None] * objects.jet_direction[hardest]]),
         far=listing.total_pt(layout.far),
     )
-    return found._replace(details=details), factor
+    return found._replace(details=details), log_factor
 
 
 def reading_of(model: Model, chain: Chain, assignment: Assignment, kjes: Any) -> Reading:
-    """For one assignment and any array of scales, or for rows of them on the host."""
+    """For one assignment and any array of scales, or for rows of them at one scale."""
 
     def by_last_axis(values: Any) -> list[Any]:
         return [values[..., i] for i in range(values.shape[-1])]

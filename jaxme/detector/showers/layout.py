@@ -1,6 +1,6 @@
 """Given which jets are the quarks', what the others are."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,14 +16,15 @@ class JetLayout(NamedTuple):
     companion: np.ndarray  # of a quark's jet
 
 
-def jet_layout(
-    pt: np.ndarray, distances: np.ndarray, of_quark: np.ndarray, radius: float
-) -> JetLayout:
-    """``distances`` is (rows, jets, jets). An absent jet has a pT of NaN."""
-    gaps = np.where(of_quark[:, None], np.nan_to_num(distances, nan=np.inf), np.inf)
-    gap = gaps.min(axis=2)
-    radiation = np.isfinite(pt) & ~of_quark
+def jet_layout(pt: Any, distances: Any, of_quark: Any, radius: float, xp: Any = np) -> JetLayout:
+    """``distances`` is (rows, jets, jets). An absent jet has a pT of 0 or NaN."""
+    count = pt.shape[1]
+    gap, nearest = xp.full_like(pt, np.inf), xp.zeros(pt.shape, np.int32)
+    for jet in range(count):
+        closer = of_quark[:, jet, None] & (distances[:, jet] < gap)
+        gap, nearest = xp.where(closer, distances[:, jet], gap), xp.where(closer, jet, nearest)
+    radiation = (pt > 0) & ~of_quark
     near = radiation & (gap < radius)
-    belongs = near[:, :, None] & (gaps.argmin(axis=2)[:, :, None] == np.arange(pt.shape[1]))
-    near_pt = np.where(belongs, pt[:, :, None], 0).sum(axis=1)
-    return JetLayout(near, radiation & ~near, gap, companion_of(near_pt, np))
+    carried, numbers = xp.where(near, pt, 0), np.arange(count)[None]
+    near_pt = sum(carried[:, i, None] * (nearest[:, i, None] == numbers) for i in range(count))
+    return JetLayout(near, radiation & ~near, gap, companion_of(near_pt, xp))

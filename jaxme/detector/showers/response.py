@@ -17,14 +17,15 @@ from jax import Array
 
 from jaxme.chains.tree import Decay
 from jaxme.detector.acceptance import Observed
-from jaxme.detector.assignment import Assignment, Listing
+from jaxme.detector.assignment import Assignment, Listing, Objects
+from jaxme.detector.events import Events
 from jaxme.detector.model import Tables
 from jaxme.detector.parameters import Mixture
 from jaxme.detector.parts.recoil import mixture_density
 from jaxme.detector.response import Factors, Response, Trial, with_scale_axis
 from jaxme.detector.showers import draw, jets, observation
 from jaxme.detector.showers.correction import correction
-from jaxme.detector.showers.description import describe_assignments, reading_of
+from jaxme.detector.showers.description import describe_assignments, reading_of, showered_objects
 from jaxme.detector.showers.masses import logistic_density
 from jaxme.detector.showers.missing import noise_density
 from jaxme.detector.showers.quarks import Surroundings, lost_weight
@@ -54,7 +55,10 @@ class Showered(Response):
     def may_lose(self) -> bool:
         return self.model.config.detector.showers.lost
 
-    def describe(self, listing: Listing) -> tuple[Assignment, np.ndarray]:
+    def objects(self, events: Events) -> Objects:
+        return showered_objects(self.model.config, events, len(self.chain.quarks))
+
+    def describe(self, listing: Listing) -> tuple[Assignment, Any]:
         return describe_assignments(self.model.config, listing)
 
     def tag_chance(self, assignment: Assignment, xp: Any) -> Any:
@@ -81,6 +85,17 @@ class Showered(Response):
         """Displaced jets make it wide enough for every k."""
         matched, displaced = self._jet(assignment, quark, energy, 1.0)
         return pin(matched + displaced)
+
+    def jet_features(self, assignment: Assignment, quark: int) -> list[Any]:
+        jet, displaced = (
+            _surroundings(assignment, quark),
+            assignment.prepared.shapes[quark].displaced,
+        )
+        own = jnp.log(displaced + 0.003), jet.log_mass, jet.companion
+        return [*super().jet_features(assignment, quark), *own]
+
+    def radiation_features(self, assignment: Assignment) -> list[Array]:
+        return [assignment.details.far]
 
     def lost_factor(self, assignment: Assignment, quark: FourVector, kjes: Array) -> Array:
         """L, or 1 if no quark is lost. ``quark`` must leave an axis free for ``kjes``."""

@@ -16,6 +16,7 @@ from jax import Array
 from jaxme.physics.wjets.amplitudes import DOUBLETS, QUARKS, flavour_choices, pattern_index, squares
 from jaxme.physics.wjets.circuit import take_rows
 from jaxme.physics.wjets.wavefunctions import circuit_inputs, polarisations
+from jaxme.qmc.fusion import pin
 
 SAMPLED_DIMENSION = 6
 GLUON_INDEX = 5
@@ -134,13 +135,13 @@ def _span(kind: np.ndarray, value: int) -> slice:
 
 
 def _draw_flavours(weights: Array, order: Array, kind: np.ndarray, u: Array) -> tuple[Array, ...]:
-    """Each leg's flavour, the flavours' pattern, and the weights' product over its probability."""
+    """Each leg's flavour, the flavours' pattern, and one over its probability."""
     options, pattern = _flavours()
     options = options[kind].transpose(3, 2, 1, 0)  # (leg of a couple, option, couple, point)
     table = jnp.pad(weights, ((0, 0), (0, 1), (0, 0))).reshape(6 * 12, -1)
     a, b = (_pick(table, 12 * order[None, i::2] + options[i]).reshape(5, -1) for i in (0, 1))
     choice, inverse = _draw(a * b, u.ravel())
-    weight = (inverse * _pick(a * b, choice)).reshape(3, -1).prod(0)
+    weight = inverse.reshape(3, -1).prod(0)
     chosen = [_pick(jnp.asarray(side.reshape(5, -1)), choice).reshape(3, -1) for side in options]
     rows = jnp.asarray(pattern).at[kind, *choice.reshape(3, -1)].get(mode="clip")
     return jnp.stack(chosen, axis=1).reshape(6, -1), rows, weight
@@ -163,8 +164,27 @@ def _draw_helicities(legs: Array, gluon: np.ndarray, u: Array) -> tuple[Array, A
     return positive, inverse * (0.5 ** (~gluon).sum(0)).astype(u.dtype)
 
 
+def _legs(momenta: Array, order: Array) -> Array:
+    rows = 4 * order[:, None] + np.arange(4, dtype=np.int32)[None, :, None]
+    return _pick(momenta.reshape(32, -1), rows)
+
+
+def _means(values: Array, size: int) -> Array:
+    """Of each run of so many points."""
+    return pin(sum(values[..., i::size] for i in range(size)) / size)  # type: ignore[return-value]
+
+
+def _draw_term(momenta: Array, weights: Array, kind: np.ndarray, u: Array) -> tuple[Array, ...]:
+    """Its placement, flavours, their pattern and its helicities, and one over its probability."""
+    order, weight = _draw_placement(_factors(momenta, weights), kind, u)
+    by_leg, pattern, flavour_weight = _draw_flavours(weights, order, kind, u[3:6])
+    gluon = np.arange(4)[:, None] >= 2 * kind
+    positive, helicity_weight = _draw_helicities(_legs(momenta, order)[2:], gluon, u[2])
+    return pin((order, by_leg, pattern, positive, weight * flavour_weight * helicity_weight))
+
+
 def sampled_square(
-    momenta: Array, weights: Array, sizes: tuple[int, ...], u: Array
+    momenta: Array, weights: Array, sizes: tuple[int, ...], u: Array, sharing: int = 1
 ) -> tuple[Array, Array]:
     """Estimate the sum of (product of weights) x ``squares`` over the terms of W+ production.
 
@@ -173,19 +193,20 @@ def sampled_square(
     lepton and the neutrino. ``weights`` (6, 11, point) follow ``pdf.FLAVOURS``, for outgoing
     flavours. Partons are told apart by their momenta, so no factor for identical ones applies.
     Returns the estimate, and the flavour index that each parton was given.
+
+    So many neighbours, as ``sharing`` says, take one term with one column of ``u``. If they are
+    alike, most of its luck cancels in their difference.
     """
     kind = np.repeat(np.arange(3, dtype=np.int32), sizes)
-    order, weight = _draw_placement(_factors(momenta, weights), kind, u)
-    by_leg, pattern, flavour_weight = _draw_flavours(weights, order, kind, u[3:6])
-    rows = 4 * order[:, None] + np.arange(4, dtype=np.int32)[None, :, None]
-    legs = _pick(momenta.reshape(32, -1), rows)
-    positive, helicity_weight = _draw_helicities(legs[2:], np.arange(4)[:, None] >= 2 * kind, u[2])
+    drawn = _draw_term(_means(momenta, sharing), _means(weights, sharing), kind[::sharing], u)
+    order, by_leg, pattern, positive, weight = (jnp.repeat(a, sharing, axis=-1) for a in drawn)
+    legs = _legs(momenta, order)
+    weight *= _pick(weights.reshape(6 * 11, -1), 11 * order + by_leg).prod(0)
     inputs = circuit_inputs(jnp.concatenate([legs, momenta[6:]]), polarisations(legs[2:], positive))
     terms = [
         _pick(squares(inputs[:, _span(kind, i)], 6, int(i) + 1), pattern[_span(kind, i)])
         for i in np.unique(kind)
     ]
-    weight *= flavour_weight * helicity_weight
     labels = np.arange(6)[:, None]
     flavours = sum(
         jnp.where(order[leg : leg + 1] == labels, by_leg[leg : leg + 1], 0) for leg in range(6)

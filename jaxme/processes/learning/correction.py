@@ -17,7 +17,7 @@ from jaxme.detector.assignment import Listing
 from jaxme.detector.events import Events
 from jaxme.detector.model import Model
 from jaxme.detector.showers.correction import limited
-from jaxme.detector.showers.description import describe_assignments, reading_of
+from jaxme.detector.showers.description import reading_of
 from jaxme.detector.showers.fit_network import train_network
 from jaxme.detector.showers.reading import describe
 from jaxme.processes.learning.labels import true_assignments
@@ -44,7 +44,10 @@ def _examples(reaction: Reaction, model: Model, events: Events) -> Examples:
     """At the simulation's top mass, and k = 1."""
     config = model.config
     labels = true_assignments(events, config)
-    found, _ = describe_assignments(config, Listing(events, np.arange(len(events)), labels.jets))
+    response = reaction.response(model)
+    found, _ = response.describe(
+        Listing(response.objects(events), np.arange(len(events)), labels.jets)
+    )
     reading = reading_of(model, reaction.chain, found, 1.0)
     inputs = np.column_stack(describe(config, reading, config.detector.showers.training_mt, np))
     return Examples(inputs.astype(np.float32), labels.rough, events.weight)

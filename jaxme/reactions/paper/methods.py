@@ -19,7 +19,7 @@ from jaxme.engine.problem import Slots
 from jaxme.engine.queue import accumulate, run_blocks
 from jaxme.engine.result import Integrals, assemble, sum_rows
 from jaxme.errors import InputError
-from jaxme.processes.production import Request, Slotted, Started, on_device
+from jaxme.processes.production import Request, Slotted, on_device
 from jaxme.processes.reaction import tabulate
 from jaxme.qmc.fusion import look_up, neighbours, pin
 from jaxme.qmc.owen import warnock_points
@@ -139,8 +139,10 @@ def paper_density(model: Model, slots: Slots, events: int) -> Integrals:
 class Paper:
     """The integrator of ``integration.method``."""
 
-    def start(self, process: Slotted, model: Model, events: Events, request: Request) -> Started:
+    def integrate(
+        self, process: Slotted, model: Model, events: Events, request: Request
+    ) -> Integrals:
         if request.rows:
             method = model.config.integration.method
             raise InputError(f"integration.method = {method!r} takes no further parameters")
-        return Started(lambda _: paper_density(model, process.slots(model, events), len(events)))
+        return paper_density(model, process.slots(model, events), len(events))

@@ -133,6 +133,7 @@ def exact(
     jet_weights: Any,
     sizes: tuple[int, ...],
     u: Array,
+    sharing: int = 1,
 ) -> tuple[Array, Array]:
     """Unbiased estimates of the sum of x1 f x2 f |M|^2 / s^2, split as in ``sampled_square``.
 
@@ -146,7 +147,7 @@ def exact(
     incoming = fractions[:, None] * np.array([[1, 0, 0, 1], [1, 0, 0, -1]], u.dtype)[..., None]
     momenta = [-half * incoming, jnp.stack(partons.jets, 1), jnp.stack(partons.leptons, 1)]
     joined = pin((jnp.concatenate(momenta), jnp.concatenate(weights)))
-    square, flavours = sampled_square(*joined, sizes, u)
+    square, flavours = sampled_square(*joined, sizes, u, sharing)
     return square / (4 * half**2 * fractions[0] * fractions[1]) ** 2, flavours
 
 

@@ -10,7 +10,7 @@ from jaxme.detector.responses import response_of
 from jaxme.engine.result import Integrals, sum_rows, with_status
 from jaxme.processes.forward.sums import sampled_sigma
 from jaxme.processes.forward.unweighting import unweighted
-from jaxme.processes.production import Production, Request, Rows, Sigma, Started, settings_of
+from jaxme.processes.production import Production, Request, Rows, Sigma, settings_of
 from jaxme.processes.views import make_views
 from jaxme.reactions.w_jets import observation
 from jaxme.reactions.w_jets.density import BackgroundRun
@@ -34,38 +34,32 @@ class WJets(Production):
 
 
 class Resampling:
-    """It spends the costly matrix elements better than the engine can; see ``rounds``.
+    """It spends the costly matrix elements better than the engine can; see ``rounds``."""
 
-    The first round is cheap and good to a tenth, so it serves as the first guess.
-    """
-
-    def start(self, process: Production, model: Model, events: Events, request: Request) -> Started:
+    def integrate(
+        self, process: Production, model: Model, events: Events, request: Request
+    ) -> Integrals:
         views_fn = showered_views if response_of(model.config).whole_event else make_views
         views, *remeasured = (views_fn(e, model.config) for e in (events, *request.remeasured))
         run = BackgroundRun(model, views, settings_of(model, [{}, *request.rows]), remeasured)
-
-        def finish_fn(log_rival: np.ndarray | None) -> Integrals:
-            run.finish(log_rival)
-            return _by_event(run, len(events), log_rival)
-
-        return Started(finish_fn, _by_event(run, len(events), None).log_density[:, 0])
+        run.finish(request.log_rival)
+        return _by_event(run, len(events))
 
 
 W_JETS = WJets(name="background", integrator=Resampling())
 
 
-def _by_event(run: BackgroundRun, events: int, log_rival: np.ndarray | None) -> Integrals:
-    """Sum the views. The logarithm's bias is undone as ``engine.noise`` explains."""
+def _by_event(run: BackgroundRun, events: int) -> Integrals:
+    """Sum the views. Noise lowers a logarithm by half its variance, which is added back."""
     found = run.densities()
     owner = run.views.owner
     density = np.exp(found.log_density + run.views.log_weight[:, None])
     total = sum_rows(density, owner, events)
     varied = sum_rows(density[:, None] * np.exp(found.log_ratios), owner, events)
     spread = np.where(density > 0, found.error, 0) * density
-    rival = 0 if log_rival is None else np.exp(np.minimum(log_rival, 300))
     with np.errstate(divide="ignore", invalid="ignore"):
         error = np.sqrt(sum_rows(spread**2, owner, events)) / total
-        lift = np.where(total > 0, error**2 / 2 * total / (total + rival), 0)
+        lift = np.where(total > 0, error**2 / 2, 0)
         log_density = np.log(total) + lift
         ratios = np.where(total[:, None] > 0, np.log(varied / total[:, None]), 0)
     points = np.bincount(owner, run.rounds, events).astype(int) * PROPOSALS

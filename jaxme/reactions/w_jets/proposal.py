@@ -14,12 +14,12 @@ from jaxme.engine.proposals import normalised
 from jaxme.physics.vectors import FourVector, add, dot, massless, scale
 from jaxme.physics.wjets.process import w_propagator
 from jaxme.processes.views import Views
-from jaxme.qmc.fusion import look_up, pin
+from jaxme.qmc.fusion import pin
 from jaxme.qmc.maps import apply_map, unit_map
 from jaxme.reactions.w_jets.partons import FinalState, on_shell
 
 PROPOSAL_DIMENSION = 6
-_CELLS, _BINS = 128, 64
+_CELLS, _BINS = 96, 32
 _LEPTON_FLOOR = 0.1
 
 
@@ -48,7 +48,7 @@ def _ladder(measured: Array, low: Array, high: float, width: Array) -> _Ladder:
 
 
 def _draw_energies(ladder: _Ladder, nodes: Array, transfer: Array, u: Array) -> tuple[Array, ...]:
-    """Energies, dE/du, and their cells' transfer functions relative to the largest.
+    """Energies, and dE/du.
 
     The density follows the transfer function over E^2, plus a much wider part: when the measured
     transverse mass exceeds the W's mass, the integral may lie in the tails.
@@ -59,19 +59,17 @@ def _draw_energies(ladder: _Ladder, nodes: Array, transfer: Array, u: Array) -> 
     core, wide = pin((height * fall, jnp.sqrt(jnp.sqrt(height)) * fall))
     t, slope = pin(apply_map(unit_map(0.85 * normalised(core) + 0.15 * normalised(wide), _BINS), u))
     energy, stretch = ladder.at(t)
-    cell = jnp.minimum(t * _CELLS, _CELLS - 1).astype(jnp.int32)
-    cell += _CELLS * jnp.arange(len(u), dtype=jnp.int32)[:, None]
-    return energy, pin(slope * stretch), *look_up(height.reshape(-1, 1), cell)
+    return energy, pin(slope * stretch)
 
 
 def _jet_table(model: Model, view: Views, kjes: Array, nodes: Array) -> Array:
-    """The transfer function at these (jet, node) parton energies, averaged over k and flavour."""
+    """The transfer function as (k, jet, node) at these parton energies, averaged over flavours."""
     measured, abs_eta = view.jet_energy[None, :, None], view.jet_abs_eta[None, :, None]
     light, b = (
-        pin(model.jet_transfer(measured, nodes[None], abs_eta, is_b, kjes[:, None, None])).mean(0)
+        pin(model.jet_transfer(measured, nodes[None], abs_eta, is_b, kjes[:, None, None]))
         for is_b in (False, True)
     )
-    return light + jnp.where(view.jet_tagged, 0.5, 0.05)[:, None] * (b - light)
+    return light + jnp.where(view.jet_tagged, 0.5, 0.05)[None, :, None] * (b - light)
 
 
 def _energies(model: Model, view: Views, kjes: Array, u: Array) -> tuple[Array, ...]:
@@ -88,13 +86,17 @@ def _energies(model: Model, view: Views, kjes: Array, u: Array) -> tuple[Array, 
         width=jnp.append(jnp.full_like(floors, 0.03), width),
     )
     nodes, _ = ladder.at(jnp.linspace(0, 1, _CELLS + 1, dtype=u.dtype)[None])
-    transfer = jnp.concatenate([_jet_table(model, view, kjes, nodes[:4]), density(nodes[4:])])
-    energy, slope, height = _draw_energies(ladder, nodes, pin(transfer), u)
+    transfer = jnp.concatenate(
+        [_jet_table(model, view, kjes, nodes[:4]).mean(axis=0), density(nodes[4:])]
+    )
+    energy, slope = _draw_energies(ladder, nodes, pin(transfer), u)
     lepton, weight = energy[4], density(energy[4]) * slope[4]
     if not model.config.detector.leptons.smear:
         lepton, weight = jnp.full_like(lepton, measured), jnp.ones_like(lepton)
     volume = weight * lepton / 2 * math.prod(slope[:4] * energy[:4] / 2)
-    return pin((energy[:4], lepton, volume, height[:4].prod(axis=0)))
+    each = pin(_jet_table(model, view, kjes, energy[:4]) * view.jet_energy[None, :, None])
+    guess = math.prod(each.swapaxes(0, 1)) + 1e-30
+    return pin((energy[:4], lepton, volume, guess))
 
 
 def _neutrino(
@@ -141,7 +143,7 @@ def absorb(partons: FinalState, extra: Array) -> FinalState:
 
 
 def propose(model: Model, view: Views, kjes: Array, u: Array) -> tuple[FinalState, Array, Array]:
-    """Final states, their weight but for ``exact`` and the jets' W, and a guess of the latter."""
+    """Final states, their weight but for ``exact`` and the jets' W, and a guess of that by k."""
     energies, energy, volume, guess = _energies(model, view, kjes, u[1:])
     jets = scale(energies, FourVector(1, *view.jet_direction.T[..., None]))
     lepton = scale(energy, FourVector(1, *view.lepton_direction))

@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxme.detector.assignment import Assignment, Listing, read_assignments
+from jaxme.detector.assignment import Assignment, Listing, objects_of, read_assignments
 from jaxme.detector.events import Events
 from jaxme.detector.model import Model, Tables
 from jaxme.detector.parts.radiation import radiation_factor
 from jaxme.detector.showers.generic import b_odds, generic_factor
 from jaxme.engine.lottery import take_slots
 from jaxme.engine.problem import Slots, Variable
-from jaxme.processes.adaptive import Adaptive
-from jaxme.processes.assignments import choices, list_jets
+from jaxme.processes.assignments import choices, event_keys, list_jets
 from jaxme.processes.forward.sums import sampled_sigma
 from jaxme.processes.forward.unweighting import unweighted
 from jaxme.processes.production import Rows, Sigma, Slotted
-from jaxme.processes.views import event_keys
+from jaxme.processes.sampling import Sampling
 from jaxme.qmc.owen import mix
 from jaxme.reactions.z_jets import integrand, production
 
@@ -30,9 +29,9 @@ _PATIENCE = 60
 
 
 def _measured(
-    model: Model, listing: Listing, via_taus: np.ndarray
+    model: Model, events: Events, listing: Listing, via_taus: np.ndarray
 ) -> tuple[Assignment, np.ndarray]:
-    events, config = listing.events, model.config
+    config = model.config
     details = integrand.Details(via_taus, listing.of_quarks(b_odds(events, config), 1))
     factor = radiation_factor(config, listing) * generic_factor(events, config)[listing.owner]
     return read_assignments(listing)._replace(details=details), factor
@@ -45,17 +44,19 @@ class ZJets(Slotted):
 
     def slots(self, model: Model, events: Events) -> Slots:
         """Every pair of jets with taus, and for leptons of one flavour also without."""
-        pairs, number = list_jets(model.config, events, partial(choices, 2, ((0, 1),), False))
+        pairs, number = list_jets(
+            model.config, events, objects_of(events), partial(choices, 2, ((0, 1),), False)
+        )
         rows, taus = np.divmod(np.arange(2 * len(number)), 2)
         owner, jets = pairs.owner[rows], pairs.jets[rows]
-        data, factor = _measured(model, Listing(events, owner, jets), taus > 0)
+        data, factor = _measured(model, events, Listing(pairs.objects, owner, jets), taus > 0)
         key = mix(mix(event_keys(events)[owner], number[rows], model.config.integration.seed), taus)
         possible = ((taus > 0) | (events.channel[owner] != 1)) & (factor > 0)
         return take_slots(Slots(data, owner, key, factor, {"jets": jets}), possible)
 
     def remeasured(self, model: Model, slots: Slots, events: Events) -> tuple[Any, np.ndarray]:
-        listing = Listing(events, slots.owner, slots.labels["jets"])
-        return _measured(model, listing, slots.data.details.via_taus)
+        listing = Listing(objects_of(events), slots.owner, slots.labels["jets"])
+        return _measured(model, events, listing, slots.data.details.via_taus)
 
     def variables(self, model: Model, masses: np.ndarray) -> Sequence[Variable]:
         return integrand.variables(model)
@@ -80,4 +81,4 @@ class ZJets(Slotted):
         return unweighted(model.config, trials, count, _PATIENCE, "Z + jets")
 
 
-Z_JETS = ZJets(name="background", integrator=Adaptive())
+Z_JETS = ZJets(name="background", integrator=Sampling())

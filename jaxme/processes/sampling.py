@@ -1,8 +1,7 @@
 """The engine as a process's integrator."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -12,31 +11,33 @@ from jax import Array
 from jaxme.detector.events import Events
 from jaxme.detector.model import Model
 from jaxme.engine.integrate import integrate
-from jaxme.engine.lottery import allow_for_lottery, draw_slots
-from jaxme.engine.problem import Effort, Problem, Rounds, Setup, Slots, Variations
+from jaxme.engine.problem import Effort, Network, Pilot, Problem, Setup, Slots, Variations
 from jaxme.engine.result import Integrals
 from jaxme.processes.production import (
     Request,
     Slotted,
-    Started,
     grid_of,
     on_device,
     row_groups,
     settings_of,
 )
 
-# In ln m_t and ln k; the default grid gets 8 by 6 nodes. A residual that is common to all events
-# matters long before one event's does: 0.1% from five masses moves a fit by 0.16 GeV.
-_SPACINGS = (0.03, 0.07)
+# In ln m_t and ln k; the default grid gets 7 by 6 nodes. A residual that is common to all events
+# matters long before one event's does: that of six masses moves a fit by up to 0.15 GeV.
+_SPACINGS = (0.036, 0.07)
 # A quarter of the points leaves a noise on a slope that adds about 2% to a fit's variance.
 _THINNING = 4
 # One event's error on ln m_t and on ln k, each with the other fixed. An error in a slope of ln P,
 # times these, is the fit's noise in units of its statistical error.
 LEVERS = (0.11, 0.19)
-# Sets the default effort; see engine.planning. It gives a noise of about a tenth.
-GAIN = 37.0
+#: Pilots for a precision, with a network and without. It is a promise about every single event, so
+#: they look hard for hidden peaks.
+_THOROUGH = (Pilot(256, 30), Pilot(1024, 3, 0.05), Pilot(1024, share=0.2))
+_THOROUGH_ADAPTING = (Pilot(1024, 300), Pilot(2048, 20), Pilot(4096), Pilot(8192, share=0.15))
+#: Adapted proposals have longer tails, whose noise a pilot does not show.
+_ADAPTING_GAIN = 1.6
 #: By influence, a slot is certain to be integrated if it is expected to have this share.
-_CERTAIN_SHARE = 0.025
+_CERTAIN_SHARE = 0.012
 #: One hypothesis is cheap, and a reconstruction reads each assignment's own share from it.
 _CERTAIN_SHARE_AT_A_POINT = 0.002
 # The settings of a remeasured slot. No parameter can have such a name.
@@ -58,6 +59,10 @@ class ProcessIntegrand:
         model, tables = shared
         return self.process.guess(model, tables, data, centres)
 
+    def features(self, shared: Any, data: Any) -> Array:
+        model, tables = shared
+        return self.process.features(model, tables, data)
+
     def __call__(
         self, shared: Any, settings: Mapping[str, Array], data: Any, points: Array, volume: Array
     ) -> Array:
@@ -73,27 +78,30 @@ class ProcessIntegrand:
 
 
 @dataclass(frozen=True)
-class Adaptive:
+class Sampling:
     """What is tuned for a process. None of it changes an integral's expected value."""
 
-    rounds: Rounds = ()  # at the default effort, if not the engine's own
-    gain: float = GAIN
+    #: Sets the default effort; see ``engine.planning``. It is to give a noise of about an eighth.
+    gain: float = 400.0
+    #: The default effort's pilots after the first block, with a network and without
+    pilots: tuple[Pilot, ...] = ()
+    adapting: tuple[Pilot, ...] = (Pilot(256, 30), Pilot(768), Pilot(3072), Pilot(12288))
     #: Where the points follow a top's pole their weights hardly change, and fewer may do.
     moving_thinning: int = _THINNING
-    #: Each slot's rough density. With it, those that are expected to add little take part by lot.
-    guess_fn: Callable[[Model, Slots], np.ndarray] | None = None
+    #: Gives the slots by lot, from the share with which one is certain to take part
+    lottery_fn: Callable[[Any, Model, Events, float], Slots] | None = None
+    network: Network | None = field(default=None, compare=False, repr=False)
 
     def slots(self, process: Slotted, model: Model, events: Events) -> Slots:
         """Those that are integrated."""
-        slots = process.slots(model, events)
-        if self.guess_fn is None:
-            return slots
+        if self.lottery_fn is None:
+            return process.slots(model, events)
         settings, grid = model.config.integration, model.config.grid
         # The lottery's relative variance is at most this share, so it leaves most of a precision.
         certain = _CERTAIN_SHARE if settings.by_influence else settings.precision**2
         if len(grid.mt_values) == len(grid.kjes_values) == 1:
             certain = min(certain, _CERTAIN_SHARE_AT_A_POINT)
-        return draw_slots(slots, self.guess_fn(model, slots), certain)
+        return self.lottery_fn(process, model, events, certain)
 
     def problem(
         self,
@@ -104,9 +112,16 @@ class Adaptive:
     ) -> Problem:
         """The engine's view of a process."""
         settings = model.config.integration
-        effort = Effort(settings.precision, settings.max_points, rounds=self.rounds)
+        learned = self.network is not None
+        effort = Effort(
+            settings.precision,
+            settings.max_points,
+            pilots=_THOROUGH if learned else _THOROUGH_ADAPTING,
+        )
         if settings.by_influence:
-            effort = effort._replace(gain=self.gain, levers=LEVERS, log_rival=log_rival)
+            gain = self.gain if learned else _ADAPTING_GAIN * self.gain
+            pilots = self.pilots if learned else self.adapting
+            effort = effort._replace(gain=gain, levers=LEVERS, log_rival=log_rival, pilots=pilots)
 
         def setup_fn(masses: np.ndarray, scales: np.ndarray) -> Setup:
             shared = on_device(model, process.tabulate, masses, scales, settings.dtype)
@@ -121,18 +136,11 @@ class Adaptive:
             effort=effort,
             dtype=settings.dtype,
             variations=variations,
+            network=self.network,
         )
 
-    def start(self, process: Slotted, model: Model, events: Events, request: Request) -> Started:
-        return Started(partial(self._finish, process, model, events, request))
-
-    def _finish(
-        self,
-        process: Slotted,
-        model: Model,
-        events: Events,
-        request: Request,
-        log_rival: np.ndarray | None,
+    def integrate(
+        self, process: Slotted, model: Model, events: Events, request: Request
     ) -> Integrals:
         slots, groups = self.slots(process, model, events), row_groups(request.rows)
         variations = [
@@ -148,10 +156,9 @@ class Adaptive:
             by_slot = {_SEEN: seen, _FACTOR: factors / factors[:, :1]}
             variations = [Variations({}, _THINNING, by_slot)]
 
-        problem = self.problem(process, model, log_rival, tuple(variations))
-        by_lot = self.guess_fn is not None
-        found = integrate(problem, slots, len(events), request.keep_slots or by_lot)
+        problem = self.problem(process, model, request.log_rival, tuple(variations))
+        found = integrate(problem, slots, len(events), request.keep_slots)
         if groups and found.log_variations is not None:
             order = np.argsort(np.concatenate(list(groups.values())))
             found = found._replace(log_variations=found.log_variations[:, order])
-        return allow_for_lottery(slots, found, log_rival) if by_lot else found
+        return found
