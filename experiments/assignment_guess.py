@@ -1,8 +1,9 @@
 """Train the network with which the second presets choose the assignments to integrate.
 
-It learns each assignment's share y of its event, from one block of points. With p the guessed share,
-it minimises the sum of y^(3/2) / p^(1/2), in which a guess that is too low costs most, as it does in
-the lottery. Shares that the lottery left out of the examples are made up for by those that it drew.
+It learns each assignment's share y of its event, from one block of points. With p the guessed
+share, it minimises the sum of y^(3/2) / p^(1/2), in which a guess that is too low costs most, as it
+does in the lottery. Shares that the lottery left out of the examples are made up for by those that
+it drew.
 """
 
 from typing import NamedTuple

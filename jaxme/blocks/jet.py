@@ -50,15 +50,15 @@ def measured_lepton_b(scene: Scene, top: LeptonicTop) -> Array:
 
 
 def middle_energy(scene: Scene, top: LeptonicTop) -> Array:
-    """The b's at the middle mass: its jet's times exp(x). A lost b has ``LOST_PT`` for a jet's pT."""
+    """At the middle mass: its jet's times exp(x). A lost b has ``LOST_PT`` for a jet's pT."""
     jet, (_, sine, _) = scene.jet(top.b), quark_axis(scene, top.b)
     return pin(jnp.where(jet.lost, LOST_PT / sine, jet.energy) * jnp.exp(scene.x[top.b]))
 
 
 def stretch(scene: Scene, top: LeptonicTop) -> tuple[Array, Array]:
-    """(s_top - s_W) / D at each mass, and D, which is that gap at the middle mass if it is not small.
+    """(s_top - s_W) / D at each mass, and D: that gap at the middle mass, unless it is small.
 
-    Since s_top - s_W = 2 b.(lepton + neutrino), a b that is stretched so leaves the neutrino as it is.
+    Since s_top - s_W = 2 b.(lepton + neutrino), a b stretched so leaves the neutrino as it is.
     """
     gap = scene.virtuality(top.top)[0] - scene.virtuality(top.w)[0][None]
     usual = scene.central_pole(top.top).mass_squared - scene.central_pole(top.w).mass_squared

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxme.engine.compiled import cast
 from jaxme.engine.lottery import chances_of
 from jaxme.engine.problem import Slots
 from jaxme.qmc.sums import add_rows
@@ -69,7 +68,12 @@ def batches(
 def padded_rows(tree: Any, rows: np.ndarray, size: int, dtype: str) -> Any:
     """These rows of every array, with the last one repeated up to ``size``."""
     padded = rows[np.minimum(np.arange(size), len(rows) - 1)]
-    return jax.tree.map(lambda array: cast(np.asarray(array)[padded], dtype), tree)
+
+    def taken(array: Any) -> np.ndarray:
+        found = np.asarray(array).take(padded, axis=0)
+        return found.astype(dtype, copy=False) if found.dtype.kind == "f" else found
+
+    return jax.tree.map(taken, tree)
 
 
 def _pack(slots: Slots, rows: np.ndarray, size: int, most: int, dtype: str) -> tuple[Batch, Origin]:

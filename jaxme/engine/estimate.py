@@ -1,8 +1,8 @@
 """An event's result and its error, from the points that give it.
 
-The logarithm is concave, so noise lowers it on average. That differs from node to node, and would not
-average out over events. The jackknife undoes it. With R replicas x of each slot, whose means m add up
-to I, leaving one out changes I by the fraction d = (m - x) / ((R - 1) I), and
+The logarithm is concave, so noise lowers it on average. That differs from node to node, and would
+not average out over events. The jackknife undoes it. With R replicas x of each slot, whose means m
+add up to I, leaving one out changes I by the fraction d = (m - x) / ((R - 1) I), and
 
     ln I is raised by  -(R - 1) / R  x  sum over slots and replicas of ln(1 + d).
 
@@ -21,7 +21,7 @@ from jaxme.engine.interpolation import PEDESTAL, Axes, interpolation_variance, o
 from jaxme.engine.kernel import REPLICAS
 from jaxme.qmc.fusion import pin
 
-#: What is left of I without one replica or slot counts as at least this, so the lift stays below 2.7.
+#: What is left of I without one replica or slot counts as at least this, which bounds the lift.
 _LEAST_REST = 0.05
 
 

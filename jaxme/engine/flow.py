@@ -1,6 +1,7 @@
 """Proposals that a network gives, so that nothing has to adapt.
 
-The variables are drawn in turn, each from a mixture that depends on the slot and on those before it:
+The variables are drawn in turn, each from a mixture that depends on the slot and on those before
+it:
 
     q(x) = product over i of q_i(x_i | slot, x_1 ... x_(i-1)).
 

@@ -15,14 +15,16 @@ _CHANCE = "chance by lot"
 
 
 def take_slots(slots: Slots, rows: np.ndarray) -> Slots:
-    return jax.tree.map(lambda array: array[rows], slots)
+    """Those of a mask."""
+    places = np.flatnonzero(rows)
+    return jax.tree.map(lambda array: np.take(array, places, axis=0), slots)
 
 
 def draw_slots(slots: Slots, expected: np.ndarray, certain_share: float) -> Slots:
     """Those that take part. ``expected`` is positive."""
     share = expected / np.bincount(slots.owner, expected)[slots.owner]
     chance = np.minimum(share / certain_share, 1)
-    drawn = np.flatnonzero(mix(slots.key, _SALT) < chance * 2.0**32)
+    drawn = mix(slots.key, _SALT) < chance * 2.0**32
     slots = take_slots(slots._replace(labels=slots.labels | {_CHANCE: chance}), drawn)
     return slots._replace(factor=slots.factor / chances_of(slots))
 

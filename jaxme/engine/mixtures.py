@@ -32,7 +32,7 @@ def _start(values: list[float], like: Array) -> Array:
 
 def _weights(numbers: Array) -> Array:
     odds = pin(jnp.exp(jnp.clip(numbers, -15, 15)))
-    unit = pin((1 - _LEAST_WEIGHT) / sum(odds))
+    unit = pin((1 - _LEAST_WEIGHT) / jnp.asarray(sum(odds)))
     return pin(odds * unit[None] + _start([0, 0, 0, _LEAST_WEIGHT], odds))
 
 
@@ -51,7 +51,7 @@ def _pick(weights: Array, u: Array, *columns: Array) -> tuple[Any, ...]:
 class Line:
     """Three logistic components, and one of Student's t with two degrees of freedom.
 
-    With t = (z - centre) / width, they are e^t / (1 + e^t)^2 and (1 + t^2)^(-3/2) / 2 per unit of t.
+    With t = (z - centre) / width, they are e^t / (1 + e^t)^2 and (1 + t^2)^(-3/2) / 2 per dt.
     """
 
     def __init__(self, numbers: Array) -> None:

@@ -66,7 +66,7 @@ def _variance(deviations: Array) -> Array:
 
 
 def judge_noise(stakes: Stakes, batch: Batch, estimates: Array) -> tuple[Noise, Emphasis]:
-    """Each slot's noise, and what its next points should attend to. ``estimates`` are by replica."""
+    """From each replica's ``estimates``: the noise, and what the next points should attend to."""
     estimates = pin(estimates)
     values = pin(jnp.asarray(sum(estimates[..., i] for i in range(REPLICAS))) / REPLICAS)
     total = batch.by_event(values)

@@ -17,7 +17,7 @@ from jaxme.engine.problem import Pilot
 
 #: A plan aims at this fraction of a precision at the peak, since its pilots may have been lucky.
 #: On average over the grid it allows this multiple.
-_MARGIN, _SLACK = 0.75, 1.25
+_MARGIN, _SLACK = 0.62, 1.1
 #: Beyond this sum of its slots' s, an event's gain rises in step, up to this factor. So a whole
 #: sample of hard events is hardly noisier than usual, and only the very hardest are given up on.
 _TYPICAL, _MOST = 16, 2

@@ -127,7 +127,7 @@ class Variations(NamedTuple):
 class Pilot(NamedTuple):
     """A round of points that only steer. It is for the slots that are costly or might matter."""
 
-    points: int  # at least, for each slot that takes part
+    points: Any  # at least, for each slot that takes part
     doubt: float = 0.0  # the factor by which a slot's value may still be too low
     share: float = 0.0  # of the points that a slot seems to need, if that is more
 

@@ -40,10 +40,12 @@ def _log_rival(signal: Integrals, sigma: Normalisation, channel: np.ndarray) -> 
     """The background need only be as precise as the signal leaves useful.
 
     The likelihood has f I_sig / sigma_sig + (1 - f) I_bkg / sigma_bkg. So the background's rival is
-    I_sig f sigma_bkg / ((1 - f) sigma_sig), averaged over the masses.
+    I_sig f sigma_bkg / ((1 - f) sigma_sig), averaged over some of the masses.
     """
     assert sigma.background is not None
-    probability = np.nan_to_num((np.exp(signal.log_density) / sigma.signal[channel]).mean(axis=1))
+    some = slice(None, None, 1 + signal.log_density.shape[1] // 6)
+    each = np.exp(signal.log_density[:, some]) / sigma.signal[:, some][channel]
+    probability = np.nan_to_num(each.mean(axis=1))
     with np.errstate(divide="ignore"):
         return np.log(_POOR / (1 - _POOR) * probability * sigma.background[channel])
 
@@ -55,7 +57,7 @@ def all_integrals(
     keep_slots: bool = False,
     remeasured: Sequence[Events] = (),
 ) -> list[Integrals]:
-    """For every process. Without ``sigma``, the background too is integrated as if it were alone."""
+    """For every process. Without ``sigma``, the background is integrated as if it were alone."""
     signal, *others = theory.processes
     found = [integrals(theory, signal, events, keep_slots=keep_slots, remeasured=remeasured)]
     for process in others:

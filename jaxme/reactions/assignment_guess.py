@@ -8,6 +8,7 @@ experiments/assignment_guess.py trains the network on the integrals of Tevatron 
 It serves every configuration: a poor guess costs time and adds noise, but no bias.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from importlib import resources
@@ -37,8 +38,8 @@ from jaxme.tuning import current_tuning
 NETWORK_FILE = "assignment_guess.npz"
 #: The guess is flattened by this power, since one that is too low costs far more than the reverse.
 _CAUTION = 0.95
-#: A call takes this many assignments for each slot of a batch, and an event has at least so many.
-_PER_SLOT, _FEWEST = 4, 12
+#: A call takes this many assignments for each slot of a batch.
+_PER_SLOT = 4
 
 
 @cache
@@ -83,41 +84,49 @@ def _with_width(events: Events, width: int) -> Events:
     return replace(events, **jets | {"jet_pt": np.where(absent, np.nan, jets["jet_pt"])})
 
 
+def _in_pieces(reaction: Reaction, model: Model, listing: Listing) -> Iterator[Any]:
+    """``_guessed`` at the middle of the grid, for as many assignments at a time as a call holds."""
+    grid, dtype, tuning = model.config.grid, model.config.integration.dtype, current_tuning()
+    middle = np.array([np.mean(grid.mt_values), np.mean(grid.kjes_values)], dtype)
+    network = {name: each.astype(dtype) for name, each in _network().items()}
+    shared = jax.device_put((model.for_kernel(dtype), network))
+    size, start = _PER_SLOT * tuning.capacity, 0
+    while start < len(listing.owner):
+        first = listing.owner[start]
+        stop = min(start + size, int(np.searchsorted(listing.owner, first + tuning.events)))
+        owner, jets = padded_rows(listing[1:], np.arange(start, stop), size, dtype)
+        objects = padded_rows(
+            listing.objects, np.arange(first, owner[-1] + 1), tuning.events, dtype
+        )
+        given = Listing(objects, owner - first, jets)
+        found = compiled(_guessed, "reaction")(reaction, *shared, given, *middle)
+        yield jax.tree.map(lambda array, count=stop - start: np.asarray(array)[:count], found)
+        start = stop
+
+
 def drawn_assignments(
     process: Declared, model: Model, events: Events, certain_share: float
 ) -> Slots:
-    """The guesses are for the middle of the grid."""
-    config, dtype = model.config, model.config.integration.dtype
-    events = _with_width(events, config.selection.max_jets)
+    """Those that take part, with their factors raised for those that do not."""
+    events = _with_width(events, model.config.selection.max_jets)
     listing, key, labels = all_assignments(process.reaction.response(model), events)
-    middle = np.array([np.mean(config.grid.mt_values), np.mean(config.grid.kjes_values)], dtype)
-    size, count, parts = _PER_SLOT * current_tuning().capacity, len(listing.owner), []
-    with jax.enable_x64(dtype == "float64"):
-        network = {name: each.astype(dtype) for name, each in _network().items()}
-        shared = jax.device_put((model.for_kernel(dtype), network))
-        for start in range(0, count, size):
-            rows = np.arange(start, min(start + size, count))
-            owner, jets = padded_rows((listing.owner, listing.jets), rows, size, dtype)
-            spanned = np.arange(owner[0], owner[-1] + 1)
-            objects = padded_rows(listing.objects, spanned, size // _FEWEST + 2, dtype)
-            given = Listing(objects, owner - owner[0], jets)
-            parts.append(compiled(_guessed, "reaction")(process.reaction, *shared, given, *middle))
-    data, log_factors, log_guesses = zip(*jax.device_get(parts), strict=True)
-    log_factor, logs = (
-        np.concatenate(each)[:count].astype(float) for each in (log_factors, log_guesses)
-    )
+    with jax.enable_x64(model.config.integration.dtype == "float64"):
+        data, *numbers = zip(*_in_pieces(process.reaction, model, listing), strict=True)
+    log_factor, logs = (np.concatenate(each, dtype=float) for each in numbers)
 
     highest = np.maximum.reduceat(logs, np.searchsorted(listing.owner, np.arange(len(events))))
     with np.errstate(invalid="ignore"):
         guess = np.exp(np.fmax(_CAUTION * (logs - highest[listing.owner]), -30))
-    slots = Slots(np.arange(count), listing.owner, key, np.exp(log_factor), labels)
+    slots = Slots(np.arange(len(key)), listing.owner, key, np.exp(log_factor), labels)
     slots = draw_slots(slots, guess, certain_share)
     slots = take_slots(slots, slots.factor != 0)
-    places = np.split(slots.data % size, np.searchsorted(slots.data, np.arange(size, count, size)))
 
-    def chosen(*arrays: np.ndarray) -> np.ndarray:
-        return np.concatenate(
-            [each.take(rows, axis=0) for each, rows in zip(arrays, places, strict=True)]
-        )
+    # Only these are copied out of the pieces.
+    starts = np.cumsum([0, *map(len, numbers[0][:-1])])
+    places = np.split(slots.data, np.searchsorted(slots.data, starts[1:]))
+
+    def chosen(*pieces: np.ndarray) -> np.ndarray:
+        parts = zip(pieces, places, starts, strict=True)
+        return np.concatenate([each.take(rows - start, axis=0) for each, rows, start in parts])
 
     return slots._replace(data=jax.tree.map(chosen, *data))

@@ -81,7 +81,7 @@ def run_all(job: Job, events: Events, workers: Workers) -> list[Finished]:
 def prepare_job(
     job: Job, events: int, provenance: dict[str, Any], workers: Workers
 ) -> tuple[Job, Header]:
-    """The job with its sigma_obs, its proposals and its device's chunk, and what the weights share."""
+    """The job with its sigma_obs, proposals and chunk, and what the weights share."""
     repair_cache(jax.config.values["jax_compilation_cache_dir"])
     theory = job.theory
     if job.assignments and not isinstance(theory.processes[0], Declared):

@@ -1,6 +1,7 @@
 """Events and grids for training the networks that only steer an integration.
 
-Those need no truth. So the model's events can be spoiled, as real ones are by all that it leaves out.
+Those need no truth. So the model's events can be spoiled, as real ones are by all that it leaves
+out.
 """
 
 import math

@@ -1,8 +1,8 @@
 """Train the network of ``engine.flow`` for a reaction and its detector.
 
-Each generation takes new events from the model, and picks the assignments that matter to them. Those
-draw points from the network as it stands, and the integrand t weighs them with t / q. Maximising the
-weighted ln q then moves q towards t.
+Each generation takes new events from the model, and picks the assignments that matter to them.
+Those draw points from the network as it stands, and the integrand t weighs them with t / q.
+Maximising the weighted ln q then moves q towards t.
 """
 
 import math
@@ -101,7 +101,7 @@ def sampled(
 
 
 def _weights(values: np.ndarray, nodes: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    """t / q from (slots, masses, scales, points): what a point adds to the noise of ``engine.noise``.
+    """t / q from (slots, masses, scales, points): what a point adds to the noise in a fit.
 
     A node that is far below the slot's highest counts for less.
     """
@@ -217,4 +217,5 @@ def train(
             )
             network = jax.device_get(network)
             advance_fn(1)
+    assert network is not None
     return {name: array.astype(np.float16) for name, array in network.items()}

@@ -21,7 +21,7 @@ from jaxme.tuning import current_tuning
 #: The relative variance that the exact matrix elements add to one round
 _EXACT_VARIANCE = 0.12**2
 #: By influence, a view gets this many rounds for each unit of its share times one round's error.
-_GAIN = 25.0
+_GAIN = 19.0
 #: For a precision, so many for each unit of one round's error over that precision.
 _ROUNDS = 1.3
 _MOST_ROUNDS = 2**14

@@ -95,7 +95,7 @@ def _energies(model: Model, view: Views, kjes: Array, u: Array) -> tuple[Array, 
         lepton, weight = jnp.full_like(lepton, measured), jnp.ones_like(lepton)
     volume = weight * lepton / 2 * math.prod(slope[:4] * energy[:4] / 2)
     each = pin(_jet_table(model, view, kjes, energy[:4]) * view.jet_energy[None, :, None])
-    guess = math.prod(each.swapaxes(0, 1)) + 1e-30
+    guess = jnp.asarray(math.prod(each.swapaxes(0, 1))) + 1e-30
     return pin((energy[:4], lepton, volume, guess))
 
 
