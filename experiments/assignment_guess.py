@@ -15,8 +15,8 @@ import optax
 
 from jaxme.engine.flow import make_flow
 from jaxme.engine.lottery import chances_of
+from jaxme.processes.learning.examples import nodes_of, sampled
 from jaxme.processes.learning.lessons import lesson
-from jaxme.processes.learning.proposals import nodes_of, sampled
 from jaxme.processes.production import on_device
 from jaxme.processes.sampling import ProcessIntegrand
 from jaxme.reactions.assignment_guess import drawn_assignments, guess_inputs, log_guess

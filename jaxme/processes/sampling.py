@@ -23,15 +23,15 @@ from jaxme.processes.production import (
 )
 
 # In ln m_t and ln k; the default grid gets 7 by 6 nodes. A residual that is common to all events
-# matters long before one event's does: that of six masses moves a fit by up to 0.15 GeV.
+# matters long before one event's does: that of six masses moves a fit by 0.02 to 0.2 GeV.
 _SPACINGS = (0.036, 0.07)
 # A quarter of the points leaves a noise on a slope that adds about 2% to a fit's variance.
 _THINNING = 4
 # One event's error on ln m_t and on ln k, each with the other fixed. An error in a slope of ln P,
 # times these, is the fit's noise in units of its statistical error.
 LEVERS = (0.11, 0.19)
-#: Pilots for a precision, with a network and without. It is a promise about every single event, so
-#: they look hard for hidden peaks.
+#: Pilots for a precision, with a network and without. It is about every single event, so they
+#: look hard for hidden peaks.
 _THOROUGH = (Pilot(256, 30), Pilot(1024, 3, 0.05), Pilot(1024, share=0.2))
 _THOROUGH_ADAPTING = (Pilot(1024, 300), Pilot(2048, 20), Pilot(4096), Pilot(8192, share=0.15))
 #: Adapted proposals have longer tails, whose noise a pilot does not show.

@@ -97,7 +97,7 @@ W_HAD = Resonance("w_mass", "w_width", {"down": "light", "up": "light"})
 TOP_LEP = Resonance("mt", top_width, {"b": "b", "w": W_LEP})
 TOP_HAD = Resonance("mt", top_width, {"b": "b", "w": W_HAD})
 
-_ONE_NEUTRINO = Sampling(moving_thinning=16)
+_ONE_NEUTRINO = Sampling(moving_thinning=8)
 LEPTON_JETS = Reaction(
     "top pairs", {"top_lep": TOP_LEP, "top_had": TOP_HAD}, TopPairSquare(), _ONE_NEUTRINO
 )

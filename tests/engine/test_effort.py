@@ -113,13 +113,14 @@ def test_a_heavy_point_changes_no_decision():
 
 
 def test_a_lottery_is_in_the_error_and_leaves_the_logarithm():
-    every = slots(3000, each=8)._replace(labels={})
-    drawn = draw_slots(every, every.factor * np.resize([3, 0.5, 1, 0.7], len(every.owner)), 0.17)
-    assert len(drawn.owner) < 0.7 * len(every.owner)
-    found = integrate(problem(INFLUENCE._replace(gain=200.0)), drawn, 3000)
+    every = slots(6000, each=16)._replace(labels={})
+    drawn = draw_slots(every, every.factor * np.resize([3, 0.5, 1, 0.7], len(every.owner)), 0.05)
+    assert len(drawn.owner) < 0.8 * len(every.owner)
+    found = integrate(problem(INFLUENCE._replace(gain=200.0)), drawn, 6000)
     miss = (found.log_density - TRUTH)[:, 2, 0]
     assert np.mean(found.error**2) == pytest.approx(miss.var(), rel=0.2)
-    assert abs(miss.mean()) < 0.3 * miss.var() / 2
+    error = miss.std() / len(miss) ** 0.5
+    assert miss.var() / 2 > 4 * error and abs(miss.mean()) < 2.5 * error
 
 
 def test_a_lever_asks_for_points_where_the_slope_is_noisy():

@@ -47,7 +47,7 @@ def test_training_sees_the_density_that_was_drawn_from():
     context = flow.read(jnp.array([[0.3, -1.0]]))
     points = flow.draw(context, qmc.Sobol(3, seed=0).random(256).T[None].astype("float32"))
     share, inside = points.values[0, 2], np.asarray(points.volume[0] > 0)
-    inside &= np.abs(share - 0.5) < 0.49
+    inside = inside & (np.abs(share - 0.5) < 0.49)
     fixed = 4 * flow.unit[1] * share * (1 - share)
     expected = (fixed / points.volume[0])[inside]
     assert inside.mean() > 0.6

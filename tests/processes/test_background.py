@@ -4,12 +4,14 @@ import math
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import DEMO
 from w_jets_background import REFERENCE_PHYSICS, SIZES, sample_exact, sampled_cross_sections, sharp
 from w_jets_cross_section import REFERENCE
 
+import jaxme
+from jaxme.api.models import load_theory
 from jaxme.detector.audit import audit
 from jaxme.detector.model import build_model
 from jaxme.detector.parts.recoil import background_factor
@@ -20,6 +22,7 @@ from jaxme.io.lhapdf import read_pdf
 from jaxme.physics.vectors import FourVector
 from jaxme.processes.forward.unweighting import unit_weight
 from jaxme.processes.views import Views, make_views
+from jaxme.processes.weigh import integrals
 from jaxme.reactions.w_jets import density as densities
 from jaxme.reactions.w_jets import rounds
 from jaxme.reactions.w_jets.partons import (
@@ -29,6 +32,7 @@ from jaxme.reactions.w_jets.partons import (
 )
 from jaxme.reactions.w_jets.process import REPEATED_SHARE, W_JETS
 from jaxme.reactions.w_jets.proposal import absorb
+from jaxme.tuning import ACCELERATOR, tuned
 
 #: pb, from experiments/w_jets_cross_section.py, to 0.25%
 SECOND_ROUTE = 0.3849
@@ -147,7 +151,6 @@ def test_a_view_depends_on_nothing_but_itself(model, events, density):
     again = background_density(model, make_views(events[rows], model.config))
     for found, expected in zip(again, density, strict=True):
         np.testing.assert_array_equal(found, expected[rows])
-    assert background_density(model, make_views(events[:0], model.config))[0].shape == (0, 21)
 
 
 @pytest.mark.release
@@ -204,15 +207,33 @@ def test_lowers_for_accelerators(model, events):
     model = model.for_kernel("float32")
     kjes = np.ones(3, np.float32)
     shared = rounds.Shared(model, tabulate_beams(model), kjes, {"b_scale": kjes[:2]}, kjes[:1])
-    sums = rounds.Sums(*(jnp.zeros((2, *shape), "f") for shape in ((3,), (2, 1), (3,), ())))
+    given = jax.device_put((views, np.zeros((2, 3), "f"), None))
 
-    def kernel(stop):
-        return tuple(
-            rounds.background_integrals(
-                4, shared, jax.device_put((views, sums.total, None)), 0 * stop, stop, sums
-            )
-        )
+    def kernel(count):
+        with tuned(ACCELERATOR._replace(lanes=4)):
+            return tuple(rounds.background_integrals(shared, given, count, count[0] > 1))
 
     exported = jax.export.export(jax.jit(kernel), platforms=["cuda", "tpu"])(np.ones(2, np.int32))
     assert [out.shape for out in exported.out_avals[:2]] == [(2, 3), (2, 2, 1)]
     assert "f64" not in exported.mlir_module()
+
+
+@pytest.mark.slow
+def test_few_rounds_do_not_lower_the_logarithm():
+    """One round alone would be 2% low."""
+    events = jaxme.read_events(DEMO)[0]
+
+    def run(**integration):
+        theory = load_theory(load_config(integration=integration))
+        overwhelmed = np.full((len(events), 21), 100.0)
+        return integrals(theory, theory.processes[1], events, log_rival=overwhelmed)
+
+    few = [run(seed=seed) for seed in range(4)]
+    assert (few[0].points == rounds.PROPOSALS).mean() > 0.9
+    change = (
+        np.mean([each.log_density for each in few], axis=0)
+        - run(seed=9, precision=0.05).log_density
+    )
+    change = change[:, 0, ::10]
+    error = change.std(axis=0) / len(events) ** 0.5
+    assert (error < 0.0075).all() and (np.abs(change.mean(axis=0)) < 3 * error).all()

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxme.detector.events import Events
 from jaxme.detector.model import Model
+from jaxme.errors import InputError
 from jaxme.processes.forward.trials import weighted_trials
 from jaxme.processes.forward.unweighting import as_events, join_trials
 from jaxme.processes.reaction import Reaction
@@ -67,6 +68,11 @@ def _events(
         if sum(len(part.weight) for part in parts) >= 8 * count:
             break
     trials = join_trials(parts)
+    if not len(trials.weight):
+        raise InputError(
+            f"too few events of {reaction.name} pass this selection to learn proposals from. "
+            'Loosen [selection], or set integration.proposals = "adaptive"'
+        )
     rows = np.argsort(np.log(trials.luck) / -(trials.weight**0.75))[:count]
     return _spoiled(as_events(model.config, trials.take(rows).columns), rng)
 
