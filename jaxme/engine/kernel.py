@@ -69,16 +69,26 @@ def by_replica(values: Array) -> Array:
 
 
 def nominal_blocks(
-    integrand: Integrand, shared: Any, sampler: Sampler, rows: tuple[Task, Any], blocks: Array
+    integrand: Integrand,
+    shared: Any,
+    sampler: Sampler,
+    is_pilot: Any,
+    rows: tuple[Task, Any],
+    blocks: Array,
 ) -> tuple[Array, Experience | None]:
-    """Sums per (node, node, replica), and what the points teach if there is an ``Emphasis``."""
+    """Sums per (node, node, replica), and what a pilot teaches if there is an ``Emphasis``."""
 
     def one(data: Any, points: Points, emphasis: Emphasis | None) -> Any:
         values = pin(integrand(shared, {}, data, points.values, points.volume))
         if emphasis is None:
             return by_replica(values), None
         assert isinstance(sampler, Space)
-        return by_replica(values), observe(sampler, points, point_weights(emphasis, values))
+
+        def teach() -> Experience:
+            return observe(sampler, points, point_weights(emphasis, values))
+
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(teach))
+        return by_replica(values), jax.lax.cond(is_pilot, teach, lambda: nothing)
 
     tasks, emphasis = rows
     return side_by_side(one)(tasks.data, block_points(sampler, tasks, blocks), emphasis)

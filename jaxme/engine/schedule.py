@@ -100,7 +100,7 @@ def whole_pass(
             tally = restarted(
                 tally._replace(proposals=proposals, experience=experience), blocks > 0
             )
-        more = extended(integrand, shared, sampler, batch, tally, blocks, state.emphasis)
+        more = extended(integrand, shared, sampler, batch, tally, blocks, state.emphasis, ~is_last)
         return state._replace(tally=more, spent=state.spent + more.blocks - tally.blocks)
 
     def judged(state: _State) -> _State:
@@ -135,7 +135,7 @@ def on_more_nodes(
     shape = len(blocks), len(axes[0].nodes), len(axes[1].nodes), REPLICAS
     tally = before.tally._replace(sums=jnp.zeros(shape, batch.factor.dtype), blocks=0 * blocks)
     blocks = jnp.where(events[batch.owner], blocks, 0)
-    tally = extended(integrand, shared, sampler, batch, tally, blocks, None)
+    tally = extended(integrand, shared, sampler, batch, tally, blocks)
     found = estimate(axes, batch, replicas(sampler, batch, tally))
     spent = before.spent + blocks * sampler.block
     return before._replace(estimate=found, batch=batch, tally=tally, spent=spent)

@@ -50,11 +50,12 @@ def extended(
     batch: Batch,
     tally: Tally,
     blocks: Array,
-    emphasis: Emphasis | None,
+    emphasis: Emphasis | None = None,
+    is_pilot: Any = False,
 ) -> Tally:
     """Continue each slot's sequences up to this many blocks."""
     stop = jnp.maximum(blocks, tally.blocks)
-    blocks_fn = partial(nominal_blocks, integrand, shared, sampler)
+    blocks_fn = partial(nominal_blocks, integrand, shared, sampler, is_pilot)
     rows, totals = (tasks(batch, tally), emphasis), (tally.sums, tally.experience)
     sums, experience = add_blocks(blocks_fn, lanes_for(sampler), rows, tally.blocks, stop, totals)
     return tally._replace(sums=sums, experience=experience, blocks=stop)

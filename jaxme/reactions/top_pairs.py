@@ -113,7 +113,7 @@ LEPTON_JETS_WITH_MET = replace(LEPTON_JETS, integrator=_WITH_MET)
 _SHOWERED = (Pilot(256, 0.2), Pilot(512), Pilot(1536), Pilot(4608), Pilot(13824))
 LEPTON_JETS_V2 = replace(
     LEPTON_JETS,
-    integrator=replace(_ONE_NEUTRINO, gain=500.0, adapting=_SHOWERED, lottery_fn=drawn_assignments),
+    integrator=replace(_ONE_NEUTRINO, gain=540.0, adapting=_SHOWERED, lottery_fn=drawn_assignments),
     corrected=True,
     # A showered model is a little too sure. This holds to 3% in the Tevatron training sample.
     true_odds=0.86,

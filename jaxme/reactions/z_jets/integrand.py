@@ -30,6 +30,8 @@ from jaxme.reactions.z_jets.partons import collide, square, tau_decay, to_picoba
 #: In pb / GeV^4. It centres the integrand in float32's range.
 UNIT = 1e-18
 Z_POLE = Pole(Z_MASS**2, Z_MASS * Z_WIDTH)
+#: In GeV: about how closely the first guesses match the missing momentum
+_JET_CLOSURE, _TAU_CLOSURE = 9.0, 14.0
 #: Which of the two partons are b quarks
 _CASES = np.array(list(product((False, True), repeat=2)))
 
@@ -146,24 +148,63 @@ def integrand(
     return sum(mu[i][None] * jets[0][first] * jets[1][second] for i, (first, second) in cases)[None]  # type: ignore[index]
 
 
+def _closure(slot: Assignment, gains: list[Array], directions: list[Array], width: float) -> Array:
+    """About how well true energies that are so much above the measured ones explain the event."""
+    x, y = (slot.met[i] - gains[0] * directions[0][i] - gains[1] * directions[1][i] for i in (0, 1))
+    square = (x**2 + y**2) / (2 * width**2)
+    return jnp.exp(-square) + 0.004 * jnp.exp(-square / 10) + 1e-12
+
+
+def _jet_guesses(model: Model, tables: Tables, slot: Assignment, x: Array) -> list[Array]:
+    """Without taus, only the jets' errors can give a missing momentum."""
+    gains, transfers = [], []
+    for jet in range(2):
+        energy = slot.jet_energy[jet] * jnp.exp(x)
+        given = slot.jet_energy[jet], energy, slot.jet_abs_eta[jet], False, tables.kjes.mean()
+        gains.append(pin(energy - slot.jet_energy[jet]))
+        transfers.append(pin(model.jet_transfer(*given) / energy))
+    guesses = []
+    for own, other in ((0, 1), (1, 0)):
+        both = [gains[own][None], gains[other][2::3, None]]
+        closes = _closure(slot, both, [slot.jet_direction[i] for i in (own, other)], _JET_CLOSURE)
+        closes = pin(closes * transfers[other][2::3, None]).sum(axis=0)
+        measured = mixed(transfers[own], bell(x / 0.35))
+        needed = mixed(transfers[own] * closes, measured)
+        guesses.append(jnp.where(slot.details.via_taus, measured, needed))
+    return guesses
+
+
+def _tau_guesses(slot: Assignment, boson: Array, split: Array) -> list[Array]:
+    """With taus, their neutrinos must add up to it. Each variable is summed over the other."""
+    visible = slot.leptons[0].energy * slot.leptons[1].energy * _gap(slot)
+    s, slope = virtuality(boson, Z_POLE)
+    continuum = (s > 0.8 * visible) * slope * (visible / s) ** 2 / s
+    peak = (s > 0.8 * visible) * (visible < Z_MASS**2) * 20 / jnp.cosh(boson)
+    prior = pin(mixed(continuum + peak, bell(boson / 3)))
+    log_gain = pin(jnp.log(jnp.maximum(s / visible, 1)))
+
+    def joint(rows: slice, shares: Array) -> Array:
+        logs = log_gain[rows, None] * shares[None], log_gain[rows, None] * (1 - shares[None])
+        gains = [
+            each.energy * (jnp.exp(log) - 1) for each, log in zip(slot.leptons, logs, strict=True)
+        ]
+        directions = [each.direction for each in slot.leptons]
+        return pin(prior[rows, None] * _closure(slot, gains, directions, _TAU_CLOSURE))
+
+    by_boson, by_split = joint(slice(None), split[4::8]), joint(slice(None, None, 2), split)
+    return [mixed(by_boson.sum(axis=1), prior), mixed(by_split.sum(axis=0), jnp.ones_like(split))]
+
+
 def first_proposal(model: Model, tables: Tables, slot: Assignment, centres: Array) -> Array:
     """The cells' probabilities before any point is drawn, up to a factor: (variables, cells)."""
     x = _named(model, centres)
-    guesses = {
-        "order": jnp.ones_like(x["order"]),
-        "split": slot.details.via_taus * jnp.ones_like(x["split"]),
-    }
-    for jet in range(2):
-        energy = slot.jet_energy[jet] * jnp.exp(x[f"jet_{jet}"])
-        given = slot.jet_energy[jet], energy, slot.jet_abs_eta[jet], False, tables.kjes.mean()
-        guesses[f"jet_{jet}"] = mixed(
-            model.jet_transfer(*given) / energy, bell(x[f"jet_{jet}"] / 0.35)
-        )
+    guesses = {"order": jnp.ones_like(x["order"])}
+    guesses["jet_0"], guesses["jet_1"] = _jet_guesses(model, tables, slot, x["jet_0"])
+    for name, guess in zip(
+        ("boson", "split"), _tau_guesses(slot, x["boson"], x["split"]), strict=True
+    ):
+        guesses[name] = slot.details.via_taus * guess
     visible = slot.leptons[0].energy * slot.leptons[1].energy * _gap(slot)
-    s, slope = virtuality(x["boson"], Z_POLE)
-    continuum = (s > 0.8 * visible) * slope * (visible / s) ** 2 / s
-    peak = (s > 0.8 * visible) * (visible < Z_MASS**2) * 20 / jnp.cosh(x["boson"])
-    guesses["boson"] = slot.details.via_taus * mixed(continuum + peak, bell(x["boson"] / 3))
     if model.config.detector.leptons.smear:
         width = jnp.hypot(*(pull_unit(model, each) for each in slot.leptons))
         mass = visible * jnp.exp(width * x["pull_mass"])
