@@ -163,8 +163,9 @@ def test_a_kernel_that_is_one_percent_wrong_fails(monkeypatch):
     """Only the integrand of the signal's density is traced again."""
     monkeypatch.setitem(ttbar.PRODUCTION, "qq", lambda *a: 1.01 * ttbar.quark_production(*a))
     monkeypatch.setattr(store, "origin_digest", lambda signature: None)
-    monkeypatch.setattr(schedule._extend, "_traced", {})
-    monkeypatch.setattr(schedule._extend, "_programs", {})
+    kernel = compiled.compiled(schedule.whole_pass, "integrand")
+    monkeypatch.setattr(kernel, "_traced", {})
+    monkeypatch.setattr(kernel, "_programs", {})
     weights = jaxme.compute_weights(cases.events_of("tevatron"))
     checks = comparisons.densities(weights, cases.stored_weights("tevatron"))
     (failed,) = (check for check in checks if not check.passed)

@@ -34,8 +34,6 @@ LEVERS = (0.11, 0.19)
 #: look hard for hidden peaks.
 _THOROUGH = (Pilot(256, 30), Pilot(1024, 3, 0.05), Pilot(1024, share=0.2))
 _THOROUGH_ADAPTING = (Pilot(1024, 300), Pilot(2048, 20), Pilot(4096), Pilot(8192, share=0.15))
-#: Adapted proposals have longer tails, whose noise a pilot does not show.
-_ADAPTING_GAIN = 1.6
 #: By influence, a slot is certain to be integrated if it is expected to have this share.
 _CERTAIN_SHARE = 0.012
 #: One hypothesis is cheap, and a reconstruction reads each assignment's own share from it.
@@ -81,8 +79,10 @@ class ProcessIntegrand:
 class Sampling:
     """What is tuned for a process. None of it changes an integral's expected value."""
 
-    #: Sets the default effort; see ``engine.planning``. It is to give a noise of about an eighth.
+    #: Sets the default effort, for a noise of about a seventh; see ``engine.planning``.
     gain: float = 400.0
+    #: The same without a network. Adapted proposals have longer tails, which a pilot does not show.
+    adapting_gain: float = 640.0
     #: The default effort's pilots after the first block, with a network and without
     pilots: tuple[Pilot, ...] = ()
     adapting: tuple[Pilot, ...] = (Pilot(256, 30), Pilot(768), Pilot(3072), Pilot(12288))
@@ -119,7 +119,7 @@ class Sampling:
             pilots=_THOROUGH if learned else _THOROUGH_ADAPTING,
         )
         if settings.by_influence:
-            gain = self.gain if learned else _ADAPTING_GAIN * self.gain
+            gain = self.gain if learned else self.adapting_gain
             pilots = self.pilots if learned else self.adapting
             effort = effort._replace(gain=gain, levers=LEVERS, log_rival=log_rival, pilots=pilots)
 

@@ -97,7 +97,7 @@ W_HAD = Resonance("w_mass", "w_width", {"down": "light", "up": "light"})
 TOP_LEP = Resonance("mt", top_width, {"b": "b", "w": W_LEP})
 TOP_HAD = Resonance("mt", top_width, {"b": "b", "w": W_HAD})
 
-_ONE_NEUTRINO = Sampling(moving_thinning=8)
+_ONE_NEUTRINO = Sampling(gain=310.0, moving_thinning=8)
 LEPTON_JETS = Reaction(
     "top pairs", {"top_lep": TOP_LEP, "top_had": TOP_HAD}, TopPairSquare(), _ONE_NEUTRINO
 )
@@ -105,6 +105,7 @@ LEPTON_JETS = Reaction(
 #: at low k, and so would bias a fit. Nearly all assignments then get further pilots.
 _WITH_MET = replace(
     _ONE_NEUTRINO,
+    gain=400.0,
     pilots=(Pilot(192, 10), Pilot(256, share=0.15)),
     adapting=(Pilot(256, 1e5), Pilot(768, 300), Pilot(3072), Pilot(12288)),
 )
@@ -113,13 +114,19 @@ LEPTON_JETS_WITH_MET = replace(LEPTON_JETS, integrator=_WITH_MET)
 _SHOWERED = (Pilot(256, 0.2), Pilot(512), Pilot(1536), Pilot(4608), Pilot(13824))
 LEPTON_JETS_V2 = replace(
     LEPTON_JETS,
-    integrator=replace(_ONE_NEUTRINO, gain=540.0, adapting=_SHOWERED, lottery_fn=drawn_assignments),
+    integrator=replace(
+        _ONE_NEUTRINO,
+        gain=540.0,
+        adapting_gain=860.0,
+        adapting=_SHOWERED,
+        lottery_fn=drawn_assignments,
+    ),
     corrected=True,
     # A showered model is a little too sure. This holds to 3% in the Tevatron training sample.
     true_odds=0.86,
 )
 #: Its weights have longer tails than those of lepton + jets, so replicas show less of the noise.
-_TWO_NEUTRINOS = Sampling(gain=600.0, pilots=(Pilot(192, 1, 0.12),))
+_TWO_NEUTRINOS = Sampling(gain=600.0, adapting_gain=1000.0, pilots=(Pilot(192, 1, 0.12),))
 DILEPTON = Reaction(
     "top pairs", {"top": TOP_LEP, "antitop": TOP_LEP}, TopPairSquare(), _TWO_NEUTRINOS
 )

@@ -23,7 +23,7 @@ _EXACT_VARIANCE = 0.12**2
 #: By influence, a view gets this many rounds for each unit of its share times one round's error.
 _GAIN = 19.0
 #: For a precision, so many for each unit of one round's error over that precision.
-_ROUNDS = 1.3
+_ROUNDS = 2.0
 _MOST_ROUNDS = 2**14
 # In ln k. The ratio of a varied density to the nominal one is far smoother than either.
 _RATIO_SPACING = 0.11
