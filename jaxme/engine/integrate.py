@@ -102,11 +102,8 @@ def integrate(problem: Problem, slots: Slots, events: int, keep_slots: bool = Fa
     by_slot = np.zeros((len(slots.owner), *shape)) if keep_slots else None
     moments = np.zeros((len(slots.owner), problem.moments.count)) if problem.moments else None
     ratios = np.zeros((events, varied, *shape), np.float32)
-    error, points, limited = (
-        np.zeros(events),
-        np.zeros(len(slots.owner)),
-        np.zeros(len(slots.owner)),
-    )
+    error = np.zeros(events)
+    points, limited = np.zeros((2, len(slots.owner)))
 
     def collect(level: Level, outcome: Outcome, origin: Origin, chosen: np.ndarray) -> None:
         """The results of the batch's ``chosen`` events."""
