@@ -228,7 +228,7 @@ def test_few_rounds_do_not_lower_the_logarithm():
         overwhelmed = np.full((len(events), 21), 100.0)
         return integrals(theory, theory.processes[1], events, log_rival=overwhelmed)
 
-    few = [run(seed=seed) for seed in range(4)]
+    few = [run(seed=seed) for seed in range(8)]
     assert (few[0].points == rounds.PROPOSALS).mean() > 0.9
     change = (
         np.mean([each.log_density for each in few], axis=0)
