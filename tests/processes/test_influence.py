@@ -123,7 +123,7 @@ def test_hidden_peaks_are_found_with_the_missing_momentum(shared):
         theory = load_theory(jaxme.load_config(config, integration=integration))
         return integrals(theory, theory.processes[0], events).log_density[:, 11, 11]
 
-    misses = np.mean([central(seed=seed) for seed in range(24)], axis=0) - central(precision=0.02)
+    misses = np.mean([central(seed=seed) for seed in range(96)], axis=0) - central(precision=0.02)
     assert np.abs(misses[:2]).max() < 0.05
     assert misses[2] > -0.1
     assert misses[1:].mean() > -0.08

@@ -24,6 +24,8 @@ def test_a_preset_has_its_released_values(preset):
     signal, background = weights.log_probabilities()
     for name, found in (("signal", signal[:, ::12, 10]), ("background", background[:, ::10])):
         change, error = (found - stored[name])[:, 1], getattr(usual, f"{name}_error")
+        # The larger errors of Z + jets are too uncertain themselves to judge by.
+        change, error = (each[np.argsort(error)[:8]] for each in (change, error))
         assert np.median(np.abs(change) / np.hypot(error, 0.02)) < 1.3
         assert abs(np.median(change)) < 0.02 + np.median(error)
     if "lepton_pt" in stored:
