@@ -14,20 +14,18 @@ TABLE = json.loads((DATA / "released_values.json").read_text())
 @pytest.mark.release
 @pytest.mark.parametrize("preset", TABLE)
 def test_a_preset_has_its_released_values(preset):
-    """The stored values have errors like today's at the default effort, and are 1 to 2% low."""
+    """Both sides have a precision of 2%, and other points."""
     stored = TABLE[preset]
     events = jaxme.read_events(ROOT / "jaxme" / "data" / stored["file"], preset, max_events=16)[0]
-    usual = jaxme.compute_weights(events, preset)
     weights = jaxme.compute_weights(
         events, jaxme.load_config(preset, integration={"precision": 0.02})
     )
     signal, background = weights.log_probabilities()
     for name, found in (("signal", signal[:, ::12, 10]), ("background", background[:, ::10])):
-        change, error = (found - stored[name])[:, 1], getattr(usual, f"{name}_error")
-        # The larger errors of Z + jets are too uncertain themselves to judge by.
-        change, error = (each[np.argsort(error)[:8]] for each in (change, error))
-        assert np.median(np.abs(change) / np.hypot(error, 0.02)) < 1.3
-        assert abs(np.median(change)) < 0.02 + np.median(error)
+        error = np.hypot(getattr(weights, f"{name}_error"), stored[f"{name}_error"])
+        change = found - stored[name]
+        assert np.median(np.abs(change) / error[:, None]) < 1.3
+        assert abs(np.median(change[:, 1])) < np.median(error)
     if "lepton_pt" in stored:
         drawn = jaxme.generate(60, preset, seed=3, mt=175, kjes=1.02)
         assert np.isclose(drawn.lepton_pt, stored["lepton_pt"], rtol=1e-3).mean() > 0.9
