@@ -23,29 +23,29 @@ import samples
 import jaxme
 from jaxme.api.models import load_theory
 from jaxme.detector.events import concatenate
-from jaxme.inference.reference import make_reference
 from jaxme.io import calibration as calibration_files
 from jaxme.io.config import PRESETS
 from jaxme.machine_check import cases
 from jaxme.processes import networks
+from jaxme.processes.learning.fsr import fit_fsr
 from jaxme.processes.learning.proposals import train
 from jaxme.reactions.assignment_guess import NETWORK_FILE
 from jaxme.report.calibration import describe
 from jaxme.run.devices import on_device
-from jaxme.run.normalise import NOMINAL, cache_name, compute_ratios, compute_sigma
+from jaxme.run.normalise import NOMINAL, cache_name, compute_ratios, compute_sigma, row_name
 from jaxme.settings.detector import Stray
-from jaxme.settings.parameters import SHIPPED
+from jaxme.settings.parameters import SHIPPED, SHOWER_PARAMETERS
 from jaxme.settings.showers import Network
 
 DATA = Path(jaxme.__file__).parent / "data"
 STEPS = (
     "detectors",
     "centring",
+    "fsr",
     "proposals",
     "guess",
     "normalisations",
     "calibrations",
-    "references",
 )
 STEPS += ("demo", "check")
 #: The presets that are learned here, each after the one that it starts from
@@ -54,6 +54,12 @@ LEARNED = tuple(preset for preset in PRESETS if preset not in samples.NAMES)
 GENERATIONS = 700, 300
 #: With their training samples. The LHC's model returns the mass as it is fitted.
 CENTRED = {"tevatron-v2": "training", "tevatron-dilepton-v2": "dilepton_training"}
+#: With their samples that have shower weights
+RESPONSES = {
+    "tevatron-v2": "response",
+    "lhc-v2": "response",
+    "tevatron-dilepton-v2": "dilepton_response",
+}
 HEADER = """\
 # {collider}, with {jets}. experiments/make_presets.py fits [detector] to
 # Pythia 8.317 events in a generic detector, which is no experiment's.
@@ -119,6 +125,14 @@ def centre_preset(preset, options):
     write_preset(preset, centring.centred(jaxme.load_config(preset), training, options))
 
 
+def learn_fsr(preset, options):
+    theory = load_theory(preset)
+    events, _ = jaxme.read_events(
+        samples.path(pools.collider_of(preset), RESPONSES[preset], options), preset
+    )
+    write_preset(preset, fit_fsr(events, theory.processes[0].reaction, theory.model)[0])
+
+
 def write_proposals(preset):
     """Onwards from the nearest network that ships, which may be the preset's own."""
     theory = load_theory(preset)
@@ -139,41 +153,36 @@ def write_guess():
 def write_normalisations(presets, everything):
     folder, needed = DATA / "normalisations", []
     for preset in PRESETS:
-        # The later presets ship no dependence on further parameters, which would take an hour.
-        theory = load_theory(preset, parameters=list(SHIPPED) if preset in samples.NAMES else ())
+        # The later presets ship only their shower parameters. The others would take an hour.
+        general = [name for name in SHIPPED if name not in SHOWER_PARAMETERS]
+        theory = load_theory(preset, parameters=general if preset in samples.NAMES else ())
         for process in theory.processes:
             path = folder / cache_name(theory.model, process)
             needed.append(path)
-            if not path.exists() or (everything and preset in presets):
-                arrays = {NOMINAL: compute_sigma(theory.model, process)}
-                if rows := theory.rows_for(process)[0]:
-                    arrays |= compute_ratios(theory.model, process, rows)
-                table = {name: array.tolist() for name, array in arrays.items()}
-                path.write_text(json.dumps(table, separators=(",", ":")) + "\n")
+            is_kept = path.exists() and not (everything and preset in presets)
+            table = json.loads(path.read_text()) if is_kept else {}
+            if NOMINAL not in table:
+                table[NOMINAL] = compute_sigma(theory.model, process).tolist()
+            rows = {row_name(theory.model, row): row for row in theory.rows_for(process)[0]}
+            if preset in presets and rows.keys() != table.keys() - {NOMINAL}:
+                ratios = compute_ratios(theory.model, process, list(rows.values()))
+                table = {NOMINAL: table[NOMINAL]} | {k: v.tolist() for k, v in ratios.items()}
+            path.write_text(json.dumps(table, separators=(",", ":")) + "\n")
     for path in set(folder.glob("*.json")) - set(needed):
         path.unlink()
 
 
 def write_calibration(preset, options):
     """A dilepton one is for pure top pairs, since Z + jets are a few per cent of tagged events."""
-    signal = pools.signal_weights(preset, options)
-    if "dilepton" in preset:
-        calibration = jaxme.calibrate(signal, size=300)
-    else:
-        calibration = jaxme.calibrate(signal, pools.background_weights(preset, options))
+    signal, background, size = pools.signal_weights(preset, options), None, 300
+    if "dilepton" not in preset:
+        background, size = pools.background_weights(preset, options), 1000
+    calibration = jaxme.calibrate(signal, background, size=size)
+    if len(calibration.names) > 2:
+        held = jaxme.calibrate(signal, background, size=size, fixed=pools.HELD)
+        calibration = replace(calibration, held=held)
     jaxme.save_calibration(calibration, DATA / f"{preset}_calibration.json")
     print(describe(calibration))
-
-
-def write_reference(preset, options):
-    """What fits test their events against. A calibration's response stays as it is."""
-    signal = pools.signal_weights(preset, options)
-    background = {} if "dilepton" in preset else pools.background_weights(preset, options)
-    path = DATA / f"{preset}_calibration.json"
-    calibration = replace(
-        jaxme.load_calibration(path), reference=make_reference(signal, background)
-    )
-    jaxme.save_calibration(calibration, path)
 
 
 def without_truth(events):
@@ -219,16 +228,16 @@ def main(argv=None):
         write_preset(preset, LEARNERS[kind](collider, options))
     for preset in chosen("centring", CENTRED):
         centre_preset(preset, options)
+    for preset in chosen("fsr", RESPONSES):
+        learn_fsr(preset, options)
     for preset in chosen("proposals", PRESETS):
         write_proposals(preset)
     if chosen("guess", ("tevatron-v2", "lhc-v2")):
         write_guess()
     if "normalisations" in options.steps:
         write_normalisations(options.presets, options.all)
-    for preset in chosen("calibrations", set(LEARNED) & set(calibration_files.SHIPPED)):
+    for preset in chosen("calibrations", calibration_files.SHIPPED):
         write_calibration(preset, options)
-    for preset in chosen("references", calibration_files.SHIPPED):
-        write_reference(preset, options)
     if chosen("demo", ["tevatron-v2"]):
         write_demo(options)
     if "check" in options.steps:

@@ -14,6 +14,8 @@ NOMINAL = 172.5
 SCALES = (0.95, 1.05)
 #: Stored events, before the selection
 PIECE = 2500
+#: The shower parameters at their nominal values
+HELD = {"fsr": 0.0, "jet_mass_scale": 1.0}
 #: The samples in k are the nominal ones' first events, rescaled. They need only give a slope.
 SCALED_ROWS = {"tops": 3 * PIECE, "wjets": PIECE}
 

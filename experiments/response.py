@@ -73,7 +73,7 @@ def main(argv=None):
     size, experiments = (500, 200) if options.quick else (1000, 1000)
     settings = {"size": size, "experiments": experiments, "fluctuate": False}
     settings["signal_fraction"] = 0.7 if background else 1.0
-    calibration = jaxme.calibrate(signal, background, **settings)
+    calibration = jaxme.calibrate(signal, background, **settings, fixed=pools.HELD)
     # The same pseudo-experiments once more, since a calibration does not keep them.
     free = Constraints({}, {}, ())
     ensembles = {

@@ -1,7 +1,8 @@
 """Each event's part in a large fit, from its likelihood near the truth.
 
 With s an event's slopes of ln L and H their mean curvature, the event moves the fit by -s / H. So
-that quantity's mean is the bias, and its spread the error times root N.
+that quantity's mean is the bias, and its spread the error times root N. Any further parameters
+stay at their nominal values.
 """
 
 import numpy as np
@@ -37,8 +38,8 @@ def influences(weights, mt, kjes):
     return (covariance @ score).T * steps, covariance * np.outer(steps, steps)
 
 
-def error_with_response_undone(estimates):
-    """The error on m_t times root N, from each event's (m_t, k) by their true values."""
+def undoing(estimates):
+    """What turns a change of (m_t, k) into a true one of m_t, from each event's by their truth."""
     truth = np.array(list(estimates))
     means = np.array([values.mean(axis=0) for values in estimates.values()])
     scaled = truth[:, 1] != 1
@@ -46,7 +47,12 @@ def error_with_response_undone(estimates):
     slopes = [
         np.polyfit(truth[pick, i], means[pick], 1)[0] for i, pick in enumerate((~scaled, scaled))
     ]
-    undo = np.linalg.inv(np.column_stack(slopes))[0]
+    return np.linalg.inv(np.column_stack(slopes))[0]
+
+
+def error_with_response_undone(estimates):
+    """The error on m_t times root N, from the same."""
+    undo = undoing(estimates)
     variances = [(values @ undo).var() for (_, k), values in estimates.items() if k == 1]
     return np.sqrt(np.mean(variances))
 

@@ -24,6 +24,7 @@ import scores
 import jaxme
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT, concatenate
 from jaxme.detector.training import axis_correction
+from jaxme.inference.ensemble import restricted
 from jaxme.inference.response import fit_response
 from jaxme.io.calibration import SHIPPED as CALIBRATED
 from jaxme.processes.reconstruction import jet_columns
@@ -65,7 +66,7 @@ def responses(signal):
         point: jaxme.pseudo_experiments(weights, size=SIZE, experiments=EXPERIMENTS, seed=seed)
         for seed, (point, weights) in enumerate(signal.items())
     }
-    response = fit_response(runs)
+    response = fit_response({point: restricted(run, ("mt", "kjes")) for point, run in runs.items()})
     errors = np.sqrt(np.diag(response.covariance)).reshape(2, 3)
     return {
         "events": sum(len(weights) for (_, kjes), weights in signal.items() if kjes == 1),

@@ -14,16 +14,17 @@ from pathlib import Path
 import numpy as np
 import physics_common as common
 
-from jaxme.analysis import budget, objects, profile, quick, reweighting
+from jaxme.analysis import budget, objects, quick, reweighting
 from jaxme.analysis.cache import Integrals
 from jaxme.analysis.composition import mixed
+from jaxme.analysis.controls import goodness
 from jaxme.analysis.expectation import expect, joined
-from jaxme.analysis.plan import CALIBRATION, SIGNAL, SIGNAL_FRACTION, Change, Systematic
+from jaxme.analysis.plan import SIGNAL, SIGNAL_FRACTION, Change, Systematic
 from jaxme.analysis.pools import GROUPS
 from jaxme.analysis.result import in_quadrature
-from jaxme.analysis.variations import Stores, stepped_portion
+from jaxme.analysis.variations import Stores, one_sigma, stepped_portion
 from jaxme.api.analysing import run_analysis
-from jaxme.inference.result import vectors_of, with_vectors
+from jaxme.inference.result import Vectors, with_vectors
 from jaxme.run.weights import Workers
 
 PARTS = ("cost", "halves", "coverage")
@@ -137,8 +138,8 @@ def drawn_sample(varier, name, nuisances, count, rng):
 
 
 def coverage(findings, experiments):
-    """The pool is the truth, so the calibration's error is in neither the pulls nor the total."""
-    varier, controls, fit = findings.varier, findings.controls, findings.result.fit
+    """The pool is the truth, and each experiment is analysed with a simulation of its own."""
+    varier = findings.varier
     rng = np.random.default_rng(2)
     systematics = [each for each in varier.plan.systematics if not each.pdf]
     draws = [{each.name: rng.normal() for each in systematics} for _ in range(experiments)]
@@ -159,35 +160,60 @@ def coverage(findings, experiments):
         move = expect(patch, {"data": data}).value - truth
         for each in systematics:
             if not acts_on_events(each, varier):
-                shift = profile.one_sigma(findings.shifts.by_name[each.name])
+                shift = one_sigma(findings.shifts.by_name[each.name])
                 move += values[each.name] * shift.value
         moves.append(move)
 
+    return judged(findings, np.array(moves), rng)
+
+
+def redrawn(findings, move, rng):
+    """The controls and shifts of another simulation of this size, for data that are so far off.
+
+    Each group of events counts 0 or 2 times. The calibration's noise is that of the whole pools.
+    """
+    controls, signs = findings.profile.controls, rng.choice([-1, 1], GROUPS)
+    z = controls.to_z @ move - signs @ controls.simulation_noise
+    by_name = {
+        name: [each._replace(value=each.value + signs @ each.noise) for each in own]
+        for name, own in findings.shifts.by_name.items()
+    }
+    systematics = [replace(s, profile=not s.pdf) for s in findings.shifts.systematics]
+    size = controls.size
+    return z[:size], controls._replace(residuals=z[size:]), budget.Shifts(systematics, by_name)
+
+
+def judged(findings, moves, rng):
+    """How often the total error covers, for data whose ``Expected.value`` has these moves."""
+    controls = findings.profile.controls
+    size, fit = controls.size, findings.result.fit
     # The errors are those that data of this size are expected to have.
-    expected = controls.data_covariance[: controls.size, : controls.size]
-    fit = with_vectors(fit, vectors_of(fit)._replace(covariance=expected))
-    shifts = findings.shifts._replace(systematics=[replace(s, profile=True) for s in systematics])
-    exact = controls._replace(simulation_covariance=0 * controls.simulation_covariance)
-    variations = list(budget.nuisances(shifts, everything=True).values())
-    residuals = (np.array(moves) @ controls.to_z.T)[:, controls.size :]
-    fits = [profile.goodness(exact._replace(residuals=r), variations) for r in residuals]
-    p = np.array([each["p_value"] for each in fits])
-    found = {"experiments": experiments, "p_below": {x: np.mean(p < x) for x in (0.05, 0.5)}}
-    for name, budget_fn in (
-        ("in_quadrature", budget.plain_budget),
-        ("profiled", budget.profiled_budget),
-    ):
-        own = budget_fn(fit, shifts, controls)
-        drawn = [entry for entry in own.entries if entry.name not in (CALIBRATION, SIGNAL_FRACTION)]
-        total = np.hypot(own.fit.mt_error, in_quadrature(drawn))
-        pulls = np.array(moves) @ own.estimator[0] / total
-        found[name] = {
-            "statistical": own.fit.mt_error,
-            "systematic": in_quadrature(drawn),
-            "total": total,
-            "covered": np.mean(np.abs(pulls) < 1),
-            "pull_mean": pulls.mean(),
-            "pull_width": pulls.std(),
+    errors = np.linalg.norm(controls.simulation_noise[:, :size], axis=0)
+    rows, p = {"in_quadrature": [], "profiled": []}, []
+    for move in moves:
+        x, own, shifts = redrawn(findings, move, rng)
+        own_fit = with_vectors(fit, Vectors(x, controls.data_covariance[:size, :size], errors))
+        p.append(goodness(own, list(budget.nuisances(shifts).values()))["p_value"])
+        profiled = [each.name for each in shifts.systematics if each.profile]
+        for key, names in zip(rows, ([], profiled), strict=True):
+            found = budget.profiled_budget(own_fit, shifts, budget.profile_of(own, shifts, names))
+            drawn = in_quadrature(e for e in found.entries if e.name != SIGNAL_FRACTION)
+            rows[key].append((found.fit.mt, found.fit.mt_error, drawn))
+
+    found = {
+        "experiments": len(moves),
+        "p_below": {x: np.mean(np.array(p) < x) for x in (0.05, 0.5)},
+    }
+    for key, each in rows.items():
+        mass, statistical, systematic = np.array(each).T
+        total = np.hypot(statistical, systematic)
+        found[key] = {
+            "statistical": statistical.mean(),
+            "systematic": systematic.mean(),
+            "total": total.mean(),
+            "covered": np.mean(np.abs(mass) < total),
+            "pull_mean": np.mean(mass / total),
+            "pull_width": np.std(mass / total),
         }
     return found
 

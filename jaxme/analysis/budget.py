@@ -1,22 +1,23 @@
 """The uncertainty budget: every variation's effect on the result, with or without profiling."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxme.analysis import profile
+from jaxme.analysis.controls import Controls
 from jaxme.analysis.pdf_sets import pdf_errors
 from jaxme.analysis.plan import CALIBRATION, METHOD, SIGNAL_FRACTION, Systematic
-from jaxme.analysis.profile import Controls
+from jaxme.analysis.profile import Profile, make_profile
 from jaxme.analysis.result import AnalysisResult, Entry, in_quadrature
-from jaxme.analysis.variations import Shift
+from jaxme.analysis.variations import Shift, one_sigma
 from jaxme.inference.result import Result, Vectors, vectors_of, with_vectors
 from jaxme.io.lhapdf import read_error_set
 
 #: The data measure the signal fraction, so a profile gives it this many times its uncertainty.
 _FREE = 10.0
+_MORE_DATA = (0.25, 1.0, 4.0, 16.0, 64.0)
 _CATEGORIES = {
     "objects": "Detector",
     "weights": "Modelling",
@@ -36,7 +37,7 @@ class Shifts(NamedTuple):
 class Budget(NamedTuple):
     fit: Result
     entries: list[Entry]
-    estimator: np.ndarray  # (x, y): how the fit follows from a change of ``Expected.value``
+    shifts: Shifts  # of the result itself
     further: dict[str, list[Entry]]  # the entries of each further parameter
 
     def result(self, blinded: bool, details: dict[str, Any]) -> AnalysisResult:
@@ -46,13 +47,16 @@ class Budget(NamedTuple):
         }
         further = {name: [e.as_dict() for e in entries] for name, entries in self.further.items()}
         details = details | {"parameter_systematics": further}
-        fit = replace(self.fit, parameters=parameters)
+        fit = replace(self.fit, parameters=self.fit.parameters | parameters)
         return AnalysisResult(fit, tuple(self.entries), blinded, (), details)
 
-    def summary(self) -> dict[str, float]:
+    def summary(self) -> dict[str, Any]:
+        entries = [entry.as_dict() for entry in self.entries]
+        return {"mt": self.fit.mt, **self.errors(), "systematics": entries}
+
+    def errors(self) -> dict[str, float]:
         systematic = in_quadrature(self.entries)
         return {
-            "mt": self.fit.mt,
             "mt_error": self.fit.mt_error,
             "mt_systematic_error": systematic,
             "mt_total_error": float(np.hypot(self.fit.mt_error, systematic)),
@@ -93,25 +97,26 @@ def _entries(shifts: Shifts, row: np.ndarray, calibration: float) -> list[Entry]
     return entries
 
 
-def budget_of(fit: Result, shifts: Shifts, estimator: np.ndarray) -> Budget:
+def budget_of(fit: Result, shifts: Shifts) -> Budget:
+    """From the shifts of (m_t, k, parameters)."""
     errors = vectors_of(fit).calibration_errors.tolist()
-    mass, _, *further = (_entries(shifts, *each) for each in zip(estimator, errors, strict=True))
-    return Budget(fit, mass, estimator, dict(zip(list(fit.covariance)[2:], further, strict=True)))
+    rows = np.eye(len(errors))
+    mass, _, *further = (_entries(shifts, *each) for each in zip(rows, errors, strict=True))
+    return Budget(fit, mass, shifts, dict(zip(list(fit.covariance)[2:], further, strict=True)))
 
 
-def nuisances(shifts: Shifts, everything: bool = False) -> dict[str, Shift]:
-    """b of those that are profiled, or of all but the parton densities; and of the fraction."""
-    chosen = [each for each in shifts.systematics if each.profile or (everything and not each.pdf)]
-    found = {each.name: profile.one_sigma(shifts.by_name[each.name]) for each in chosen}
+def nuisances(shifts: Shifts) -> dict[str, Shift]:
+    """b of all but the parton densities, and of the signal fraction."""
+    found = {s.name: one_sigma(shifts.by_name[s.name]) for s in shifts.systematics if not s.pdf}
     if SIGNAL_FRACTION in shifts.by_name:
-        fraction = profile.one_sigma(shifts.by_name[SIGNAL_FRACTION])
+        fraction = one_sigma(shifts.by_name[SIGNAL_FRACTION])
         found[SIGNAL_FRACTION] = Shift(_FREE * fraction.value, 0 * fraction.noise)
     return found
 
 
-def plain_budget(fit: Result, shifts: Shifts, controls: Controls) -> Budget:
-    """Every variation moves the calibrated fit, and nothing is profiled."""
-    return budget_of(fit, shifts, controls.to_z[: controls.size])
+def profile_of(controls: Controls, shifts: Shifts, names: Collection[str]) -> Profile:
+    """Of the variations with these names, if there are any."""
+    return make_profile(controls, nuisances(shifts), [*names, SIGNAL_FRACTION] if names else [])
 
 
 def _growth(rows: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -121,25 +126,51 @@ def _growth(rows: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return scaled @ covariance @ scaled.T
 
 
-def profiled_budget(fit: Result, shifts: Shifts, controls: Controls) -> Budget:
-    """The fit's own errors are scaled as the profile changes those that the simulation expects."""
-    constrained = nuisances(shifts)
-    everything = nuisances(shifts, everything=True)
-    others = [b for name, b in everything.items() if name not in constrained]
-    total = profile.covariance(controls, list(constrained.values()), others)
-    rows, before = profile.estimator(controls, total), vectors_of(fit)
-    errors = np.sqrt(np.diag(before.covariance))
-    after = Vectors(
-        before.values + rows[:, controls.size :] @ controls.residuals,
-        _growth(rows, controls.data_covariance) * np.outer(errors, errors),
-        np.sqrt(np.diag(_growth(rows, controls.simulation_covariance))) * before.calibration_errors,
-    )
-    found = budget_of(with_vectors(fit, after), shifts, rows @ controls.to_z)
-    entries = []
+def profiled_budget(
+    fit: Result, shifts: Shifts, profile: Profile, more: tuple[float, float] = (1.0, 1.0)
+) -> Budget:
+    """The fit's own errors are scaled as the profile changes those that the simulation expects.
+
+    ``more`` are factors on the numbers of events in the data and in the simulation.
+    """
+    rows, before = profile.estimator(profile.covariance(*more)), vectors_of(fit)
+    errors, covariance = np.sqrt(np.diag(before.covariance)), before.covariance
+    calibration = before.calibration_errors**2
+    if profile.scores.names:
+        covariance = _growth(rows, profile.data_covariance) * np.outer(errors, errors)
+        calibration *= np.diag(_growth(rows, profile.simulation_covariance))
+        calibration += np.diag(rows @ profile.shifts_covariance @ rows.T)
+    values = before.values + rows[:, len(rows) :] @ profile.residuals
+    after = Vectors(values, covariance / more[0], np.sqrt(calibration / more[1]))
+
+    def of_result(shift: Shift, name: str) -> Shift:
+        moved = profile.moved_by(shift, name)
+        return Shift(rows @ moved.value, moved.noise @ rows.T)
+
+    by_name = {name: [of_result(s, name) for s in own] for name, own in shifts.by_name.items()}
+    return budget_of(with_vectors(fit, after), shifts._replace(by_name=by_name))
+
+
+def with_pulls(found: Budget, profile: Profile) -> Budget:
+    """For the entries of the variations that are to be profiled."""
+    total, entries = profile.covariance(), []
     for entry in found.entries:
-        if entry.name in constrained and entry.name != SIGNAL_FRACTION:
-            pull, error = profile.pull(controls, total, constrained[entry.name])
-            impact = float(rows[0] @ controls.to_z @ constrained[entry.name].value)
+        if any(each.name == entry.name and each.profile for each in found.shifts.systematics):
+            pull, error = profile.pull(total, entry.name)
+            impact = float(one_sigma(found.shifts.by_name[entry.name]).value[0])
             entry = replace(entry, pull=pull, pull_error=error, impact=impact)
         entries.append(entry)
     return found._replace(entries=entries)
+
+
+def outlook(fit: Result, shifts: Shifts, profile: Profile) -> list[dict[str, float]]:
+    """The errors that other amounts of data would give, with this simulation and with no limit."""
+    rows = []
+    for factor in _MORE_DATA:
+        found = profiled_budget(fit, shifts, profile, (factor, 1.0)).errors()
+        ideal = profiled_budget(fit, shifts, profile, (factor, np.inf)).errors()
+        rows.append(
+            {"factor": factor, "events": round(factor * fit.events_used), **found}
+            | {"with_unlimited_simulation": ideal["mt_total_error"]}
+        )
+    return rows

@@ -43,7 +43,7 @@ _SIZES = (50, 2000)
 def constraints_for(plan: Plan, model: Weights | BoundTheory, kjes: float = 1.0) -> Constraints:
     """With two leptons k is held. The further parameters have any priors, and all else is free."""
     fixed = {} if model.config.selection.measures_scale else {"kjes": kjes}
-    return check_constraints(model.config, model.parameters, fixed, plan.priors)
+    return check_constraints(model.config, model.parameters, fixed | plan.fixed, plan.priors)
 
 
 def calibration_points(plan: Plan, samples: Samples, config: Config) -> Points:

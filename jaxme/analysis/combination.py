@@ -3,10 +3,12 @@
 Their calibrated ln L are added. The second is a function of m_t - b k alone, with b from its
 calibration. Whatever moves one topology's result, such as a variation or a profile, moves the joint
 one by that topology's gain; see ``inference.joint``. Variations of one name move both together.
+Each topology fits its own shower parameters.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +19,10 @@ from jaxme.analysis.mistakes import Mistakes
 from jaxme.analysis.plan import METHOD, SIGNAL_FRACTION, Plan, Systematic
 from jaxme.analysis.result import AnalysisResult
 from jaxme.analysis.variations import Shift
-from jaxme.inference.joint import Joint, add_likelihoods
+from jaxme.inference.joint import Joint, add_likelihoods, profiled_out
+from jaxme.inference.likelihood import Likelihood
 from jaxme.inference.result import Result, Vectors, vectors_of, with_vectors
+from jaxme.settings.parameters import SHOWER_PARAMETERS
 
 #: The two analyses, as their folders and in messages
 PARTS = ("lepton_jets", "dilepton")
@@ -29,7 +33,7 @@ def check_partner(first: Plan, second: Plan, mistakes: Mistakes) -> None:
     """``second`` is the file that ``first`` names, and ``mistakes`` are its own."""
     if second.config.selection.measures_scale:
         mistakes.add("config", f"{first.path.name} names this file as dilepton, but it is not")
-    for key in {"kjes", "parameters", "priors"} & second.table.keys():
+    for key in {"kjes", "parameters", "priors", "fixed"} & second.table.keys():
         mistakes.add("", f"leave {key} out, since {first.path.name} supplies it")
     if second.blind not in ("", first.blind):
         mistakes.add("", f"blind must be the phrase of {first.path.name}, or be left out")
@@ -56,39 +60,62 @@ def scale_doubts(plan: Plan) -> Iterator[str]:
         )
 
 
-def _joined(parts: tuple[Findings, Findings], names: tuple[str, str]) -> list[Shift]:
-    """The shifts of both results in a row, for one name in each. Their noise is independent."""
-    size = len(parts[0].estimator)
-    found = [part.shifts.by_name.get(name, []) for part, name in zip(parts, names, strict=True)]
-    shifts = []
-    for i in range(max(map(len, found))):
-        value, noises = np.zeros(2 * size), []
-        for own, part, places in zip(found, parts, np.split(np.eye(2 * size), 2), strict=True):
-            if own:
-                value += own[i].value @ part.estimator.T @ places
-                noises.append(own[i].noise @ part.estimator.T @ places)
-        shifts.append(Shift(value, np.vstack(noises)))
-    return shifts
+class _Part(NamedTuple):
+    """A topology's findings, without its shower parameters."""
+
+    fit: Result
+    likelihood: Likelihood
+    shifts: budget.Shifts  # of its result
 
 
-def _shifts(parts: tuple[Findings, Findings]) -> budget.Shifts:
+def _part(findings: Findings) -> _Part:
+    fit, shifts = findings.result.fit, findings.final.shifts
+    names = [name for name in fit.covariance if name not in SHOWER_PARAMETERS]
+    kept = np.isin(list(fit.covariance), names)
+    fit = replace(
+        fit,
+        covariance={one: {other: fit.covariance[one][other] for other in names} for one in names},
+        parameters={name: fit.parameters[name] for name in names[2:]},
+    )
+    by_name = {
+        name: [Shift(each.value[kept], each.noise[:, kept]) for each in own]
+        for name, own in shifts.by_name.items()
+    }
+    likelihood = profiled_out(findings.likelihood, SHOWER_PARAMETERS)
+    return _Part(fit, likelihood, shifts._replace(by_name=by_name))
+
+
+def _joined(parts: Sequence[_Part], joint: Joint, names: tuple[str, str]) -> list[Shift]:
+    """The shifts of the joint result, for one name in each part. Their noise is independent."""
+    moved = [
+        [Shift(gain @ each.value, each.noise @ gain.T) for each in part.shifts.by_name[name]]
+        for part, gain, name in zip(parts, joint.gains, names, strict=True)
+        if name in part.shifts.by_name
+    ]
+    return [
+        Shift(np.sum([s.value for s in sides], axis=0), np.vstack([s.noise for s in sides]))
+        for sides in zip(*moved, strict=True)
+    ]
+
+
+def _shifts(parts: Sequence[_Part], joint: Joint) -> budget.Shifts:
     systematics: dict[str, Systematic] = {}
     for part in parts:
         systematics |= {s.name: s for s in part.shifts.systematics if s.name not in systematics}
-    found = {name: _joined(parts, (name, name)) for name in systematics}
-    if fraction := _joined(parts, (SIGNAL_FRACTION, "")):
+    found = {name: _joined(parts, joint, (name, name)) for name in systematics}
+    if fraction := _joined(parts, joint, (SIGNAL_FRACTION, "")):
         found[SIGNAL_FRACTION] = fraction
-    if fraction := _joined(parts, ("", SIGNAL_FRACTION)):
+    if fraction := _joined(parts, joint, ("", SIGNAL_FRACTION)):
         found[_OWN_FRACTION] = fraction
         systematics[_OWN_FRACTION] = Systematic(_OWN_FRACTION, METHOD, normalisation=0.0)
     return budget.Shifts(list(systematics.values()), found)
 
 
-def _vectors(parts: tuple[Findings, Findings], joint: Joint) -> Vectors:
+def _vectors(parts: Sequence[_Part], joint: Joint) -> Vectors:
     """The errors of each calibration are taken to be correlated as its fit's are."""
     values, covariance, calibration = joint.mean, joint.from_priors[-1], 0
     for part, gain, from_priors in zip(parts, joint.gains, joint.from_priors, strict=False):
-        own = vectors_of(part.result.fit)
+        own = vectors_of(part.fit)
         values = values + gain @ (own.values - part.likelihood._start)
         covariance = covariance + gain @ (own.covariance - from_priors) @ gain.T
         scaled = gain * own.calibration_errors / np.sqrt(np.diag(own.covariance).clip(1e-30))
@@ -125,11 +152,10 @@ def tension(first: Result, second: Result, slope: float) -> float:
 
 def combine(first: Findings, second: Findings) -> AnalysisResult:
     """``second`` was measured at the k of ``first``, and with the same blinding."""
-    one, other = first.result.fit, second.result.fit
-    joint = add_likelihoods([first.likelihood, second.likelihood])
-    fit = _fit(one, other, _vectors((first, second), joint))
-    found = budget.budget_of(fit, _shifts((first, second)), np.hstack(joint.gains))
-
+    parts = _part(first), _part(second)
+    one, other = (part.fit for part in parts)
+    joint = add_likelihoods([part.likelihood for part in parts])
+    found = budget.budget_of(_fit(one, other, _vectors(parts, joint)), _shifts(parts, joint))
     apart = tension(one, other, second.scale_slope)
     results = dict(zip(PARTS, (first.result, second.result), strict=True))
     warnings = [f"{name}: {text}" for name, each in results.items() for text in each.warnings]

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import softmax
 
+from jaxme.analysis.features import features_of
 from jaxme.analysis.patch import Patch
 from jaxme.analysis.pools import GROUPS, Selected
-from jaxme.detector.observables import control_quantities
 from jaxme.engine.compiled import compiled
 from jaxme.errors import InputError
 from jaxme.inference import fractions
@@ -22,7 +23,7 @@ from jaxme.inference.fractions import Batch
 from jaxme.inference.local import Local, around
 from jaxme.inference.sample import padded
 
-#: The signal fraction that the control quantities assume
+#: The signal fraction that the features assume
 _ASSUMED_FRACTION = 0.7
 _NEWTON_STEPS = 8
 _LEAST_BATCH = 4096
@@ -35,7 +36,7 @@ class Portion(NamedTuple):
     channel: np.ndarray
     group: np.ndarray
     logs: np.ndarray  # ln P as (events, processes, nodes)
-    controls: np.ndarray  # (events, control quantities)
+    controls: np.ndarray  # (events, features)
     row: np.ndarray  # each one's place among the selected events
 
     def times(self, factor: float) -> "Portion":
@@ -53,12 +54,12 @@ def make_portion(patch: Patch, selected: Selected, logs: np.ndarray) -> Portion:
     """From the ``log_probabilities`` of the selected events."""
     rows = np.flatnonzero(np.isfinite(logs).all(axis=(0, 2)))
     events, logs = selected.events[rows], logs[:, rows]
-    signal = np.log(_ASSUMED_FRACTION) + logs[0]
-    others = np.log((1 - _ASSUMED_FRACTION) / max(len(logs) - 1, 1)) + logs[1:]
-    total = np.logaddexp.reduce([signal, *others])
-    centre = around(patch.space, total.sum(axis=0)[None], patch.centre[None])
-    probability = np.exp(signal - total) @ centre.weights[0]
-    controls = control_quantities(events, probability, total @ centre.slopes[0, :, 1])
+    others = len(logs) - 1
+    assumed = np.array([_ASSUMED_FRACTION, *[(1 - _ASSUMED_FRACTION) / max(others, 1)] * others])
+    centre = around(patch.space, np.zeros((1, logs.shape[2])), patch.centre[None])
+    shares = softmax(np.log(assumed)[:, None] + logs @ centre.weights[0], axis=0)
+    scores = np.einsum("pe,ped->ed", shares, logs @ centre.slopes[0, :, :2])
+    controls = features_of(events, shares[0], scores)
     group = selected.group[rows]
     return Portion(events.weight, events.channel, group, logs.swapaxes(0, 1), controls, rows)
 
@@ -124,7 +125,7 @@ def _peak(patch: Patch, values: np.ndarray, steps: int) -> Peak:
 
 
 class Expected(NamedTuple):
-    """Vectors are y = (the fit x, the means of the control quantities)."""
+    """Vectors are y = (the fit x, the means of the features)."""
 
     value: np.ndarray
     noise: np.ndarray  # (groups, y): how each group of simulated events moves it

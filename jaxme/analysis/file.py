@@ -23,13 +23,14 @@ from jaxme.analysis.plan import (
     check_name,
 )
 from jaxme.checks import require, require_whole
+from jaxme.detector.responses import response_of
 from jaxme.errors import InputError
 from jaxme.io.config import PRESETS, load_config
 from jaxme.io.events.sources import expand
 from jaxme.io.files import check_version
 from jaxme.io.records import convert, read_toml
 from jaxme.settings import Config
-from jaxme.settings.parameters import GRID_NAMES
+from jaxme.settings.parameters import GRID_NAMES, SHIPPED, SHOWER_PARAMETERS
 
 FORMAT_VERSION = 1
 #: Keys that take one value or a list of them
@@ -60,6 +61,7 @@ class _Top:
     theory: str = ""
     parameters: tuple[str, ...] | str = ()
     priors: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    fixed: dict[str, float] = field(default_factory=dict)
     # The sections are read apart. They stand here to be suggested for a misspelt name.
     signal: None = None
     background: None = None
@@ -100,7 +102,9 @@ def read_plan(path: Path, mistakes: Mistakes) -> Plan:
         theory=top.theory,
         parameters=(top.parameters,) if isinstance(top.parameters, str) else top.parameters,
         priors=top.priors,
+        fixed=top.fixed,
     )
+    plan = replace(plan, systematics=tuple(_with_profile(s, plan.config) for s in plan.systematics))
     _check_together(plan, table, mistakes)
     if config is None:
         mistakes.report()  # No event can be read without it.
@@ -237,6 +241,11 @@ def _with_paths(record: Systematic, resolution: Resolution | None, folder: Path)
     )
 
 
+def _with_profile(record: Systematic, config: Config) -> Systematic:
+    usual = response_of(config).whole_event and not record.pdf
+    return record if record.profile is not None else replace(record, profile=usual)
+
+
 def _repeats(values: list[Any]) -> list[Any]:
     return [value for value, count in Counter(values).items() if count > 1]
 
@@ -248,6 +257,9 @@ def _check_together(plan: Plan, table: Mapping[str, Any], mistakes: Mistakes) ->
         mistakes.add("", "a calibration needs [[signal]] at two or more masses")
     for name in plan.priors.keys() & GRID_NAMES:
         mistakes.add("priors", f"{name} takes none: the calibration needs it free")
+    for name, value in plan.fixed.items():
+        if name not in SHOWER_PARAMETERS or value != SHIPPED[name].nominal:
+            mistakes.add("fixed", "it takes fsr = 0 and jet_mass_scale = 1, as they are simulated")
     for mt, *_ in _repeats([each.truth for each in plan.signals]):
         mistakes.add("[[signal]]", f"mt = {mt:g} stands twice; list both files in one entry")
     for name in _repeats([each.name for each in plan.backgrounds]):

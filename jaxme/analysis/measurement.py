@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxme._version import __version__
-from jaxme.analysis import blinding, budget, profile, refusals
+from jaxme.analysis import blinding, budget, refusals
 from jaxme.analysis.cache import Integrals
 from jaxme.analysis.calibrating import (
     Ingredients,
@@ -22,14 +22,18 @@ from jaxme.analysis.calibrating import (
     expected_errors,
 )
 from jaxme.analysis.composition import Composition, compose, mixed, with_fraction_moved
+from jaxme.analysis.controls import POOR_FIT, Controls, Seen, compare, goodness
 from jaxme.analysis.expectation import Expected, expect
+from jaxme.analysis.features import CONTROLS, OF_MASSES
 from jaxme.analysis.patch import Patch, job_on, patch_near
 from jaxme.analysis.plan import SIGNAL, SIGNAL_FRACTION, Plan
+from jaxme.analysis.profile import Profile
 from jaxme.analysis.result import AnalysisResult
 from jaxme.analysis.samples import Samples
 from jaxme.analysis.subsets import Simulated, masses_by_subset
-from jaxme.analysis.variations import Stores, Varier, difference, portion_of
+from jaxme.analysis.variations import Stores, Varier, difference, portion_of, portion_with_masses
 from jaxme.inference.calibration import Calibration
+from jaxme.inference.effective import effective_size
 from jaxme.inference.fit import fit_batches
 from jaxme.inference.likelihood import Likelihood
 from jaxme.inference.result import Result, vectors_of
@@ -40,6 +44,9 @@ from jaxme.processes.weights import Weights
 from jaxme.progress import stage
 from jaxme.run.weights import Workers, prepare_job
 from jaxme.run.workers import Job
+from jaxme.settings.parameters import JET_MASS_SCALE
+
+_MASS_STEPS = (1.03, 0.97)
 
 
 @dataclass(frozen=True)
@@ -51,9 +58,9 @@ class Findings:
     composition: Composition
     calibration: Calibration
     shifts: budget.Shifts
-    controls: profile.Controls
+    profile: Profile
+    final: budget.Budget
     expected_errors: np.ndarray  # of m_t in pseudo-experiments, on the scale of the result's
-    estimator: np.ndarray  # as in ``Budget``
     scale_slope: float  # d m_t / d k of the result, if k is held in its fit and the true one moves
     likelihood: Likelihood  # of the data, calibrated, and never blinded
 
@@ -114,18 +121,26 @@ def measure(
             if row["mt"] is not None:
                 row["mt"] += offset
 
-    plain = budget.plain_budget(fit, shifts, controls)
-    profiled = any(each.profile for each in plan.systematics)
-    final = budget.profiled_budget(fit, shifts, controls) if profiled else plain
+    # Parton densities are never profiled.
+    possible = [each.name for each in plan.systematics if not each.pdf]
+    wanted = [each.name for each in plan.systematics if each.profile]
+    plain, profile, whole_profile = (
+        budget.profile_of(controls, shifts, names) for names in ([], wanted, possible)
+    )
+    final = budget.with_pulls(budget.profiled_budget(fit, shifts, profile), profile)
     errors = expected_errors(ingredients, cache) * final.fit.mt_error / uncalibrated.mt_error
-    everything = list(budget.nuisances(shifts, everything=True).values())
+    everything = list(budget.nuisances(shifts).values())
     details = {
         "title": plan.title,
-        "unprofiled": plain.summary() if profiled else None,
+        "unprofiled": budget.profiled_budget(fit, shifts, plain).summary() if wanted else None,
+        "all_profiled": budget.profiled_budget(fit, shifts, whole_profile).errors(),
+        "outlook": budget.outlook(fit, shifts, profile),
         "mt_expected_error": float(np.median(errors)),
-        "goodness_of_fit": profile.goodness(controls, everything),
+        "goodness_of_fit": goodness(controls, everything),
         "subsets": subsets,
-        "quick": [each.name for each in plan.systematics if varier.is_quick(each)],
+        "quick": [
+            s.name for s in plan.systematics if varier.is_quick(s) or varier.needs_no_integral(s)
+        ],
         "yields": {name: float(count) for name, count in composition.yields.items()},
         "events_integrated": sum(store.integrated for store in stores),
         "cut_flows": [{"sample": pool.name, **pool.flow.as_dict()} for pool in samples.pools()],
@@ -136,10 +151,11 @@ def measure(
     warnings += [*_own_warnings(result, shifts, nominal), *samples.warnings]
     warnings += [f"{pool.name}: {text}" for pool in samples.pools() for text in pool.flow.warnings]
     result = replace(result, warnings=tuple(dict.fromkeys(warnings)))
-    # A true k that moves shifts the fit, and the control quantities beside it.
-    moved = np.append(nominal.slopes[: controls.size, 1], controls.slopes[:, 1])
-    slope = float(final.estimator[0] @ moved)
-    found = calibration, shifts, controls, errors, final.estimator, slope, likelihood
+    # A true k that moves shifts the fit, and the features beside it.
+    moved = nominal.slopes[: controls.size, 1]
+    moved = np.append(moved, controls.slopes[:, 1] - controls.slopes @ moved)
+    rows = profile.estimator(profile.covariance()) @ profile.narrow
+    found = calibration, shifts, profile, final, errors, float(rows[0] @ moved), likelihood
     return Findings(result, varier, composition, *found)
 
 
@@ -162,17 +178,41 @@ def _shifts(
 
 def _controls(
     varier: Varier, given: Ingredients, patch: Patch, nominal: Expected, fit: Result
-) -> profile.Controls:
-    store, points = varier.stores.whole, {}
+) -> Controls:
+    store, points, plan = varier.stores.whole, {}, varier.plan
     for truth, samples in given.points.items():
         if len(truth) == 2:  # The further parameters are nominal.
             portions = {name: portion_of(patch, each, store) for name, each in samples.items()}
             points[truth] = expect(patch, mixed(portions, given.yields), fitted=False)
-    data = portion_of(patch, varier.samples.data.nominal, store)
+
+    values = vectors_of(fit).values - [0, 0, *(each.nominal for each in patch.space.parameters)]
+    factor = 1.0
+    if JET_MASS_SCALE in patch.space.names:
+        # Undoing it in the data is exact, however far it is from 1. So is its slope, by doing it.
+        place = patch.space.names.index(JET_MASS_SCALE)
+        factor, values[place] = 1 / (1 + values[place]), 0
+        heavier, lighter = (_with_masses(varier, given, patch, each) for each in _MASS_STEPS)
+        nominal.slopes[:, place] = (heavier - lighter) / np.subtract(*_MASS_STEPS)
+    data = portion_with_masses(patch, varier.samples.data.nominal, store, factor)
     total = data.weight.sum()
-    means = data.weight @ data.controls / total
-    at = vectors_of(fit).values, patch.space.parameters
-    return profile.compare(points, nominal, *at, means, data.weight @ data.weight / total)
+    seen = Seen(values, data.weight @ data.controls / total, data.weight @ data.weight / total)
+
+    # The jets' masses are trusted only if their uncertainty is fitted or listed.
+    wanted = np.ones(len(seen.means), bool)
+    listed = any(each.changes_masses for each in plan.systematics)
+    wanted[-OF_MASSES:] = listed or JET_MASS_SCALE in patch.space.names
+    weight = np.concatenate([each.weight for each in mixed(varier.nominal, given.yields).values()])
+    checked = CONTROLS[plan.config.selection.lepton_count]
+    return compare(points, nominal, seen, wanted, checked, effective_size(weight))
+
+
+def _with_masses(varier: Varier, given: Ingredients, patch: Patch, factor: float) -> np.ndarray:
+    """The ``Expected.value`` if every jet's mass is multiplied by a factor."""
+    portions = {
+        name: portion_with_masses(patch, pool.nominal, varier.stores.whole, factor)
+        for name, pool in varier.samples.nominal.items()
+    }
+    return expect(patch, mixed(portions, given.yields), fitted=False).value
 
 
 def _own_warnings(
@@ -190,17 +230,18 @@ def _own_warnings(
                 f"{entry.name}: the shift is not significant, and its error of {error:.2f} GeV "
                 "matters beside the systematic total. Simulate more events"
             )
-    goodness = result.details["goodness_of_fit"]
-    if goodness["p_value"] < profile.POOR_FIT:
+    test = result.details["goodness_of_fit"]
+    if test["p_value"] < POOR_FIT:
         yield (
-            f"the simulation does not describe the data: chi2 = {goodness['chi2']:.1f} for "
-            f"{goodness['degrees_of_freedom']} degrees of freedom, with the variations allowed for"
+            f"the simulation does not describe the data: chi2 = {test['chi2']:.1f} for "
+            f"{test['degrees_of_freedom']} degrees of freedom, with the variations allowed for"
         )
     unprofiled = result.details["unprofiled"]
-    if unprofiled and result.mt_total_error > 1.01 * unprofiled["mt_total_error"]:
+    is_partial = any(not (each.profile or each.pdf) for each in shifts.systematics)
+    if unprofiled and is_partial and result.mt_total_error > 1.01 * unprofiled["mt_total_error"]:
         yield (
             "profiling raises the total error, since variations that are not profiled move the "
-            "control quantities too. Profile those as well, or none"
+            "scores too. Profile those as well, or none"
         )
 
 

@@ -7,7 +7,7 @@ An object's momentum is multiplied by exp(x), with
 z is a unit Gaussian that the object's direction and the seed fix, and s the relative smearing. The
 term -s^2 / 2 keeps the mean momentum. A resolution that is wider by the fraction r takes
 s = sigma sqrt((1 + r)^2 - 1), with sigma the detector's own. The missing momentum takes up what
-the objects gain.
+the objects gain. A change of a jet's mass does the same to that alone.
 """
 
 from collections.abc import Callable
@@ -187,12 +187,18 @@ def _jet_widths(
 
 
 def jet_exponents(
-    raw: RawEvents, systematic: Systematic, direction: Direction, config: Config
+    raw: RawEvents,
+    systematic: Systematic,
+    direction: Direction,
+    config: Config,
+    of_mass: bool = False,
 ) -> Exponents:
-    jets = raw.jets
-    sized = [(c, amounts(c, raw, jets, _jets_of_flavour(raw, c.flavour))) for c in systematic.jets]
+    """Of the jets' momenta, or of their masses alone, which get other random numbers."""
+    jets, changes = raw.jets, [each for each in systematic.jets if each.of_mass == of_mass]
+    sized = [(c, amounts(c, raw, jets, _jets_of_flavour(raw, c.flavour))) for c in changes]
     sigma_fn = partial(_jet_widths, raw, systematic.jet_resolution or GENERIC_RESOLUTION)
-    return _exponents(sized, sigma_fn, widening.gaussians(jets.eta, jets.phi, config), direction)
+    z = widening.gaussians(jets.eta, jets.phi, config, int(of_mass))
+    return _exponents(sized, sigma_fn, z, direction)
 
 
 def with_jets(raw: RawEvents, x: Exponents) -> RawEvents:
@@ -244,5 +250,7 @@ def varied(
     if systematic.leptons:
         raw = _with_leptons(raw, systematic, direction, config)
     if systematic.jets:
+        by_mass = jet_exponents(raw, systematic, direction, config, of_mass=True)
         raw = with_jets(raw, jet_exponents(raw, systematic, direction, config))
+        raw = replace(raw, jet_mass=raw.jet_mass * np.exp(by_mass.shifted + by_mass.smeared))
     return raw

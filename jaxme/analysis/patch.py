@@ -10,13 +10,14 @@ import numpy as np
 from jaxme.inference.calibration import Calibration
 from jaxme.inference.constraints import Bounds, Constraints
 from jaxme.inference.probes import log_probabilities_at
-from jaxme.inference.space import Space, make_space, make_spline, spline_weights
+from jaxme.inference.space import Space, make_space
 from jaxme.inference.target import ChannelMaps, calibrated_maps, plain_maps
-from jaxme.processes.weights import Header, Weights
+from jaxme.processes.weights import Header, Weights, keeping
 from jaxme.run.hypothesis import on_other_grid
 from jaxme.run.workers import Job
 from jaxme.settings import Config
 from jaxme.settings.integration import Grid
+from jaxme.settings.parameters import JET_MASS_SCALE
 
 #: In units of the steps
 _NODES = np.array([-1.5, -0.5, 0.5, 1.5])
@@ -72,20 +73,22 @@ def patch_near(
 
 def job_on(patch: Patch, job: Job, header: Header) -> tuple[Job, Header]:
     """A prepared job for the patch alone, with sigma_obs from the whole grid's."""
-    whole = header.config.grid.mt_values, header.config.grid.kjes_values
     axes = patch.space.mass.knots, patch.space.scale.knots
-    by_mass, by_scale = (
-        spline_weights(make_spline(np.array(old)), new, np)
-        for old, new in zip(whole, axes, strict=True)
-    )
     grid = Grid(*((float(x[0]), float(x[-1]), round(float(x[1] - x[0]), 12)) for x in axes))
-    return on_other_grid(job, header, grid, by_mass, by_scale)
+    return on_other_grid(job, header, grid)
 
 
-def log_probabilities(patch: Patch, weights: Weights) -> np.ndarray:
-    """ln P as (processes, events, nodes). It is NaN for an event that no fit would use."""
+def log_probabilities(patch: Patch, weights: Weights, mass_factor: float = 1.0) -> np.ndarray:
+    """ln P as (processes, events, nodes). It is NaN for an event that no fit would use.
+
+    With a ``mass_factor`` it is that of events whose jets are so much heavier, up to a constant.
+    """
+    nodes = patch.space.nodes()
+    if mass_factor != 1:
+        nodes[:, patch.space.names.index(JET_MASS_SCALE)] /= mass_factor
+    weights = keeping(weights, patch.space.names)
     space = make_space(weights.mt, weights.kjes, weights.parameters)
-    usable, found = log_probabilities_at(weights, space, patch.space.nodes())
+    usable, found = log_probabilities_at(weights, space, nodes)
     logs = np.full((len(found), len(weights), found.shape[2]), np.nan)
     logs[:, usable] = found
     return logs

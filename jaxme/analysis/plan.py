@@ -16,7 +16,7 @@ CALIBRATION, SIGNAL_FRACTION, METHOD = "Calibration", "Signal fraction", "Method
 JET_FLAVOURS = ("b", "not b", "c", "light", "tagged", "untagged")
 _LONGEST_NAME = 200
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]")
-_AMOUNTS = ("scale", "resolution", "smear")
+_AMOUNTS = ("scale", "resolution", "smear", "mass_scale", "mass_resolution", "mass_smear")
 #: A widening from this size on is a factor that was taken for an amount.
 LIKE_A_FACTOR = 0.9
 
@@ -138,6 +138,10 @@ class Change(Corrected):
     scale: float | None = None
     resolution: float | None = None
     smear: float | None = None
+    #: The same three for a jet's mass alone
+    mass_scale: float | None = None
+    mass_resolution: float | None = None
+    mass_smear: float | None = None
     flavour: str = ""
     pt: tuple[float, ...] = ()
     eta: tuple[float, ...] = ()
@@ -147,14 +151,18 @@ class Change(Corrected):
     def __post_init__(self) -> None:
         super().__post_init__()
         if sum(getattr(self, name) is not None for name in _AMOUNTS) != 1:
-            raise InputError("a change needs exactly one of scale, resolution and smear")
-        if not self.correction and self.scale is not None:
-            require(abs(self.scale) < 0.5, "scale", self.scale, "a fraction, such as 0.01 for 1%")
-        if not self.correction and self.resolution is not None:
+            raise InputError(
+                "a change needs exactly one of scale, resolution and smear, or for jets of "
+                "mass_scale, mass_resolution and mass_smear"
+            )
+        key, amount = self.key, self.amount
+        if not self.correction and self.kind == "scale":
+            require(abs(amount) < 0.5, key, amount, "a fraction, such as 0.01 for 1%")
+        if not self.correction and self.kind == "resolution":
             allowed = "the widening, such as 0.1 for 10%, and not a factor"
-            require(self.resolution < LIKE_A_FACTOR, "resolution", self.resolution, allowed)
-        if self.scale is None:
-            require(self.amount >= 0, self.kind, self.amount, "at least 0: nothing is sharpened")
+            require(amount < LIKE_A_FACTOR, key, amount, allowed)
+        if self.kind != "scale":
+            require(amount >= 0, key, amount, "at least 0: nothing is sharpened")
         for key in ("pt", "eta"):
             ends = getattr(self, key)
             fine = not ends or (len(ends) == 2 and 0 <= ends[0] < ends[1])
@@ -166,12 +174,20 @@ class Change(Corrected):
             raise InputError("relative_to takes off 1 by itself, so leave subtract out")
 
     @property
-    def kind(self) -> str:
+    def key(self) -> str:
         return next(name for name in _AMOUNTS if getattr(self, name) is not None)
 
     @property
+    def kind(self) -> str:
+        return self.key.removeprefix("mass_")
+
+    @property
+    def of_mass(self) -> bool:
+        return self.key != self.kind
+
+    @property
     def amount(self) -> float:
-        return float(getattr(self, self.kind))
+        return float(getattr(self, self.key))
 
 
 @dataclass(frozen=True)
@@ -181,7 +197,7 @@ class Systematic:
     name: str = ""
     category: str = ""
     samples: tuple[str, ...] = ()
-    profile: bool = False
+    profile: bool | None = None  # by default with a -v2 preset
     jets: tuple[Change, ...] = ()
     leptons: tuple[Change, ...] = ()
     met: tuple[Change, ...] = ()
@@ -225,8 +241,12 @@ class Systematic:
             for change in getattr(self, key):
                 known = change.flavour in ("", *flavours)
                 require(known, f"{key}.flavour", change.flavour, f"from {', '.join(flavours)}")
-                if change.smear is not None and not change.correction:
-                    require(change.smear < 1, f"{key}.smear", change.smear, "a fraction below 1")
+                if change.kind == "smear" and not change.correction:
+                    amount = change.amount
+                    require(amount < 1, f"{key}.{change.key}", amount, "a fraction below 1")
+        for change in (*self.leptons, *self.met):
+            if change.of_mass:
+                raise InputError(f"{change.key} is for jets only")
         for change in self.met:
             if change.flavour or change.eta or change.resolution is not None:
                 raise InputError("met takes scale, or smear in GeV, and no flavour or eta")
@@ -248,6 +268,10 @@ class Systematic:
     @property
     def changes(self) -> tuple[Change, ...]:
         return (*self.jets, *self.leptons, *self.met)
+
+    @property
+    def changes_masses(self) -> bool:
+        return any(change.of_mass for change in self.jets)
 
     @property
     def widens_jets(self) -> bool:
@@ -297,6 +321,7 @@ class Plan:
     theory: str = ""  # MODULE:NAME
     parameters: tuple[str, ...] = ()  # besides the theory's
     priors: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    fixed: dict[str, float] = field(default_factory=dict)  # of shower parameters
 
     @property
     def masses(self) -> list[float]:

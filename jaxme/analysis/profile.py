@@ -1,9 +1,7 @@
-"""Nuisance parameters, constrained by the data's control quantities.
+"""Nuisance parameters, constrained by the means of their scores in the data.
 
-The data give z = (x, r): the calibrated fit of x = (m_t, k, parameters), and the control
-quantities' means less what the simulation expects at that fit.
-A nuisance nu with a unit Gaussian prior moves z by b nu, where b is
-its variation's shift. The likelihood is Gaussian,
+Here z = (x, r) has the calibrated fit, and the residuals of the scores. A nuisance nu with a unit
+Gaussian prior moves z by b nu, where b is its variation's shift. The likelihood is Gaussian,
 
     -2 ln L = (z - (x, 0) - sum of b nu)^T V^-1 (the same) + sum of nu^2,
 
@@ -15,148 +13,143 @@ maximum is at
 and nu has the variance 1 - b_r^T C_rr^-1 b_r. The result is linear in z, so every variation's
 effect on it follows from its shift, and their squares add up to the profile likelihood's error.
 
-A variation that is not profiled moves r too. It counts as noise there, with b_r b_r^T in C_rr, so
-that the fit does not mistake it for a nuisance. The data never constrain its effect on m_t.
+A variation that is not profiled, or has no score, moves r too. It counts as noise there, with
+b_r b_r^T in C_rr, so that the fit does not mistake it for a nuisance.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxme.analysis.expectation import Expected
+from jaxme.analysis.controls import Controls
+from jaxme.analysis.scores import Scores, learn_scores
 from jaxme.analysis.variations import Shift
-from jaxme.inference.agreement import chi2_probability, whitening
-from jaxme.inference.response import quadratic_terms
-from jaxme.settings.parameters import Parameter
 
-#: A goodness of fit with a smaller p-value draws a warning.
-POOR_FIT = 1e-3
-#: The variations reach a direction if they add this share of its statistical variance.
-_REACHED = 0.3
+#: What a variation does to the other scores is noise unless it exceeds that by so many errors.
+_BEYOND_NOISE = 2.0
+#: A feature that only repeats the fit has almost no residual, so any flaw of the calibration would
+#: look like a nuisance there. Scores are learned as if the fit's variance were so many times more.
+_AVOIDANCE = 100.0
 
 
-class Controls(NamedTuple):
-    """The data against the simulation."""
+class Profile(NamedTuple):
+    """Vectors and matrices are in z."""
 
-    to_z: np.ndarray  # from a change of ``Expected.value`` to one of z
-    residuals: np.ndarray  # r
-    data_covariance: np.ndarray  # of z
-    simulation_covariance: np.ndarray
-    slopes: np.ndarray  # of the control quantities' means, by the true x
+    controls: Controls
+    scores: Scores
+    narrow: np.ndarray  # (z, the z of ``controls``)
+    nuisances: dict[str, Shift]  # b, as it was measured
+    #: For each one that is constrained: the matrix that takes the noise out of its b
+    cleaning: dict[str, np.ndarray]
+
+    def moved_by(self, shift: Shift, name: str = "") -> Shift:
+        """From a shift of y, which may be a side of a named variation."""
+        found = _in_z(self.controls, self.scores, shift)
+        if name in self.cleaning:
+            return Shift(self.cleaning[name] @ found.value, found.noise)
+        return found
 
     @property
-    def size(self) -> int:
-        """Of x."""
-        return len(self.to_z) - len(self.residuals)
+    def residuals(self) -> np.ndarray:
+        return self.scores.weights @ self.controls.residuals
+
+    @property
+    def data_covariance(self) -> np.ndarray:
+        return self.narrow @ self.controls.data_covariance @ self.narrow.T
+
+    @property
+    def simulation_covariance(self) -> np.ndarray:
+        noise = self.controls.simulation_noise @ self.narrow.T
+        return noise.T @ noise
+
+    @property
+    def shifts_covariance(self) -> np.ndarray:
+        """The statistical error of those b that the fit leans on."""
+        total = np.zeros((len(self.narrow), len(self.narrow)))
+        for name in self.cleaning:
+            total += self.nuisances[name].noise.T @ self.nuisances[name].noise
+        return total
+
+    def covariance(self, more_data: float = 1.0, more_simulation: float = 1.0) -> np.ndarray:
+        """C, if there were so many times as many events."""
+        total = self.data_covariance / more_data
+        total += (self.simulation_covariance + self.shifts_covariance) / more_simulation
+        only_r = np.diag(np.arange(len(total)) >= self.controls.size)
+        for name, shift in self.nuisances.items():
+            b = self.cleaning.get(name, only_r) @ shift.value
+            total += np.outer(b, b)
+        return total
+
+    def _solve(self, total: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """C_rr^-1 times ``right``."""
+        block = total[self.controls.size :, self.controls.size :]
+        units = np.sqrt(np.outer(np.diag(block), np.diag(block)))
+        return np.linalg.pinv(block / units, 1e-12, hermitian=True) / units @ right
+
+    def estimator(self, total: np.ndarray) -> np.ndarray:
+        """(x, z): the result as a function of z."""
+        size = self.controls.size
+        return np.hstack([np.eye(size), -self._solve(total, total[size:, :size]).T])
+
+    def pull(self, total: np.ndarray, name: str) -> tuple[float, float]:
+        """The fitted nu and its error. One without a score keeps its prior."""
+        if name not in self.cleaning:
+            return 0.0, 1.0
+        b = (self.cleaning[name] @ self.nuisances[name].value)[self.controls.size :]
+        weights = self._solve(total, b)
+        return float(weights @ self.residuals), float(np.sqrt(max(1 - weights @ b, 0)))
 
 
-def compare(
-    points: Mapping[tuple[float, float], Expected],
-    nominal: Expected,
-    fit: np.ndarray,
-    parameters: Sequence[Parameter],
-    means: np.ndarray,
-    data_weight: float,
-) -> Controls:
-    """``points`` are by their true (m_t, k), and ``means`` are the data's.
+def _of_residuals(controls: Controls, shift: Shift) -> Shift:
+    whole = controls.in_z(shift)
+    return Shift(whole.value[controls.size :], whole.noise[:, controls.size :])
 
-    What is expected at ``fit`` comes from parabolas through the points, by weighted least squares.
-    The slopes are a plane's, since the variations' shifts are measured amid the points. Those in
-    the further ``parameters`` come from the densities.
-    ``data_weight`` is the data's sum of squared weights over their sum.
-    """
-    size, design = len(fit), quadratic_terms(np.array(list(points)) - fit[:2])
-    precision = np.array([1 / np.linalg.norm(each.noise[:, 0]) for each in points.values()])
-    values = np.array([each.value[size:] for each in points.values()])
-    solver = np.linalg.pinv(precision[:, None] * design)[0] * precision
-    noise = np.tensordot(solver, [each.noise for each in points.values()], 1)
-    slopes = (np.linalg.pinv(precision[:, None] * design[:, :3])[1:] * precision @ values).T
-    slopes = np.column_stack([slopes, nominal.slopes[size:, 2:]])
-    expected = solver @ values + slopes[:, 2:] @ (fit[2:] - [each.nominal for each in parameters])
-    to_z = np.eye(len(nominal.value))
-    to_z[size:, :size] = -slopes
-    # A quantity that is the same in every event says nothing.
-    informative = np.append([True] * size, np.diag(nominal.covariance)[size:] > 1e-18)
-    to_z = to_z[informative]
-    return Controls(
-        to_z=to_z,
-        residuals=(means - expected)[informative[size:]],
-        data_covariance=data_weight * to_z @ nominal.covariance @ to_z.T,
-        simulation_covariance=to_z @ noise.T @ noise @ to_z.T,
-        slopes=slopes,
+
+def _in_z(controls: Controls, scores: Scores, shift: Shift) -> Shift:
+    r, size = scores.moved_by(_of_residuals(controls, shift)), controls.size
+    return Shift(
+        np.append(shift.value[:size], r.value), np.hstack([shift.noise[:, :size], r.noise])
     )
 
 
-def one_sigma(shifts: Sequence[Shift]) -> Shift:
-    """b: half of up less down, or the one side that there is."""
-    if len(shifts) == 1:
-        return shifts[0]
-    up, down = shifts
-    return Shift((up.value - down.value) / 2, (up.noise - down.noise) / 2)
+def _cleaning(b: Shift, covariance: np.ndarray, size: int, own: int) -> np.ndarray:
+    """b_r has a part along its ``own`` score, and a rest, which is shrunk by its share of noise.
+
+    With q = rest^T V^-1 rest, and t what noise gives q on average, the factor is 1 - t / q.
+    """
+    block = covariance[size:, size:]
+    to_rest = np.eye(len(block))
+    to_rest[:, own] -= block[:, own] / block[own, own]
+    metric = to_rest.T @ np.linalg.pinv(block, 1e-12, hermitian=True) @ to_rest
+    found = b.value[size:] @ metric @ b.value[size:]
+    noise = metric @ b.noise[:, size:].T @ b.noise[:, size:]
+    usual, error = np.trace(noise), np.sqrt(max(2 * np.trace(noise @ noise), 0))
+    matrix = np.eye(len(covariance))
+    matrix[size:, size:] -= to_rest * (
+        usual / found if found > usual + _BEYOND_NOISE * error else 1
+    )
+    return matrix
 
 
-def covariance(
-    controls: Controls, nuisances: Sequence[Shift], unprofiled: Sequence[Shift] = ()
-) -> np.ndarray:
-    """C. Each b's own statistical error is added, so that its noise constrains nothing."""
-    total, size = controls.data_covariance + controls.simulation_covariance, controls.size
-    for each in nuisances:
-        moves = np.vstack([each.value, each.noise]) @ controls.to_z.T
-        total += moves.T @ moves
-    for each in unprofiled:
-        moves = (controls.to_z @ each.value)[size:]
-        total[size:, size:] += np.outer(moves, moves)
-    return total
-
-
-def _solve(controls: Controls, total: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """C_rr^-1 times ``right``."""
-    block = total[controls.size :, controls.size :]
-    units = np.sqrt(np.outer(np.diag(block), np.diag(block)))
-    return np.linalg.pinv(block / units, 1e-9, hermitian=True) / units @ right
-
-
-def estimator(controls: Controls, total: np.ndarray) -> np.ndarray:
-    """(x, z): the result as a function of z."""
+def make_profile(
+    controls: Controls, nuisances: Mapping[str, Shift], profiled: Collection[str]
+) -> Profile:
+    """``nuisances`` are every variation's b in y. If none is ``profiled``, there is no score."""
     size = controls.size
-    return np.hstack([np.eye(size), -_solve(controls, total, total[size:, :size]).T])
+    shifts = {name: _of_residuals(controls, b) for name, b in nuisances.items() if profiled}
+    along_x = controls.slopes @ controls.data_covariance[:size, :size] @ controls.slopes.T
+    spread = controls.data_covariance[size:, size:] + _AVOIDANCE * along_x
+    scores = learn_scores(shifts, spread, controls.units, controls.events)
+    narrow = np.zeros((size + len(scores.names), len(controls.to_z)))
+    narrow[:size, :size], narrow[size:, size:] = np.eye(size), scores.weights
 
-
-def pull(controls: Controls, total: np.ndarray, nuisance: Shift) -> tuple[float, float]:
-    """The fitted nu and its error."""
-    b = (controls.to_z @ nuisance.value)[controls.size :]
-    weights = _solve(controls, total, b)
-    return float(weights @ controls.residuals), float(np.sqrt(max(1 - weights @ b, 0)))
-
-
-def _whitened(controls: Controls, variations: Sequence[Shift]) -> tuple[np.ndarray, np.ndarray]:
-    """The squares of r, and the variances that the variations add, along independent directions.
-
-    Both are in units of the statistical variance.
-    """
-    whiten = whitening(covariance(controls, ())[controls.size :, controls.size :])
-    moves = np.array([(controls.to_z @ each.value)[controls.size :] for each in variations])
-    moves = moves.reshape(len(variations), whiten.shape[1]) @ whiten.T
-    added, directions = np.linalg.eigh(moves.T @ moves)
-    return (directions.T @ whiten @ controls.residuals) ** 2, added
-
-
-def allowing_for(controls: Controls, variations: Sequence[Shift]) -> tuple[float, int]:
-    """chi^2 = r^T C_rr^-1 r and its degrees of freedom, with each variation as a unit Gaussian."""
-    squares, added = _whitened(controls, variations)
-    return float(squares @ (1 / (1 + added))), len(squares)
-
-
-def goodness(controls: Controls, variations: Sequence[Shift]) -> dict[str, float]:
-    """The chi^2 of those directions of r that no variation reaches.
-
-    Along the others r is wide if the data have the variations, and narrow if they do not, so they
-    are no degrees of freedom. They count only if no variation is large enough to explain them.
-    """
-    chi2, freedom = allowing_for(controls, variations)
-    if chi2_probability(chi2, freedom) > POOR_FIT:
-        squares, added = _whitened(controls, variations)
-        kept = added < _REACHED
-        chi2, freedom = float(squares[kept] @ (1 / (1 + added[kept] / 2))), int(kept.sum())
-    return {"chi2": chi2, "degrees_of_freedom": freedom, "p_value": chi2_probability(chi2, freedom)}
+    measured = {name: _in_z(controls, scores, b) for name, b in nuisances.items()}
+    profile = Profile(controls, scores, narrow, measured, {})
+    covariance = profile.data_covariance + profile.simulation_covariance
+    cleaning = {
+        name: _cleaning(measured[name], covariance, size, own)
+        for own, name in enumerate(scores.names)
+        if name in profiled
+    }
+    return profile._replace(cleaning=cleaning)

@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from jaxme.analysis import budget, profile
+from jaxme.analysis import budget
+from jaxme.analysis.controls import POOR_FIT, Controls, allowing_for
 from jaxme.analysis.plan import SIGNAL_FRACTION
 from jaxme.errors import InputError
 from jaxme.inference.against_simulation import against_simulation
@@ -41,9 +42,7 @@ def tested(
     return replace(sound(fit), model_fit=agreement.as_dict()), agreement
 
 
-def check_agreement(
-    agreement: Agreement, controls: profile.Controls, shifts: budget.Shifts
-) -> None:
+def check_agreement(agreement: Agreement, controls: Controls, shifts: budget.Shifts) -> None:
     """Data may differ from the nominal simulation as far as the budget covers that."""
     if not agreement.agrees and not _variations_explain(controls, shifts):
         raise InputError(
@@ -52,11 +51,11 @@ def check_agreement(
         )
 
 
-def _variations_explain(controls: profile.Controls, shifts: budget.Shifts) -> bool:
+def _variations_explain(controls: Controls, shifts: budget.Shifts) -> bool:
     """Whether the control quantities disagree too, and the variations take most of that away."""
-    everything = budget.nuisances(shifts, everything=True)
+    everything = budget.nuisances(shifts)
     fraction = [shift for name, shift in everything.items() if name == SIGNAL_FRACTION]
-    before, freedom = profile.allowing_for(controls, fraction)
-    after, _ = profile.allowing_for(controls, list(everything.values()))
-    differ = chi2_probability(before, freedom) < profile.POOR_FIT
+    before, freedom = allowing_for(controls, fraction)
+    after, _ = allowing_for(controls, list(everything.values()))
+    differ = chi2_probability(before, freedom) < POOR_FIT
     return differ and after - freedom < (before - freedom) / 4

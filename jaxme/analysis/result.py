@@ -118,16 +118,39 @@ class AnalysisResult:
         errors = f"+- {self.mt_error:.2f} (stat) +- {self.mt_systematic_error:.2f} (syst)"
         return f"{self.mt:.2f} {errors} GeV" + ", BLINDED" * self.blinded
 
+    def _sizes_before(self) -> dict[str, float]:
+        """Of the entries without profiling, if there is any."""
+        entries = (self.details.get("unprofiled") or {}).get("systematics", ())
+        return {entry["name"]: entry["size"] for entry in entries}
+
+    def _outlook(self) -> list[str]:
+        """What would change the total error."""
+        if "outlook" not in self.details:
+            return []
+        by_factor = {row["factor"]: row for row in self.details["outlook"]}
+        totals = {
+            "with four times the data": by_factor[4]["mt_total_error"],
+            "with unlimited simulation": by_factor[1]["with_unlimited_simulation"],
+            "with everything profiled": self.details["all_profiled"]["mt_total_error"],
+        }
+        if self.details["unprofiled"]:
+            totals["with nothing profiled"] = self.details["unprofiled"]["mt_total_error"]
+        lines = (f"  {total:.2f} GeV {case}" for case, total in totals.items())
+        return ["", "the total would be", *lines]
+
     def __repr__(self) -> str:
         return f"<AnalysisResult: mt = {self._headline()}, {len(self.warnings)} warning(s)>"
 
     def __str__(self) -> str:
         width = max((len(entry.name) for entry in self.systematics), default=0)
-        lines = [f"{'':<{width}} {'up [GeV]':>17} {'down [GeV]':>17} {'size':>7}"]
+        before = self._sizes_before()
+        head = f"{'':<{width}} {'up [GeV]':>17} {'down [GeV]':>17} {'size':>7}"
+        lines = [head + " unprofiled" * bool(before)]
         for each in self.systematics:
             up = f"{each.up:+.3f} +- {each.up_error:.3f}"
             down = "" if each.down is None else f"{each.down:+.3f} +- {each.down_error:.3f}"
-            note = "" if each.significant else "  not significant"
+            note = f" {before[each.name]:>10.3f}" if before else ""
+            note += "" if each.significant else "  not significant"
             if each.pull is not None:
                 note += f"  pull {each.pull:+.2f} +- {each.pull_error:.2f}"
             lines.append(f"{each.name:<{width}} {up:>17} {down:>17} {each.size:>7.3f}{note}")
@@ -140,5 +163,6 @@ class AnalysisResult:
                 f"k_JES  {self.fit.kjes:.4f} +- {self.fit.kjes_error:.4f} (stat)",
                 *(_parameter_line(*each) for each in self.fit.parameters.items()),
                 f"events {self.fit.events_used}",
+                *self._outlook(),
             ]
         )

@@ -85,7 +85,7 @@ def _try_objects(systematic: Systematic, pool: Pool, plan: Plan) -> bool:
         events = changed(pool, plan.config, change_fn).events
         if not len(events):
             raise InputError(f"no event of {pool.name} passes the selection after it")
-        for key in ("jet_pt", "lepton_pt", "lepton2_pt", "met_pt"):
+        for key in ("jet_pt", "jet_mass", "lepton_pt", "lepton2_pt", "met_pt"):
             values = getattr(events, key), getattr(pool.nominal.events, key)
             same &= values[0] is None or np.array_equal(*values, equal_nan=True)
     return same

@@ -1,7 +1,7 @@
 """From each variation to the shifts of everything that is expected of the data."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
@@ -13,13 +13,14 @@ from jaxme.analysis.cache import Integrals
 from jaxme.analysis.composition import mixed
 from jaxme.analysis.expectation import Expected, Mixture, Portion, expect, joined, make_portion
 from jaxme.analysis.patch import Patch, log_probabilities
-from jaxme.analysis.plan import SIGNAL, Plan, Systematic
+from jaxme.analysis.plan import SIGNAL, Change, Plan, Systematic
 from jaxme.analysis.pools import Pool, Selected, changed
 from jaxme.analysis.samples import Samples
 from jaxme.detector.events import Events
 from jaxme.detector.raw import RawEvents
 from jaxme.processes import jet_response
 from jaxme.settings import Config
+from jaxme.settings.parameters import JET_MASS_SCALE, Parameter, design
 
 #: Beyond these, a variation of jets is integrated again. Each is the r.m.s. over the jets that
 #: move: of the shifts x, and of the smearing over that of the response's own steps u.
@@ -42,6 +43,14 @@ def difference(after: Expected, before: Expected) -> Shift:
     return Shift(after.value - before.value, after.noise - before.noise, after.within_patch)
 
 
+def one_sigma(shifts: Sequence[Shift]) -> Shift:
+    """Half of up less down, or the one side that there is."""
+    if len(shifts) == 1:
+        return shifts[0]
+    up, down = shifts
+    return Shift((up.value - down.value) / 2, (up.noise - down.noise) / 2)
+
+
 class Stores(NamedTuple):
     """The three kinds of integral."""
 
@@ -54,6 +63,15 @@ def portion_of(patch: Patch, selected: Selected, store: Integrals) -> Portion:
     return make_portion(patch, selected, log_probabilities(patch, store.weights(selected.events)))
 
 
+def portion_with_masses(
+    patch: Patch, selected: Selected, store: Integrals, factor: float
+) -> Portion:
+    """With every jet's mass times a factor, which is the same as jet_mass_scale over that."""
+    logs = log_probabilities(patch, store.weights(selected.events), factor)
+    events = replace(selected.events, jet_mass=selected.events.jet_mass * factor)
+    return make_portion(patch, selected._replace(events=events), logs)
+
+
 def _stepped(patch: Patch, steps: quick.Steps, store: Integrals) -> tuple[np.ndarray, np.ndarray]:
     """The references' ``log_probabilities``, moved by their response to each jet.
 
@@ -63,16 +81,24 @@ def _stepped(patch: Patch, steps: quick.Steps, store: Integrals) -> tuple[np.nda
     weights = store.weights(steps.references)
     before = log_probabilities(patch, weights)
     u = jet_response.smearing(steps.references, weights.config)
-    terms = np.zeros((4, *before.shape))
+    parameters = patch.space.parameters
+    terms = np.zeros((4, *before.shape[:2], 1 + len(parameters), 4, 4))
     for place, process in enumerate(weights.processes):
         response = jet_response.stored(process, weights.further)
         found = jet_response.log_change(response, steps.exponents, u)
-        terms[:, place] = np.broadcast_to(found, (4, len(weights), 4, 4)).reshape(terms[:, 0].shape)
-    after = before + terms.sum(axis=0)
+        terms[:, place] = found.reshape(4, len(weights), 1 + len(parameters), -1, 4)
+    # The change is linear in each parameter.
+    rows = design(parameters)
+    levers = [np.ones(len(rows)), *map(Parameter.to_unit, parameters, rows.T)]
+    after = before + np.einsum("pelmk,lr->permk", terms.sum(axis=0), levers).reshape(before.shape)
+
+    nominal = np.s_[:, :, : 4 * 4]
     with np.errstate(invalid="ignore"):
-        share = np.maximum(softmax(before, axis=0), softmax(after, axis=0)).max(axis=2)
-    size = np.abs(terms[1:]).max(axis=3).sum(axis=0)
-    tilt = np.ptp(terms[1:], axis=3).sum(axis=0)
+        share = np.maximum(*(softmax(each[nominal], axis=0) for each in (before, after))).max(
+            axis=2
+        )
+    size = np.abs(terms[1:, :, :, 0]).max(axis=(3, 4)).sum(axis=0)
+    tilt = np.ptp(terms[1:, :, :, 0], axis=(3, 4)).sum(axis=0)
     doubtful = (share * size > _LARGEST_TERMS) | (share * tilt > _LARGEST_TILT)
     # A density that is not a number, or was zero, has no series at all.
     return after, (doubtful | ~np.isfinite(after).all(axis=2)).any(axis=0)
@@ -121,11 +147,20 @@ class Varier:
         change_fns = self._bound(objects.varied, systematic, sign)
         return [changed(pool, self.config, fn) for fn in change_fns]
 
+    def needs_no_integral(self, systematic: Systematic) -> bool:
+        """Jets' masses need none if no density reads them, or if jet_mass_scale does the same."""
+        if not (systematic.changes and all(each.of_mass for each in systematic.changes)):
+            return False
+        if not self.config.detector.showers.reads_masses:
+            return True
+        is_plain = systematic.jets == (Change(mass_scale=systematic.jets[0].amount),)
+        return is_plain and systematic.quick and JET_MASS_SCALE in self.patch.space.names
+
     def is_quick(self, systematic: Systematic) -> bool:
         """Whether the response to each jet serves for it."""
         possible = jet_response.is_possible(self.stores.whole.job.theory)
-        only_jets = systematic.jets and not systematic.leptons and not systematic.met
-        if not (only_jets and systematic.quick and possible):
+        only_jets = systematic.jets == systematic.changes and not systematic.changes_masses
+        if not (systematic.jets and only_jets and systematic.quick and possible):
             return False
         if systematic.name not in self._small:
             pools = [pool for name, pool in self.samples.nominal.items() if systematic.varies(name)]
@@ -139,7 +174,7 @@ class Varier:
 
     def _uses(self, quickly: bool) -> Iterator[tuple[Systematic, int, Pool]]:
         for each in self.plan.systematics:
-            if each.changes and self.is_quick(each) == quickly:
+            if each.changes and self.is_quick(each) == quickly and not self.needs_no_integral(each):
                 pools = [pool for name, pool in self.samples.nominal.items() if each.varies(name)]
                 yield from ((each, sign, pool) for sign in each.signs for pool in pools)
 
@@ -169,10 +204,20 @@ class Varier:
         pools = self.samples.nominal.items()
         return {name: portion_of(self.patch, p.nominal, self.stores.whole) for name, p in pools}
 
+    def _with_masses(self, systematic: Systematic, sign: int, pool: Pool) -> list[Portion]:
+        """No cut reads them, so the same events are selected."""
+        if self.config.detector.showers.reads_masses:
+            factor = 1 + sign * systematic.jets[0].amount
+            return [portion_with_masses(self.patch, pool.nominal, self.stores.whole, factor)]
+        logs = log_probabilities(self.patch, self.stores.whole.weights(pool.nominal.events))
+        return [make_portion(self.patch, s, logs) for s in self._changed(systematic, sign, pool)]
+
     def with_objects(self, systematic: Systematic, sign: int, name: str) -> tuple[Portion, Portion]:
         """One sample before and after, from integrals of one kind."""
         pool = self.samples.nominal[name]
-        if self.is_quick(systematic):
+        if self.needs_no_integral(systematic):
+            store, after = self.stores.whole, self._with_masses(systematic, sign, pool)
+        elif self.is_quick(systematic):
             store = self.stores.response
             steps = self.steps(systematic, sign, pool)
             after = [stepped_portion(self.patch, each, self.stores) for each in steps]

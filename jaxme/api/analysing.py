@@ -23,12 +23,14 @@ from jaxme.errors import InputError
 from jaxme.inference.calibration import CutOff, free_parameters
 from jaxme.io.config import config_from_dict, config_to_dict
 from jaxme.io.files import as_path
+from jaxme.processes.theory import shower_parameters
 from jaxme.report import outputs
 from jaxme.run.devices import on_device, with_float64
 from jaxme.run.lock import claim
 from jaxme.run.weights import ProgressFn, Workers, make_workers
 from jaxme.run.workers import Job
 from jaxme.settings import Config
+from jaxme.settings.parameters import SHOWER_PARAMETERS
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -77,7 +79,7 @@ def _measured(
     widenings = 0
     while True:
         try:
-            job = Job(theory.bind(config), device=device)
+            job = Job(theory.bind(config).without(plan.fixed), device=device)
             return measure(plan, samples, job, workers, folder, blind)
         except CutOff as error:
             grid = None
@@ -112,7 +114,9 @@ def _checked(
     plan, theory = read_plan(path, mistakes), Theory()
     if first:
         combination.check_partner(first.plan, plan, mistakes)
-        plan = replace(plan, blind=first.plan.blind, priors=first.plan.priors)
+        absent = set(SHOWER_PARAMETERS) - {each.name for each in shower_parameters(plan.config)}
+        priors = {name: each for name, each in first.plan.priors.items() if name not in absent}
+        plan = replace(plan, blind=first.plan.blind, priors=priors, fixed=first.plan.fixed)
     with mistakes.at("config"):
         make_model(plan.config)
         with mistakes.at(""):

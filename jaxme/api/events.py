@@ -117,6 +117,7 @@ def learn_detector(events: Events, config: Config, theory: Theory) -> tuple[Conf
     from jaxme.detector.fit import fit_detector
     from jaxme.detector.showers.fit import knows_sources
     from jaxme.processes.learning.correction import fit_correction
+    from jaxme.processes.learning.fsr import fit_fsr
     from jaxme.processes.learning.rates import fit_rates
 
     reaction = shipped_processes(config)[0].reaction
@@ -126,6 +127,9 @@ def learn_detector(events: Events, config: Config, theory: Theory) -> tuple[Conf
             fitted = fit_rates(events, reaction, theory.bind(fitted).model)
             if reaction.corrected and config.detector.showers.corrected:
                 fitted = fit_correction(events, reaction, theory.bind(fitted).model)
+        if response_of(config).whole_event:
+            fitted, more = fit_fsr(events, reaction, theory.bind(fitted).model)
+            warnings += more
     return fitted, warnings
 
 

@@ -13,7 +13,12 @@ from jaxme.checks import require_flag, require_whole
 from jaxme.detector.cutflow import CutFlow
 from jaxme.detector.model import TransferFn
 from jaxme.errors import InputError
-from jaxme.inference.calibrated import check_calibration, check_scale
+from jaxme.inference.calibrated import (
+    check_calibration,
+    check_scale,
+    suited,
+    with_showers_as_calibrated,
+)
 from jaxme.inference.calibration import Calibration
 from jaxme.inference.constraints import Constraints, assumes_scale, check_constraints
 from jaxme.inference.fit import fit_batches
@@ -31,6 +36,7 @@ from jaxme.processes.weights import Weights, without_background
 from jaxme.run.devices import on_device, with_float64
 from jaxme.run.weights import ProgressFn, Workers, make_workers, weights_in_memory
 from jaxme.run.workers import Job
+from jaxme.settings.parameters import SHOWER_PARAMETERS
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -76,7 +82,9 @@ def _plan(model: Weights | BoundTheory, fitting: Fitting) -> _Plan:
     warnings = [_SCALE_ASSUMED] if assumes_scale(model.config, given) else []
     if fitting["calibration"] is None:
         return _Plan(constraints, None, warnings)
-    calibration = load_calibration(fitting["calibration"])
+    calibration = suited(load_calibration(fitting["calibration"]), constraints)
+    constraints, held = with_showers_as_calibrated(calibration, constraints)
+    warnings += held
     warnings += check_calibration(calibration, model, model.parameters)
     check_scale(calibration, constraints)
     return _Plan(constraints, calibration, warnings)
@@ -195,12 +203,20 @@ def run_measurement(
     workers: Workers,
 ) -> Measurement:
     """Select, integrate and fit."""
-    _plan(job.theory, fitting)
+    plan = _plan(job.theory, fitting)
+    # A shower parameter that stays at its nominal value needs no integrals.
+    needed = {each.name for each in plan.constraints.parameters}
+    idle = set(SHOWER_PARAMETERS) - needed - set(plan.calibration.names if plan.calibration else ())
+    job = replace(job, theory=job.theory.without(idle))
+    held = {name: value for name, value in plan.constraints.fixed.items() if name in idle}
+    fitting = {**fitting, "fixed": {**(fitting["fixed"] or {}), **held}}
+
     events, flow, provenance = select_for_run(source, job.theory.config, scale_jets, max_events)
     logging.getLogger("jaxme").info("selected %d of %d events", flow.selected, flow.read)
     weights = weights_in_memory(job, events, provenance, workers)
     result = fit(weights, **fitting, device=workers.own_device(job.device))
-    return Measurement(result, weights, flow)
+    warnings = tuple(dict.fromkeys([*plan.warnings, *result.warnings]))
+    return Measurement(replace(result, warnings=warnings), weights, flow)
 
 
 def measure(

@@ -16,7 +16,7 @@ from jaxme.io.theories import read_object
 from jaxme.processes.interface import Process
 from jaxme.processes.production import Production
 from jaxme.processes.reaction import Reaction
-from jaxme.processes.theory import BoundTheory, in_role, make_theory
+from jaxme.processes.theory import BoundTheory, in_role, make_theory, shower_parameters
 from jaxme.processes.user_code import with_functions
 from jaxme.reactions.presets import shipped_processes
 from jaxme.reactions.top_pairs import TopPairSquare
@@ -45,6 +45,7 @@ class Theory:
         signal, background: In place of top pairs, and of W + jets or Z + jets.
         processes: Further ones, each with a fraction of its own.
         parameters: "b_scale", "resolution", "delta_mt", "top_width", or a ``Parameter`` of yours.
+            The -v2 presets have "fsr" and "jet_mass_scale" in any case.
         transfer_fn, matrix_element_fn: Your own functions; see docs/extending.md.
 
     >>> jaxme.Theory(parameters=["b_scale"])
@@ -82,12 +83,25 @@ class Theory:
         parts += [each.name for each in (*self.processes, *declare(self.parameters))]
         return f"<Theory: {', '.join(parts) or 'as configured'}>"
 
+    def _with_shower_parameters(self, config: Config) -> tuple[Parameter, ...]:
+        """One that is only named gets the range that suits the detector."""
+        found = {each.name: each for each in declare(self.parameters)}
+        by_default = config.integration.shower_parameters and not isinstance(self.signal, Process)
+        for each in shower_parameters(config):
+            named = found.get(each.name)
+            if named == SHIPPED[each.name] or (by_default and named is None):
+                found[each.name] = each
+        return tuple(found[name] for name in sorted(found))
+
     def bind(self, config: ConfigSource, values: Values = None) -> BoundTheory:
         """With a configuration, as the rest of jaxme takes it. That is not a stable interface.
 
         With ``values`` the parameters are set to those, or to their nominal ones, and not varied.
+        Otherwise any shower parameters join them.
         """
-        parameters = declare(self.parameters)
+        parameters, config = declare(self.parameters), load_config(config)
+        if values is None:
+            parameters = self._with_shower_parameters(config)
         require_type("parameters", values, Mapping | None, "a dict of values by name")
         given = {name: check_value(name, value) for name, value in (values or {}).items()}
         own = {each.name: each.nominal for each in parameters if each.name not in SHIPPED}

@@ -87,6 +87,10 @@ class Response(ABC):
         """With what all its points share. A second call replaces that."""
         return assignment
 
+    def fsr_slope(self, tables: Tables, assignment: Assignment) -> Array:
+        """d ln W / d fsr, which is the same at all points, as (masses, scales)."""
+        raise NotImplementedError
+
     def jet_row(self, assignment: Assignment, quark: int) -> Array:
         """The double Gaussian of a matched jet."""
         return self.model.jet_row(self.chain.is_b[quark], assignment.jet_abs_eta[quark])

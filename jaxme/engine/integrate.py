@@ -1,5 +1,7 @@
 """Any number of events through the schedule, batch by batch."""
 
+import math
+from dataclasses import replace
 from functools import cache, partial
 
 import jax
@@ -76,10 +78,11 @@ def _varied(
     problem: Problem, level: Level, outcome: Outcome, origin: Origin, variations: Variations
 ) -> np.ndarray:
     settings = {name: each.astype(problem.dtype) for name, each in variations.settings.items()}
-    by_slot = dict(variations.by_slot or {})
-    by_slot = padded_rows(by_slot, origin.rows, len(outcome.spent), problem.dtype)
-    given = level, outcome, settings, by_slot, np.int32(variations.thinning)
-    return np.asarray(compiled(varied_ratios, "integrand")(problem.integrand, *given))
+    by_slot = padded_rows(dict(variations.by_slot), origin.rows, len(outcome.spent), problem.dtype)
+    tilts = None if variations.tilts is None else variations.tilts.astype(problem.dtype)
+    numbers = np.int32(variations.thinning), variations.sources.astype(np.int32), tilts
+    kernel = compiled(varied_ratios, "integrand")
+    return np.asarray(kernel(problem.integrand, level, outcome, settings, by_slot, *numbers))
 
 
 def _too_coarse(problem: Problem, outcome: Outcome) -> np.ndarray:
@@ -95,13 +98,17 @@ def _too_coarse(problem: Problem, outcome: Outcome) -> np.ndarray:
 def integrate(problem: Problem, slots: Slots, events: int, keep_slots: bool = False) -> Integrals:
     """Integrate events. One whose interpolation is too coarse has its points put on more nodes."""
     shape = len(problem.grid[0]), len(problem.grid[1])
-    varied = sum(each.size - 1 for each in problem.variations)
+    varied = sum(len(each.sources) - 1 for each in problem.variations)
+    for_ratios = problem
+    if problem.coarser:
+        for_ratios = replace(problem, grid=problem.coarser[0], spacings=problem.coarser[1])
+    ratio_shape = len(for_ratios.grid[0]), len(for_ratios.grid[1])
     # The interpolation holds about eight arrays of the grid's size at once.
-    capacity = _capacity(shape[0] * shape[1] * (8 + varied))
+    capacity = _capacity(8 * math.prod(shape) + varied * math.prod(ratio_shape))
     log_density = np.full((events, *shape), -np.inf)
     by_slot = np.zeros((len(slots.owner), *shape)) if keep_slots else None
     moments = np.zeros((len(slots.owner), problem.moments.count)) if problem.moments else None
-    ratios = np.zeros((events, varied, *shape), np.float32)
+    ratios = np.zeros((events, varied, *ratio_shape), np.float32)
     error = np.zeros(events)
     points, limited = np.zeros((2, len(slots.owner)))
 
@@ -122,10 +129,12 @@ def integrate(problem: Problem, slots: Slots, events: int, keep_slots: bool = Fa
             kernel = compiled(moment_integrals, "moments")
             moments[own_rows] = np.asarray(kernel(problem.moments, level, outcome))[rows]
         if varied:
-            parts = [_varied(problem, level, outcome, origin, each) for each in problem.variations]
+            own = coarser_level_fn() if problem.coarser else level
+            parts = [_varied(problem, own, outcome, origin, each) for each in problem.variations]
             ratios[mine] = np.concatenate(parts, axis=1)[places]
 
     level_fn = cache(partial(make_level, problem))
+    coarser_level_fn = cache(partial(make_level, for_ratios))
     with jax.enable_x64(problem.dtype == "float64"):
         for batch, origin in batches(slots, slots.factor != 0, capacity, problem.dtype):
             number, pending = 0, np.asarray(batch.events)

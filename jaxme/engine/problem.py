@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -64,6 +63,8 @@ class Points(NamedTuple):
 
 #: The arrays of ``engine.flow``, by name
 Network = dict[str, Any]
+#: The positive values of both axes
+Grid = tuple[tuple[float, ...], tuple[float, ...]]
 
 
 class Integrand(Protocol):
@@ -80,6 +81,9 @@ class Integrand(Protocol):
 
     def features(self, shared: Any, data: Any) -> Array:
         """The numbers by which a network knows a slot. Only a problem with a network asks."""
+
+    def slope(self, shared: Any, settings: Mapping[str, Array], data: Any) -> Array:
+        """A slot's g at the nodes, which only ``Variations`` with ``tilts`` ask for."""
 
     def __call__(
         self, shared: Any, settings: Mapping[str, Array], data: Any, points: Array, volume: Array
@@ -112,16 +116,13 @@ class Variations(NamedTuple):
     """Other settings to evaluate on the same points. The first of them is the nominal one."""
 
     settings: Mapping[str, np.ndarray]  # arrays of shape (settings,)
+    #: At least one that differs from slot to slot, as pytrees of arrays (slots, settings, ...)
+    by_slot: Mapping[str, Any]
     thinning: int  # one in this many of the points is used
-    #: Those that differ from slot to slot, as pytrees of arrays (slots, settings, ...)
-    by_slot: Mapping[str, Any] | None = None
-
-    @property
-    def size(self) -> int:
-        """How many there are, with the nominal one."""
-        if self.by_slot:
-            return int(jax.tree.leaves(self.by_slot)[0].shape[1])
-        return len(next(iter(self.settings.values())))
+    #: For each result, the place of its settings. The first is 0, and is not returned.
+    sources: np.ndarray
+    #: For each result, the t of a factor exp(t g) on every slot. That takes no points of its own.
+    tilts: np.ndarray | None = None
 
 
 class Pilot(NamedTuple):
@@ -150,11 +151,13 @@ class Problem:
 
     integrand: Integrand
     setup_fn: Callable[[np.ndarray, np.ndarray], Setup]  # of the two axes' nodes
-    grid: tuple[tuple[float, ...], tuple[float, ...]]  # positive values
+    grid: Grid
     spacings: tuple[float, float]  # between the first nodes of each axis, in its logarithm
     unit: float  # multiplies the result
     effort: Effort
     dtype: str
     variations: tuple[Variations, ...] = ()
+    #: Another grid and spacings for their ratios, where those are smoother than the integral
+    coarser: tuple[Grid, tuple[float, float]] | None = None
     moments: Moments | None = None
     network: Network | None = None  # gives the proposals. Without one they adapt.

@@ -18,6 +18,7 @@ from jaxme.engine.problem import Integrand
 from jaxme.engine.queue import add_blocks
 from jaxme.engine.schedule import Level, Outcome
 from jaxme.engine.tally import tasks
+from jaxme.qmc.fusion import pin
 from jaxme.qmc.owen import mix
 
 #: A slot with less than this share of its event takes part only by lot, and then counts for the
@@ -33,6 +34,8 @@ def varied_ratios(
     settings: dict[str, Array],
     by_slot: dict[str, Any],
     thinning: Array,
+    sources: Array,
+    tilts: Array | None,
 ) -> Array:
     """ln (varied integral / nominal one), as (events, variations, first axis, second axis)."""
     axes, shared, sampler = level
@@ -44,12 +47,20 @@ def varied_ratios(
     drawn = (mix(batch.key, _LOTTERY) >> 8).astype(dtype) < chance * 2.0**24
     blocks = jnp.where(drawn, jnp.maximum((tally.blocks + thinning // 2) // thinning, 1), 0)
     rows = tasks(batch, tally), by_slot
-    count = jax.tree.leaves(by_slot)[0].shape[1] if by_slot else len(next(iter(settings.values())))
-    sums = jnp.zeros((len(blocks), count, *tally.sums.shape[1:3]), dtype)
+    count = jax.tree.leaves(by_slot)[0].shape[1]
+    sums = jnp.zeros((len(blocks), count, *(len(axis.nodes) for axis in axes)), dtype)
     blocks_fn = partial(varied_blocks, integrand, shared, sampler, settings)
     sums = add_blocks(blocks_fn, lanes_for(sampler), rows, 0 * blocks, blocks, sums)
     weight = jnp.where(drawn, batch.factor / (chance * blocks.astype(dtype)), 0)
-    return _log_ratios(axes, batch, (sums * weight[:, None, None, None]).swapaxes(0, 1))
+    values = (sums * weight[:, None, None, None])[:, sources]
+    if tilts is not None:
+
+        def slopes_fn(data: Any, own: dict[str, Any]) -> Array:
+            return jax.vmap(lambda each: integrand.slope(shared, each, data))(settings | own)
+
+        slopes = pin(jax.vmap(slopes_fn)(batch.data, by_slot))
+        values *= jnp.exp(tilts[None, :, None, None] * slopes[:, sources])
+    return _log_ratios(axes, batch, values.swapaxes(0, 1))
 
 
 def _log_ratios(axes: Axes, batch: Batch, values: Array) -> Array:

@@ -1,6 +1,7 @@
 """What a calibration asks of a fit, and what it adds to the errors and the warnings."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,13 +9,53 @@ from jaxme.errors import InputError
 from jaxme.inference.calibration import Calibration, holds_scale, response_of
 from jaxme.inference.constraints import LABELS, Constraints
 from jaxme.inference.estimate import Estimate
+from jaxme.inference.response import at_fraction
 from jaxme.inference.result import Result
 from jaxme.inference.target import Target, calibrated_places
 from jaxme.processes.identity import Identified, differences, doubts
-from jaxme.settings.parameters import GRID_NAMES, Parameter
+from jaxme.settings.parameters import GRID_NAMES, SHOWER_PARAMETERS, Parameter
 
 #: A fitted signal fraction this far, beyond its error, from the calibration's draws a warning.
 _FRACTION_REACH = 0.1
+
+
+def suited(calibration: Calibration, constraints: Constraints) -> Calibration:
+    """Its ``held`` one, for weights without its shower parameters or with all at nominal values."""
+    own = {name for name in calibration.names if name in SHOWER_PARAMETERS}
+    moving = {parameter.name for parameter in constraints.parameters}
+    is_absent = bool(own - moving - constraints.fixed.keys())
+    return calibration.held if calibration.held and (is_absent or not own & moving) else calibration
+
+
+def with_showers_as_calibrated(
+    calibration: Calibration, constraints: Constraints
+) -> tuple[Constraints, list[str]]:
+    """A shower parameter that was not free then is not free now, unless the user says otherwise."""
+    fixed, priors, warnings = dict(constraints.fixed), dict(constraints.priors), []
+    for each in constraints.parameters:
+        name = each.name
+        if name not in SHOWER_PARAMETERS or name in {*calibration.names, *fixed, *priors}:
+            continue
+        if name in calibration.priors:
+            priors[name] = calibration.priors[name]
+        else:
+            fixed[name] = calibration.fixed.get(name, each.nominal)
+        treatment = Constraints(fixed, priors, ()).treatment(name)
+        warnings.append(
+            f"{name} is {treatment}, as it was in the calibration, so the mass depends on how well "
+            "that is simulated. To leave it free, calibrate with weights that have it"
+        )
+    needed = tuple(p for p in constraints.parameters if fixed.get(p.name) != p.nominal)
+    return Constraints(fixed, priors, needed), warnings
+
+
+def at_fractions(calibration: Calibration, fits: Mapping[str, Result]) -> Calibration:
+    """With each channel's response at the signal fraction of its own fit."""
+    channels = dict(calibration.channels)
+    for name, others in calibration.other_fractions.items():
+        if name in fits:
+            channels[name] = at_fraction([channels[name], *others], fits[name].signal_fraction)
+    return replace(calibration, channels=channels, other_fractions={})
 
 
 def check_calibration(
@@ -143,7 +184,8 @@ def _outside(calibration: Calibration, result: Result, channels: Sequence[str]) 
         truth = calibration.channels[channel].truth
         for name, known in zip(calibration.names, truth.T, strict=True):
             value, error = fitted[name]
-            if not known.min() - 2 * error <= value <= known.max() + 2 * error:
+            is_inside = known.min() - 2 * error <= value <= known.max() + 2 * error
+            if not is_inside and name not in SHOWER_PARAMETERS:
                 yield (
                     f"{LABELS.get(name, name)} = {value:.4g} is outside the calibrated range, "
                     f"{known.min():g} to {known.max():g}"

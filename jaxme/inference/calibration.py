@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from jaxme.checks import require, require_number, require_whole
 from jaxme.errors import InputError
 from jaxme.inference.agreement import chi2_probability
 from jaxme.inference.constraints import Constraints
-from jaxme.inference.ensemble import Ensemble, as_if_smaller, restricted
-from jaxme.inference.experiments import run_experiments, shares_of
+from jaxme.inference.ensemble import Ensemble, as_if_mixed, as_if_smaller, restricted
+from jaxme.inference.experiments import run_experiments, shares_of, whole_fits
 from jaxme.inference.pools import check_pools, pool_warnings
 from jaxme.inference.reference import Reference, make_reference
 from jaxme.inference.response import PIVOT, Response, Truth, fit_response
@@ -26,6 +27,9 @@ _LEAST_PROBABILITY, _FAR_OFF = 1e-3, (1.0, 0.01)
 #: If the grid's edge cuts more than this share of a point's fits, its experiments are made larger,
 #: by this factor at a time and up to this size.
 _MOST_CUT, _GROWTH, _LARGEST_SIZE = 0.1, 4, 10_000
+#: With a background, the response is also found at these true signal fractions.
+_FRACTIONS = (0.3, 0.5, 0.7, 0.85, 1.0)
+_LEAST_SLOPE = 0.2
 
 
 class CutOff(InputError):
@@ -34,7 +38,7 @@ class CutOff(InputError):
 
 @dataclass(frozen=True, repr=False)
 class Calibration:
-    """The response of each channel, for one model and one true signal fraction.
+    """The response of each channel, for one model.
 
     Attributes:
         channels: By name, each with ``offset``, ``slopes``, ``pull_width``, ``chi2`` and the rest
@@ -43,6 +47,8 @@ class Calibration:
         fixed, priors: How the other parameters were treated.
         sandwich: Whether the pull widths are of the sandwich errors, as from format version 2.
         reference: What its simulation looks like, for a fit to test its events against.
+        other_fractions: By channel, its responses at other signal fractions.
+        held: In a shipped one, the calibration for fits without the shower parameters.
 
     >>> jaxme.load_calibration("tevatron")
     <Calibration of mt, kjes: electron and muon, 7 points, 70% signal>
@@ -61,6 +67,8 @@ class Calibration:
     priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     sandwich: bool = True
     reference: Reference | None = None
+    other_fractions: Mapping[str, Sequence[Response]] = field(default_factory=dict)
+    held: "Calibration | None" = None
 
     def __repr__(self) -> str:
         points = len(next(iter(self.channels.values())).truth)
@@ -121,12 +129,8 @@ def channel_ensembles(
     """Pseudo-experiments of one channel at every true point, each with its own random draws."""
     known = next(iter(signal.values())).config.selection.all_channels
     index = known.index(channel)
-    names = [*GRID_NAMES, *(each.name for each in free_parameters(constraints))]
     for number, truth in enumerate(sorted(signal)):
-        pools = [signal[truth], background[truth[1]]] if background else [signal[truth]]
-        pools = [pool[pool.channel == index] for pool in pools]
-        if not all(map(len, pools)):
-            raise InputError(f"the weights for (m_t, k) = {truth} hold no {channel} event")
+        pools = _pools_at(signal, background, truth, channel)
         own_seed = (seed * len(known) + index) * 10**4 + number
         run = _uncut(pools, constraints, seed=own_seed, **options)
         if run._at_grid_edge.mean() > 0.5:
@@ -134,7 +138,47 @@ def channel_ensembles(
                 f"the fits of the {channel} sample for (m_t, k) = {truth} reach the grid's edge, "
                 "however large the experiments"
             )
-        yield truth, restricted(run, names)
+        yield truth, run
+
+
+def _pools_at(
+    signal: Mapping[Truth, Weights], background: Mapping[float, Weights], truth: Truth, channel: str
+) -> list[Weights]:
+    pools = [signal[truth], background[truth[1]]] if background else [signal[truth]]
+    index = pools[0].config.selection.all_channels.index(channel)
+    pools = [pool[pool.channel == index] for pool in pools]
+    if not all(map(len, pools)):
+        raise InputError(f"the weights for (m_t, k) = {truth} hold no {channel} event")
+    return pools
+
+
+def _response(ensembles: Mapping[Truth, Ensemble], constraints: Constraints) -> Response:
+    free = free_parameters(constraints)
+    names = [*GRID_NAMES, *(each.name for each in free)]
+    runs = {truth: restricted(run, names) for truth, run in ensembles.items()}
+    pivot = (*PIVOT, *(each.nominal for each in free))
+    return fit_response(runs, pivot, "kjes" in constraints.fixed)
+
+
+def _at_other_fractions(
+    ensembles: Mapping[Truth, Ensemble],
+    pools_fn: Callable[[Truth], list[Weights]],
+    constraints: Constraints,
+    fraction: float,
+    size: int,
+) -> Iterator[Response]:
+    """The experiments are not drawn again, but moved as the fit of the whole pools moves.
+
+    A fraction at which those cannot be fitted is left out.
+    """
+    wanted = [fraction, *(each for each in _FRACTIONS if abs(each - fraction) > 0.02)]
+    fits = {t: list(whole_fits(pools_fn(t), constraints, size, wanted)) for t in ensembles}
+    for i in range(1, len(wanted)):
+        if all(each[0].is_sound and each[i].is_sound for each in fits.values()):
+            moved = {t: as_if_mixed(run, fits[t][0], fits[t][i]) for t, run in ensembles.items()}
+            response = _response(moved, constraints)
+            if np.diag(response.slopes).min() >= _LEAST_SLOPE:
+                yield response
 
 
 def _uncut(pools: list[Weights], constraints: Constraints, size: int, **options: Any) -> Ensemble:
@@ -161,7 +205,10 @@ def calibrate(
     progress_fn: Callable[[int, int], object] | None,
     by_channel: Mapping[str, tuple[float, int]] | None = None,
 ) -> Calibration:
-    """See ``jaxme.calibrate``. ``by_channel`` gives each its own signal fraction and size."""
+    """See ``jaxme.calibrate``. ``by_channel`` gives each its own signal fraction and size.
+
+    The result then holds for those fractions alone.
+    """
     _check_held(next(iter(signal.values())).config, constraints)
     free = free_parameters(constraints)
     points = {_truth(key, free): weights for key, weights in signal.items()}
@@ -173,9 +220,9 @@ def calibrate(
     fraction = shares_of(signal_fraction, bool(background))[0]
     options = {"experiments": experiments, "fluctuate": fluctuate}
     selected = first.config.selection.channels
-    pivot = (*PIVOT, *(each.nominal for each in free))
     warnings = list(pool_warnings(points, background, free))
     channels: dict[str, Response] = {}
+    other_fractions = {}
     for channel in selected:
         ensembles = {}
         share, count = by_channel[channel] if by_channel else (fraction, size)
@@ -188,8 +235,12 @@ def calibrate(
                 progress_fn(
                     len(channels) * len(points) + len(ensembles), len(points) * len(selected)
                 )
-        channels[channel] = fit_response(ensembles, pivot, "kjes" in constraints.fixed)
+        channels[channel] = _response(ensembles, constraints)
         warnings += _check_response(channel, channels[channel])
+        if background and not by_channel:
+            pools_fn = partial(_pools_at, points, background, channel=channel)
+            found = _at_other_fractions(ensembles, pools_fn, constraints, fraction, size)
+            other_fractions[channel] = tuple(found)
     moving = {"kjes", *(each.name for each in constraints.parameters)}
     return Calibration(
         config=first.config,
@@ -204,6 +255,7 @@ def calibrate(
         fixed={name: value for name, value in constraints.fixed.items() if name in moving},
         priors=constraints.priors,
         reference=make_reference(points, background, free),
+        other_fractions=other_fractions,
     )
 
 
@@ -221,7 +273,7 @@ def _mishaps(run: Ensemble) -> Iterator[str]:
 
 def _check_response(channel: str, response: Response) -> Iterator[str]:
     slopes = np.diag(response.slopes)
-    if slopes.min() < 0.2:
+    if slopes.min() < _LEAST_SLOPE:
         raise InputError(
             f"the {channel} channel's fits barely follow the truth (slopes {slopes.round(2)}, "
             f"chi2 = {response.chi2:.1f}); check each sample's true m_t and k"

@@ -8,7 +8,7 @@ import numpy as np
 from jaxme.checks import require, require_number, require_type
 from jaxme.errors import InputError
 from jaxme.settings import Config
-from jaxme.settings.parameters import SHIPPED, Parameter
+from jaxme.settings.parameters import SHIPPED, SHOWER_PARAMETERS, Parameter
 
 LABELS = {"mt": "m_t", "kjes": "k_JES"}
 _LEAST_WIDTH = 1e-6
@@ -72,6 +72,8 @@ def check_constraints(
         if name in ranges or name not in SHIPPED or value != SHIPPED[name].nominal:
             label = f"fixed {LABELS.get(name, name)}"
             values[name] = require_number(label, value, *_range(name, ranges))
+        elif name in SHOWER_PARAMETERS:
+            values[name] = float(value)
     gaussians = {
         name: _prior(name, prior, _range(name, ranges))
         for name, prior in _merged("priors", priors, kjes_prior).items()

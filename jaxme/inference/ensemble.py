@@ -15,6 +15,17 @@ class Influences(NamedTuple):
     moves: np.ndarray  # (events, dimensions)
 
 
+class WholeFit(NamedTuple):
+    """Of all the pools' events at once."""
+
+    mean: np.ndarray
+    spread: np.ndarray  # of single events' influences, up to one factor
+    signal_fraction: float
+    pool_share: float  # one over the effective size
+    influences: Influences
+    is_sound: bool
+
+
 @dataclass(frozen=True, repr=False)
 class Ensemble:
     """The fits of many pseudo-experiments. Vectors follow ``names``: m_t, k, and any parameters.
@@ -93,4 +104,20 @@ def as_if_smaller(ensemble: Ensemble, factor: float) -> Ensemble:
         estimates=ensemble.mean + (ensemble.estimates - ensemble.mean) * math.sqrt(factor),
         covariances=ensemble.covariances * factor,
         pool_share=ensemble.pool_share / factor,
+    )
+
+
+def as_if_mixed(ensemble: Ensemble, before: WholeFit, after: WholeFit) -> Ensemble:
+    """The same pulls, with the mean and the errors changed as the whole pools' are."""
+    growth = np.divide(
+        after.spread, before.spread, np.ones_like(after.mean), where=before.spread > 0
+    )
+    mean = ensemble.mean + after.mean - before.mean
+    return replace(
+        ensemble,
+        estimates=mean + (ensemble.estimates - ensemble.mean) * growth,
+        covariances=ensemble.covariances * np.outer(growth, growth),
+        signal_fraction=ensemble.signal_fraction + after.signal_fraction - before.signal_fraction,
+        pool_share=ensemble.pool_share * after.pool_share / before.pool_share,
+        _influences=after.influences,
     )

@@ -18,6 +18,7 @@ from jaxme.inference.projection import EDGE, Posterior, near_peak, project
 from jaxme.inference.sample import Sample, Surfaces
 from jaxme.inference.space import Space
 from jaxme.inference.target import Target
+from jaxme.settings.parameters import SHOWER_PARAMETERS
 
 #: An interpolation that may move a result by this share of its error draws a warning.
 _COARSE = 0.25
@@ -86,7 +87,7 @@ def estimate(
         errors = slope_errors(
             surfaces.space, surfaces.values[channel], target.maps.seen(x)[channel]
         )
-        shifts += np.abs(posterior.covariance @ by_truth[channel].T) * errors[None]
+        shifts += np.abs(posterior.covariance @ by_truth[channel].T @ errors)
     failures = list(_failures(surfaces, target, posterior))
     warnings = [*failures, *_edges(space, posterior), *_coarse(space, shifts, covariance)]
     return Estimate(
@@ -159,7 +160,8 @@ def _edges(space: Space, posterior: Posterior) -> Iterator[str]:
 
 
 def _coarse(space: Space, shifts: np.ndarray, covariance: np.ndarray) -> Iterator[str]:
-    errors = np.sqrt(np.diag(covariance))
+    """Nobody measures the shower parameters, so only what they do to the others counts."""
+    errors = np.sqrt(np.diag(covariance)) * ~np.isin(space.names, SHOWER_PARAMETERS)
     relative = shifts / np.where(errors > 0, errors, np.inf)[:, None]
     for axis, name in enumerate(space.names):
         if (column := relative[:, axis]).max() > _COARSE:

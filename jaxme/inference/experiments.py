@@ -1,6 +1,6 @@
 """Pseudo-experiments: samples drawn from pools of weights, each fitted in full."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jaxme.errors import InputError
 from jaxme.inference import fractions, sandwich
 from jaxme.inference.constraints import Bounds, Constraints
 from jaxme.inference.draws import draw_experiments
-from jaxme.inference.ensemble import Ensemble, Influences
+from jaxme.inference.ensemble import Ensemble, Influences, WholeFit
 from jaxme.inference.fractions import Batch
 from jaxme.inference.projection import EDGE, information, near_peak, project
 from jaxme.inference.space import Space, make_space, node_weights
@@ -23,6 +23,8 @@ from jaxme.processes.weights import Weights, keeping, unlike
 from jaxme.tuning import current_tuning
 
 DEFAULT_SIGNAL_FRACTION = 0.7
+#: Whole pools are fitted as if they were so many events, which no edge of the grid cuts.
+_WHOLE_SIZE = 10_000
 
 
 class _Pool(NamedTuple):
@@ -51,7 +53,6 @@ def _make_pool(pools: Sequence[Weights], shares: Sequence[float]) -> _Pool:
     if not all(weight.sum() > 0 for weight in weights):
         raise InputError("a pool of pseudo-experiments has no usable event, or no positive weight")
     joined = jax.tree.map(lambda *parts: np.concatenate(parts, dtype=np.float32), *terms)
-    mixed = np.concatenate([share * w / w.sum() for w, share in zip(weights, shares, strict=True)])
     usable = np.concatenate(masks)
     channel = np.concatenate([pool.channel for pool in pools])[usable]
     member = (np.unique(channel)[:, None] == channel).astype(np.float32)
@@ -59,8 +60,23 @@ def _make_pool(pools: Sequence[Weights], shares: Sequence[float]) -> _Pool:
         hash_rows([event_keys(pool), np.array([number])]) for number, pool in enumerate(pools)
     ]
     return _Pool(
-        Batch(joined, mixed, member), weights, np.concatenate(hashes)[usable], int((~usable).sum())
+        Batch(joined, _mixed(weights, shares), member),
+        weights,
+        np.concatenate(hashes)[usable],
+        int((~usable).sum()),
     )
+
+
+def _mixed(weights: Sequence[np.ndarray], shares: Sequence[float]) -> np.ndarray:
+    return np.concatenate([share * w / w.sum() for w, share in zip(weights, shares, strict=True)])
+
+
+def _ready(
+    pools: Sequence[Weights], constraints: Constraints, shares: Sequence[float]
+) -> tuple[_Pool, Space, Bounds]:
+    pools = [keeping(pool, [each.name for each in constraints.parameters]) for pool in pools]
+    space = make_space(pools[0].mt, pools[0].kjes, pools[0].parameters)
+    return _make_pool(pools, shares), space, constraints.bounds(space.names, space.ranges)
 
 
 def event_keys(pool: Weights) -> np.ndarray:
@@ -157,10 +173,7 @@ def run_experiments(
     size = require_whole("size", size, 10, 10**5)
     experiments = require_whole("experiments", experiments, 2, 10**8 // max(size, 500))
     seed = require_whole("seed", seed, 0)
-    pools = [keeping(pool, [each.name for each in constraints.parameters]) for pool in pools]
-    pool = _make_pool(pools, shares)
-    space = make_space(pools[0].mt, pools[0].kjes, pools[0].parameters)
-    bounds = constraints.bounds(space.names, space.ranges)
+    pool, space, bounds = _ready(pools, constraints, shares)
     rows, weight = draw_experiments(pool.weights, shares, size, experiments, fluctuate, seed)
     # A prior is another measurement, which would come out differently in each experiment too.
     noise = np.random.default_rng([seed, 1]).normal(size=(experiments, len(space.names)))
@@ -175,8 +188,7 @@ def run_experiments(
         found = fit_fn(space, bounds, padded, start, (rows, weight, prior_means), signed, lanes)
         found = jax.device_get(found)
         scores = _pool_scores(space, padded, start, found.mean.mean(axis=0))
-    moves = np.asarray(scores, float)[: len(pool.keys)] @ found.plain_covariance.mean(axis=0)
-    moves -= pool.batch.weight @ moves
+    moves = _moves(scores, found.plain_covariance.mean(axis=0), pool.batch.weight)
     share, width_error = _pool_errors(moves, pool.batch.weight)
     return Ensemble(
         estimates=np.where(bounds.low < bounds.high, found.mean, bounds.low),
@@ -192,6 +204,43 @@ def run_experiments(
         _influences=Influences(pool.keys, pool.batch.weight[:, None] * moves),
         _at_grid_edge=found.at_edge[:, :2].any(axis=1),
     )
+
+
+def whole_fits(
+    pools: Sequence[Weights], constraints: Constraints, size: int, signal_fractions: Sequence[float]
+) -> Iterator[WholeFit]:
+    """Of the signal and background pools, mixed in each proportion. Nothing is drawn.
+
+    Any priors count as they do in an experiment of this ``size``.
+    """
+    pool, space, bounds = _ready(pools, constraints, [0.5, 0.5])
+    bounds = bounds._replace(width=bounds.width * np.sqrt(size / _WHOLE_SIZE))
+    signed = bool((pool.batch.weight < 0).any())
+    shape = len(pool.batch.member), len(pools[0].processes), pool.batch.terms.log_sum.shape[1]
+    start: Any = fractions.first_fractions(*shape)
+    for fraction in signal_fractions:
+        weight = _mixed(pool.weights, [fraction, 1 - fraction])
+        with jax.enable_x64(False):
+            padded = _padded(pool.batch._replace(weight=weight), _WHOLE_SIZE)
+            start = _pool_fractions(padded, start)
+            fit = jax.device_get(compiled(_fit_one, "signed")(space, bounds, padded, start, signed))
+            moves = _moves(
+                _pool_scores(space, padded, start, fit.mean), fit.plain_covariance, weight
+            )
+        yield WholeFit(
+            mean=np.asarray(fit.mean, float),
+            spread=np.sqrt(np.abs(weight) @ moves**2),
+            signal_fraction=float(fit.signal_fraction),
+            pool_share=_pool_errors(moves, weight)[0],
+            influences=Influences(pool.keys, weight[:, None] * moves),
+            is_sound=bool(fit.converged and not fit.at_edge.any()),
+        )
+
+
+def _moves(scores: Array, covariance: Any, weight: np.ndarray) -> np.ndarray:
+    """How each event of the pools moves a fit, less their mean."""
+    moves = np.asarray(scores, float)[: len(weight)] @ covariance
+    return moves - weight @ moves
 
 
 def _pool_errors(moves: np.ndarray, weight: np.ndarray) -> tuple[float, np.ndarray]:

@@ -12,23 +12,10 @@ from jaxme.inference.estimate import Estimate, estimate
 from jaxme.inference.likelihood import Likelihood
 from jaxme.inference.projection import EDGE
 from jaxme.inference.result import Result
-from jaxme.inference.sample import BatchesFn, Sample, Surfaces, maximise
+from jaxme.inference.sample import BatchesFn, Sample, maximise
 from jaxme.inference.space import interpolate
 from jaxme.inference.target import Target, calibrated_target, plain_target
 from jaxme.processes.weights import keeping
-
-
-def _prepare(
-    batches_fn: BatchesFn, constraints: Constraints, calibration: Calibration | None
-) -> tuple[Sample, Surfaces, Target]:
-    needed = [each.name for each in constraints.parameters]
-    needed += calibration.names if calibration else ()
-    sample = Sample(lambda: (keeping(weights, needed) for weights in batches_fn()))
-    surfaces = maximise(sample)
-    channels = np.flatnonzero(sample.counts).tolist()
-    if calibration is None:
-        return sample, surfaces, plain_target(surfaces, channels)
-    return sample, surfaces, calibrated_target(surfaces, channels, calibration, constraints)
 
 
 def _likelihood(target: Target, found: Estimate, constraints: Constraints) -> Likelihood:
@@ -42,19 +29,27 @@ def fit_batches(
     batches_fn: BatchesFn, constraints: Constraints, calibration: Calibration | None = None
 ) -> Result:
     """Fit the events of ``batches_fn()``, which is called once for each pass over them."""
+    needed = [each.name for each in constraints.parameters]
+    needed += calibration.names if calibration else ()
     with jax.enable_x64(True):
-        sample, surfaces, target = _prepare(batches_fn, constraints, calibration)
-        found = estimate(sample, surfaces, target, constraints)
+        sample = Sample(lambda: (keeping(weights, needed) for weights in batches_fn()))
+        surfaces, present = maximise(sample), np.flatnonzero(sample.counts).tolist()
+
+        def plain_fit(chosen: list[int], given: Constraints) -> Result:
+            target = plain_target(surfaces, chosen)
+            return _result(sample, target, estimate(sample, surfaces, target, given), given)
+
         if calibration is None:
-            result = _result(sample, target, found, constraints)
+            result = plain_fit(present, constraints)
             return replace(result, warnings=(*sample.warnings(), *result.warnings))
+
         # A channel's own fit is what the calibration calls fitted, so it has the same constraints.
         own = calibrated.as_calibrated(calibration, constraints)
-        channels = {}
-        for channel in np.flatnonzero(target.included).tolist():
-            alone = plain_target(surfaces, [channel])
-            own_found = estimate(sample, surfaces, alone, own)
-            channels[sample.channels[channel]] = _result(sample, alone, own_found, own)
+        channels = {sample.channels[each]: plain_fit([each], own) for each in present}
+        calibration = calibrated.at_fractions(calibration, channels)
+        target = calibrated_target(surfaces, present, calibration, constraints)
+        found = estimate(sample, surfaces, target, constraints)
+
     covariance = calibrated.with_pull_widths(calibration, target, found, sample.sums)
     result = _result(sample, target, found._replace(covariance=covariance), constraints)
     errors = np.sqrt(np.diag(calibrated.calibration_covariance(calibration, target, found)))

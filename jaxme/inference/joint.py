@@ -1,16 +1,17 @@
 """Likelihoods of separate events, added. They have the same parameters and priors."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxme.engine.compiled import compiled
+from jaxme.inference.constraints import Bounds
 from jaxme.inference.likelihood import Likelihood
 from jaxme.inference.local import around
 from jaxme.inference.projection import project
-from jaxme.inference.space import interpolate
+from jaxme.inference.space import interpolate, make_space
 
 
 class Joint(NamedTuple):
@@ -21,6 +22,30 @@ class Joint(NamedTuple):
     gains: list[np.ndarray]
     #: The priors' part in the covariance of each one's own fit, and then in that of the mean
     from_priors: list[np.ndarray]
+
+
+def profiled_out(likelihood: Likelihood, names: Collection[str]) -> Likelihood:
+    """Without these parameters, which follow the others as they do at the peak.
+
+    With H minus the second derivatives, of any priors too, they move by -H_nn^-1 H_no dx.
+    """
+    space, bounds, start = likelihood._space, likelihood._bounds, likelihood._start
+    gone = np.isin(space.names, list(names))
+    if not gone.any():
+        return likelihood
+    curvature = around(space, likelihood._values[None], start[None]).information[0]
+    curvature = curvature + np.diag(bounds.width**-2.0)
+    follow = -np.linalg.solve(curvature[np.ix_(gone, gone)], curvature[np.ix_(gone, ~gone)])
+
+    parameters = [each for each in space.parameters if each.name not in names]
+    smaller = make_space(space.mass.knots, space.scale.knots, parameters)
+    points = np.tile(start, (len(smaller.nodes()), 1))
+    points[:, ~gone] = smaller.nodes()
+    points[:, gone] += (smaller.nodes() - start[~gone]) @ follow.T
+    values = interpolate(space, likelihood._values, points)
+    values += sum(bounds.log_prior(i, points[:, i]) for i in np.flatnonzero(gone).tolist())
+    free = tuple(name for name in likelihood.names if name not in names)
+    return Likelihood(smaller, values, Bounds._make(b[~gone] for b in bounds), start[~gone], free)
 
 
 def add_likelihoods(parts: Sequence[Likelihood]) -> Joint:

@@ -12,7 +12,7 @@ from jaxme.inference.effective import check_spread
 from jaxme.inference.response import Truth
 from jaxme.processes.repeats import repeat_warnings
 from jaxme.processes.weights import Weights, unlike
-from jaxme.settings.parameters import Parameter
+from jaxme.settings.parameters import SHOWER_PARAMETERS, Parameter
 
 
 def check_pools(
@@ -82,5 +82,6 @@ def pool_warnings(
     if len({truth[1] for truth in signal}) == 1:
         yield "no sample varies kjes, so a fit must fix it at the samples' value"
     for place, parameter in enumerate(free, 2):
-        if len({truth[place] for truth in signal}) == 1:
+        is_varied = len({truth[place] for truth in signal}) > 1
+        if not is_varied and parameter.name not in SHOWER_PARAMETERS:
             yield f"no sample varies {parameter.name}, so only its offset is calibrated"

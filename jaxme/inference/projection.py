@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxme.inference.constraints import Bounds
-from jaxme.inference.space import Space, node_weights, spline_weights
-from jaxme.settings.parameters import monomials
+from jaxme.inference.space import Space, make_spline, node_weights, spline_weights
+from jaxme.settings.parameters import SHOWER_PARAMETERS, monomials
 
 FINE_POINTS = 97
 #: A projection above this fraction of its peak at the end of its range counts as at the edge.
@@ -22,7 +22,13 @@ EDGE = 0.01
 _ZOOMS = 3
 _DEPTH = 18.0  # the window ends where ln L has fallen this far: six standard deviations
 _SIMPSON = np.array([1, *[4, 2] * (FINE_POINTS // 2 - 1), 4, 1]) / (3 * (FINE_POINTS - 1))
-_SWEEPS = 10
+#: The maximum over the further parameters is smooth, so it is found on so many points of each axis.
+_PROFILE_POINTS = 13
+#: For each parameter. Two that are correlated by 0.95 need about as many.
+_SWEEPS = 30
+#: A shower parameter's range is far wider than any real shower needs. So it cuts a fit short only
+#: if its error is below this share of that range; in a smaller sample it is a harmless bound.
+_NARROW = 1 / 16
 _LONGEST_STEP = 0.5  # of the way from a parameter's nominal value to its end
 
 
@@ -85,13 +91,24 @@ def _profile(space: Space, coefficients: Array, bounds: Bounds) -> _Profile:
     return _Profile(best, values, jnp.abs(best - log_likelihood(before)))
 
 
+def _refined(values: Array) -> Array:
+    """From ``_PROFILE_POINTS`` on each axis to ``FINE_POINTS``, by splines."""
+    spline = make_spline(np.linspace(0, 1, _PROFILE_POINTS))
+    spread = spline_weights(spline, np.linspace(0, 1, FINE_POINTS), np).astype(values.dtype)
+    centre = values[_PROFILE_POINTS // 2, _PROFILE_POINTS // 2]
+    return centre + jnp.einsum("ia,ab,jb->ij", spread, values - centre, spread, precision="highest")
+
+
 def _on_window(
     space: Space, coefficients: Array, bounds: Bounds, mt: Array, kjes: Array
 ) -> _Profile:
     """ln L and the priors on the outer product of ``mt`` and ``kjes``, 0 at the highest point."""
-    rows = jnp.matmul(spline_weights(space.mass, mt), coefficients, precision="highest")
-    fine = jnp.matmul(rows, spline_weights(space.scale, kjes).T, precision="highest")
+    some = slice(None, None, (FINE_POINTS - 1) // (_PROFILE_POINTS - 1) if space.parameters else 1)
+    rows = jnp.matmul(spline_weights(space.mass, mt[some]), coefficients, precision="highest")
+    fine = jnp.matmul(rows, spline_weights(space.scale, kjes[some]).T, precision="highest")
     profile = _profile(space, fine, bounds)
+    if space.parameters:
+        profile = jax.tree.map(_refined, profile)
     total = (
         profile.log_likelihood + bounds.log_prior(0, mt[:, None]) + bounds.log_prior(1, kjes[None])
     )
@@ -155,7 +172,9 @@ def project(space: Space, values: Array, bounds: Bounds) -> Posterior:
         covariance = covariance.at[2:, 2:].add(_parameter_covariance(space, values, bounds, mean))
         margin = jnp.minimum(mean - bounds.low, bounds.high - mean)[2:]
         heights = jnp.exp(-0.5 * margin**2 / jnp.maximum(jnp.diag(covariance)[2:], 1e-30))
-        edges = jnp.concatenate([edges, heights])
+        is_wide = jnp.diag(covariance)[2:] > (_NARROW * (bounds.high - bounds.low)[2:]) ** 2
+        is_harmless = is_wide & np.isin(space.names[2:], SHOWER_PARAMETERS)
+        edges = jnp.concatenate([edges, jnp.where(is_harmless, 0, heights)])
     return Posterior(
         mt=mt,
         kjes=kjes,

@@ -100,8 +100,8 @@ def _scores(pool: Weights, truth: Truth, free: Sequence[Parameter]) -> np.ndarra
     for i, each in enumerate(free):
         step = 0.01 * (each.high - each.low)
         points = np.array([[*truth[:2], truth[2 + i] + sign * step] for sign in (1, -1)])
-        space = make_space(pool.mt, pool.kjes, [each])
-        usable, logs = log_probabilities_at(keeping(pool, [each.name]), space, points)
+        own = keeping(pool, [each.name])
+        usable, logs = log_probabilities_at(own, make_space(own.mt, own.kjes, [each]), points)
         scores[usable, i] = (logs[0, :, 0] - logs[0, :, 1]) / (2 * step)
     return scores
 

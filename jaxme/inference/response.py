@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,18 @@ def calibrated_ensemble(response: Response, ensemble: Ensemble) -> Ensemble:
     return replace(
         ensemble, estimates=estimates, covariances=scaled @ ensemble.covariances @ scaled.T
     )
+
+
+def at_fraction(responses: Sequence[Response], fitted: float) -> Response:
+    """Linear in the fitted signal fraction between these, and beyond them the nearest one."""
+    rising = sorted(responses, key=lambda each: each.signal_fraction)
+    known = [each.signal_fraction for each in rising]
+    shares = [np.interp(fitted, known, unit) for unit in np.eye(len(rising))]
+    mixed: dict[str, Any] = {
+        name: np.tensordot(shares, [getattr(each, name) for each in rising], 1)
+        for name in ("offset", "slopes", "covariance", "pull_width", "spread")
+    }
+    return responses[0]._replace(**mixed, signal_fraction=float(np.dot(shares, known)))
 
 
 def quadratic_terms(steps: np.ndarray) -> np.ndarray:

@@ -35,19 +35,28 @@ def _plain(value: Any) -> Any:
     return np.asarray(value).tolist()
 
 
-def calibration_to_dict(calibration: Calibration) -> dict[str, Any]:
-    """What the file holds."""
+def _without_config(calibration: Calibration) -> dict[str, Any]:
+    others = calibration.other_fractions.items()
     return {
-        "format_version": FORMAT_VERSION,
-        "jaxme_version": __version__,
         **{name: getattr(calibration, name) for name in _SETTINGS},
         "names": list(calibration.names),
         "fixed": dict(calibration.fixed),
         "priors": {name: list(prior) for name, prior in calibration.priors.items()},
         "warnings": list(calibration.warnings),
         "channels": _plain(calibration.channels),
+        "other_fractions": {name: list(map(_plain, each)) for name, each in others},
         "reference": _plain(calibration.reference),
         "identity": identity_to_dict(calibration.identity),
+        "held": calibration.held and _without_config(calibration.held),
+    }
+
+
+def calibration_to_dict(calibration: Calibration) -> dict[str, Any]:
+    """What the file holds."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "jaxme_version": __version__,
+        **_without_config(calibration),
         "config": config_to_dict(calibration.config),
     }
 
@@ -126,6 +135,13 @@ def _calibration(table: dict[str, Any]) -> Calibration:
         fixed={name: float(value) for name, value in table["fixed"].items()},
         priors={name: (float(mean), float(w)) for name, (mean, w) in table["priors"].items()},
         reference=_reference(table["reference"], config, names) if table.get("reference") else None,
+        other_fractions={
+            name: tuple(_response(each, len(names)) for each in others)
+            for name, others in table.get("other_fractions", {}).items()
+        },
+        held=_calibration(table["held"] | {"config": table["config"]})
+        if table.get("held")
+        else None,
     )
 
 

@@ -35,9 +35,10 @@ from jaxme.processes.weights import (
     header_of,
     sigmas_of,
 )
-from jaxme.settings.parameters import Parameter, variations
+from jaxme.settings.parameters import Parameter, has_shower_parameters, variations
 
-FORMAT_VERSION = 2
+#: Version 3 has its ratios on a thinned grid. A file without shower parameters is of version 2.
+FORMAT_VERSION = 3
 _OPTIONAL = ("run", "luminosity_block", "fingerprint", "origin", "true_mt")
 _ROW_GROUP = 4096
 _GROUP_BYTES = 2**25
@@ -52,7 +53,7 @@ def _metadata(header: Header) -> str:
     }
     return json.dumps(
         {
-            "format_version": FORMAT_VERSION,
+            "format_version": 3 if has_shower_parameters(header.parameters) else 2,
             "jaxme_version": __version__,
             "jax_version": jax.__version__,
             "mt": config.grid.mt_values,

@@ -76,6 +76,9 @@ class Declared(Slotted):
     def features(self, model: Model, tables: Tables, data: Assignment) -> Array:
         return features_of(Scene(self.reaction.response(model), tables, data, {}))
 
+    def fsr_slope(self, model: Model, tables: Tables, data: Assignment) -> Array:
+        return self.reaction.response(model).fsr_slope(tables, data)
+
     def values(
         self, model: Model, tables: Tables, data: Any, seen: Any, points: Array, volume: Array
     ) -> Array:

@@ -23,7 +23,7 @@ from jaxme.engine.lottery import take_slots
 from jaxme.errors import InputError
 from jaxme.processes.production import Slotted
 from jaxme.processes.sampling import ProcessIntegrand, Sampling
-from jaxme.processes.theory import BoundTheory
+from jaxme.processes.theory import BoundTheory, check_showers
 from jaxme.qmc.owen import mix, owen_points
 from jaxme.settings.parameters import SHIPPED
 from jaxme.tuning import CPU
@@ -60,6 +60,7 @@ def _log_density(
     for name in parameters or ():
         known = name in SHIPPED or name in model.values
         require(known, "a parameter", name, "a shipped one, or one that the theory declares")
+    check_showers(model.config, parameters or ())
     given = mt, kjes, detector or model.detector, dict(parameters or {})
     mt, kjes, detector, values = jax.tree.map(lambda a: jnp.asarray(a, dtype), given)
     model = replace(model, detector=detector).at(values)

@@ -14,7 +14,7 @@ smeared at once, by the steps +u and -u that make the resolution 10% wider. What
 is the remainder R, with a part that is odd in u and one that is even.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from jaxme.detector.raw import with_jets_times
 from jaxme.processes.own_process import OwnProcess
 from jaxme.processes.theory import BoundTheory
 from jaxme.settings import Config
+from jaxme.settings.parameters import SHOWER_PARAMETERS, Parameter, inner_values
 
 #: The step in x of a single jet. At 0.05 the b jets' slopes would come out 1.6% short.
 STEP = 0.02
@@ -49,13 +50,35 @@ class Response(NamedTuple):
 
 
 def is_possible(theory: BoundTheory) -> bool:
-    """Without a pair pT, extra jets move the neutrino, and with it mu. The response is that at the
-    nominal parameters, and a user's own process has none.
+    """Without a pair pT, extra jets move the neutrino, and with it mu. Of the parameters only the
+    showers' are followed, and a user's own process has no response.
     """
     config, cuts = theory.config, theory.config.selection
     rigid = cuts.max_jets > cuts.least_jets and not config.detector.pair_pt.enabled
     own = any(isinstance(each, OwnProcess) for each in theory.processes)
-    return config.integration.method == "fast" and not (rigid or own or theory.parameters)
+    further = any(each.name not in SHOWER_PARAMETERS for each in theory.parameters)
+    return config.integration.method == "fast" and not (rigid or own or further)
+
+
+def probe_rows(parameters: Sequence[Parameter]) -> list[dict[str, float]]:
+    """The nominal point, and each parameter below and above it."""
+    return [{}, *({each.name: value} for each in parameters for value in inner_values(each))]
+
+
+def changes_of(parameters: Sequence[Parameter], log_ratios: np.ndarray) -> np.ndarray:
+    """ln (P of each further probe / P), and then its slope in each parameter's ``to_unit``.
+
+    ``log_ratios`` are (events, probes x ``probe_rows``, masses, scales). The result has the slopes
+    after the values on the axis of the masses, and so has all that is made from it.
+    """
+    events, _, *shape = log_ratios.shape
+    by_row = log_ratios.reshape(events, -1, len(probe_rows(parameters)), *shape)
+    nominal, *moved = np.moveaxis(by_row[:, 1:] - by_row[:, :1], 2, 0)
+    slopes = [
+        (above - below) / np.ptp(each.to_unit(np.array(inner_values(each))))
+        for each, below, above in zip(parameters, moved[::2], moved[1::2], strict=True)
+    ]
+    return np.concatenate([nominal, *slopes], axis=2)
 
 
 def smearing(events: Events, config: Config, sign: int = 1) -> Exponents:

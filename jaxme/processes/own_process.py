@@ -17,6 +17,7 @@ from jaxme.errors import InputError
 from jaxme.processes.interface import Process
 from jaxme.processes.production import Rows, Sigma, Slotted, grid_of
 from jaxme.settings import Config
+from jaxme.settings.parameters import SHOWER_PARAMETERS
 
 
 def check_measure(process: Process, config: Config) -> None:
@@ -44,7 +45,7 @@ class OwnProcess(Slotted):
         return self.process.uses_mass
 
     def reads(self, model: Model, parameter: str) -> bool:
-        return True
+        return parameter not in SHOWER_PARAMETERS
 
     def unread(self, config: Config) -> None:
         """Its code on the host could be anything."""

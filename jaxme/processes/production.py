@@ -17,10 +17,12 @@ from jax.typing import DTypeLike
 from jaxme.detector.events import Events
 from jaxme.detector.model import Model, Tables, make_tables
 from jaxme.detector.responses import response_of
+from jaxme.engine import problem
 from jaxme.engine.compiled import compiled
 from jaxme.engine.problem import Slots, Variable
 from jaxme.engine.result import Integrals
 from jaxme.settings import Config
+from jaxme.settings.integration import Grid
 
 #: Points at which the parameters differ from their nominal values, each as what differs
 Rows = Sequence[Mapping[str, float]]
@@ -33,8 +35,12 @@ class Request(NamedTuple):
 
     rows: Rows = ()
     keep_slots: bool = False
-    #: In place of ``rows``: the events, and then the same with other jet energies
+    #: The events, and then the same with other jet energies
     remeasured: Sequence[Events] = ()
+    #: More ratios, after those of ``rows``: each for a place among those events, and at a row
+    probes: Sequence[tuple[int, Mapping[str, float]]] = ()
+    #: If given, the ratios are wanted on this thinner grid.
+    thinned: Grid | None = None
     #: ln of what else could explain each event, as (events, scales) in the units of the density
     log_rival: np.ndarray | None = None
 
@@ -66,7 +72,7 @@ class Production(ABC):
         return False
 
     def reads(self, model: Model, parameter: str) -> bool:
-        """Whether it may depend on a parameter."""
+        """Whether it may depend on a parameter, other than through its ``generic_factor``."""
         return model.acts_on_jets(parameter)
 
     def unread(self, config: Config) -> tuple[str, ...] | None:
@@ -122,6 +128,10 @@ class Slotted(Production):
         """What a proposal's network reads of one slot, if the process can have one."""
         raise NotImplementedError
 
+    def fsr_slope(self, model: Model, tables: Tables, data: Any) -> Array:
+        """d ln (one slot's integral) / d fsr as (masses, scales), if the process reads that."""
+        raise NotImplementedError
+
     @abstractmethod
     def values(
         self, model: Model, tables: Tables, data: Any, seen: Any, points: Array, volume: Array
@@ -150,11 +160,11 @@ def on_device(
     return kernel_model, tabulate_fn(kernel_model, *nodes)
 
 
-def grid_of(process: Production, model: Model) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """The masses and scales at which a process is wanted."""
-    masses = model.config.grid.mt_values
-    middle = (masses[len(masses) // 2],)
-    return masses if process.uses_mass else middle, model.config.grid.kjes_values
+def grid_of(process: Production, model: Model, grid: Grid | None = None) -> problem.Grid:
+    """The masses and scales at which a process is wanted, by default on the model's grid."""
+    grid = grid or model.config.grid
+    middle = (grid.mt_values[len(grid.mt_values) // 2],)
+    return grid.mt_values if process.uses_mass else middle, grid.kjes_values
 
 
 def settings_of(model: Model, rows: Rows) -> dict[str, np.ndarray]:

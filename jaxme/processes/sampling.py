@@ -1,7 +1,8 @@
 """The engine as a process's integrator."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,12 +22,15 @@ from jaxme.processes.production import (
     row_groups,
     settings_of,
 )
+from jaxme.settings.parameters import FSR
 
 # In ln m_t and ln k; the default grid gets 7 by 6 nodes. A residual that is common to all events
 # matters long before one event's does: that of six masses moves a fit by 0.02 to 0.2 GeV.
 _SPACINGS = (0.036, 0.07)
 # A quarter of the points leaves a noise on a slope that adds about 2% to a fit's variance.
 _THINNING = 4
+# The same two for showered events, whose ratios are smooth: the default grid gets 4 by 4 nodes.
+_SMOOTH_SPACINGS, _SMOOTH_THINNING = (0.15, 0.21), 8
 # One event's error on ln m_t and on ln k, each with the other fixed. An error in a slope of ln P,
 # times these, is the fit's noise in units of its statistical error.
 LEVERS = (0.11, 0.19)
@@ -61,18 +65,49 @@ class ProcessIntegrand:
         model, tables = shared
         return self.process.features(model, tables, data)
 
+    def slope(self, shared: Any, settings: Mapping[str, Array], data: Any) -> Array:
+        model, tables = shared
+        return self.process.fsr_slope(_at(model, settings), tables, settings.get(_SEEN, data))
+
     def __call__(
         self, shared: Any, settings: Mapping[str, Array], data: Any, points: Array, volume: Array
     ) -> Array:
         model, tables = shared
-        if _SEEN in settings:
-            seen = self.process.prepare(model, tables, settings[_SEEN])
-            values = self.process.values(model, tables, data, seen, points, volume)
-            return values * settings[_FACTOR]
-        if settings:
-            model = model.at(settings)
-            data = self.process.prepare(model, tables, data)
-        return self.process.values(model, tables, data, data, points, volume)
+        if not settings:
+            return self.process.values(model, tables, data, data, points, volume)
+        model = _at(model, settings)
+        seen = self.process.prepare(model, tables, settings.get(_SEEN, data))
+        values = self.process.values(model, tables, data, seen, points, volume)
+        return values * settings[_FACTOR]
+
+
+def _at(model: Model, settings: Mapping[str, Array]) -> Model:
+    return model.at({name: each for name, each in settings.items() if name not in (_SEEN, _FACTOR)})
+
+
+def _variations(
+    process: Slotted,
+    model: Model,
+    slots: Slots,
+    request: Request,
+    wanted: Sequence[tuple[int, Mapping[str, float]]],
+    thinning: int,
+) -> Variations:
+    """For one kernel. Those of the ``wanted`` that differ only in fsr share their points' sums."""
+    wanted = [(0, {}), *wanted]
+    untilted = [(place, {k: v for k, v in row.items() if k != FSR}) for place, row in wanted]
+    distinct = [each for i, each in enumerate(untilted) if untilted.index(each) == i]
+    places, rows = zip(*distinct, strict=True)
+    tilts = np.array([row.get(FSR, 0.0) for _, row in wanted])
+    by_slot: dict[str, Any] = {_FACTOR: np.ones((len(slots.owner), len(rows)))}
+    if any(places):
+        versions = [process.remeasured(model, slots, events) for events in request.remeasured]
+        chosen = [versions[place] for place in places]
+        seen, factors = jax.tree.map(lambda *arrays: np.stack(arrays, axis=1), *chosen)
+        by_slot = {_SEEN: seen, _FACTOR: factors / factors[:, :1]}
+    sources = np.array([distinct.index(each) for each in untilted])
+    settings = settings_of(model, rows)
+    return Variations(settings, by_slot, thinning, sources, tilts if tilts.any() else None)
 
 
 @dataclass(frozen=True)
@@ -143,22 +178,19 @@ class Sampling:
         self, process: Slotted, model: Model, events: Events, request: Request
     ) -> Integrals:
         slots, groups = self.slots(process, model, events), row_groups(request.rows)
-        variations = [
-            Variations(
-                settings_of(model, [{}, *(request.rows[i] for i in members)]),
-                self.moving_thinning if moving else _THINNING,
-            )
-            for moving, members in groups.items()
-        ]
-        if request.remeasured:
-            each = [process.remeasured(model, slots, version) for version in request.remeasured]
-            seen, factors = jax.tree.map(lambda *arrays: np.stack(arrays, axis=1), *each)
-            by_slot = {_SEEN: seen, _FACTOR: factors / factors[:, :1]}
-            variations = [Variations({}, _THINNING, by_slot)]
-
+        usual = _SMOOTH_THINNING if request.thinned else _THINNING
+        wanted = [[(0, request.rows[i]) for i in members] for members in groups.values()]
+        thinnings = [max(self.moving_thinning, usual) if moving else usual for moving in groups]
+        if request.probes:
+            wanted.append(list(request.probes))
+            thinnings.append(usual)
+        variations = map(partial(_variations, process, model, slots, request), wanted, thinnings)
         problem = self.problem(process, model, request.log_rival, tuple(variations))
+        if request.thinned:
+            coarser = grid_of(process, model, request.thinned), _SMOOTH_SPACINGS
+            problem = replace(problem, coarser=coarser)
         found = integrate(problem, slots, len(events), request.keep_slots)
-        if groups and found.log_variations is not None:
+        if len(groups) > 1 and found.log_variations is not None:
             order = np.argsort(np.concatenate(list(groups.values())))
-            found = found._replace(log_variations=found.log_variations[:, order])
+            found.log_variations[:, : len(order)] = found.log_variations[:, order]
         return found

@@ -1,17 +1,20 @@
 """Everything that is assumed about the events: a model, its processes and its parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from jaxme.blocks.choice import tops_of
 from jaxme.detector.model import Model
+from jaxme.detector.responses import response_of
+from jaxme.detector.showers import fsr
 from jaxme.engine.store import in_this_precision
 from jaxme.errors import InputError
 from jaxme.processes import user_code
 from jaxme.processes.declared import declared
-from jaxme.processes.identity import REVISION, Identity, pdf_digest, same_fingerprint
+from jaxme.processes.identity import AWAY, REVISION, Identity, pdf_digest, same_fingerprint
 from jaxme.processes.interface import Process
 from jaxme.processes.networks import with_shipped
 from jaxme.processes.own_process import OwnProcess, check_measure
@@ -19,7 +22,15 @@ from jaxme.processes.production import Production
 from jaxme.processes.reaction import Reaction
 from jaxme.processes.sampling import Sampling
 from jaxme.settings import Config
-from jaxme.settings.parameters import SHIPPED, Parameter, variations
+from jaxme.settings.integration import Grid
+from jaxme.settings.parameters import (
+    FSR,
+    JET_MASS_SCALE,
+    SHIPPED,
+    Parameter,
+    has_shower_parameters,
+    variations,
+)
 
 #: The user's function that replaces the built-in code which a shipped parameter acts on
 _REPLACED_BY = {
@@ -27,6 +38,11 @@ _REPLACED_BY = {
     "delta_mt": "matrix_element_fn",
     "top_width": "matrix_element_fn",
 }
+_NEEDS = {
+    FSR: "the detector.showers.fsr that fit-detector learns from a column weight_fsr_up",
+    JET_MASS_SCALE: "detector.showers.masses = true",
+}
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -49,20 +65,42 @@ class BoundTheory:
         functions = {role: each.program for role, each in self.model.functions.items()}
         return functions | {f"process {p.name}": p.program for p in self.processes if p.program}
 
-    def rows_for(self, process: Production) -> tuple[list[dict[str, float]], np.ndarray]:
-        """The distinct variations that a process feels, and for each variation its place there.
+    @property
+    def thinned(self) -> Grid | None:
+        """The grid of the parameters' ratios, if it is not the densities'."""
+        return self.config.grid.thinned() if has_shower_parameters(self.parameters) else None
 
-        Places count from 1. Place 0 is the nominal point, for a variation that it does not feel.
+    def without(self, names: Collection[str]) -> "BoundTheory":
+        """With these shipped parameters left at their nominal values."""
+        return replace(self, parameters=tuple(p for p in self.parameters if p.name not in names))
+
+    def felt(self, process: Production, row: Mapping[str, float]) -> dict[str, float]:
+        return {name: value for name, value in row.items() if process.reads(self.model, name)}
+
+    def rows_for(self, process: Production) -> tuple[list[dict[str, float]], np.ndarray]:
+        """The distinct variations that its sigma_obs feels, and each variation's place there.
+
+        No cut reads a jet's mass, so ``jet_mass_scale`` leaves every sigma_obs alone.
         """
-        felt = [
-            {name: value for name, value in row.items() if process.reads(self.model, name)}
-            for row in variations(self.parameters)
-        ]
-        distinct: list[dict[str, float]] = [{}]
-        for row in felt:
-            if row not in distinct:
-                distinct.append(row)
-        return distinct[1:], np.array([distinct.index(row) for row in felt], int)
+        rows = [self.felt(process, row) for row in variations(self.parameters)]
+        return distinct([{k: v for k, v in r.items() if k != JET_MASS_SCALE} for r in rows], {})
+
+
+def distinct(items: Sequence[Item], nominal: Item) -> tuple[list[Item], np.ndarray]:
+    """Those that are not the ``nominal``, once each, and every item's place: 0 or from 1 on."""
+    found = [nominal]
+    for item in items:
+        if item not in found:
+            found.append(item)
+    return found[1:], np.array([found.index(item) for item in items], int)
+
+
+def shower_parameters(config: Config) -> list[Parameter]:
+    """Those that this detector can vary."""
+    showers, found = config.detector.showers, []
+    if showers.fsr and response_of(config).whole_event:
+        found.append(replace(SHIPPED[FSR], low=-fsr.reach(config), high=fsr.reach(config)))
+    return found + [SHIPPED[JET_MASS_SCALE]] * showers.reads_masses
 
 
 def in_role(model: Model, name: str, given: Process | Reaction) -> Production:
@@ -90,13 +128,23 @@ def make_theory(
             "process may do either"
         )
     names = {*model.values, *(each.name for each in parameters)}
+    check_showers(model.config, names)
     _check_use(model, names, any(each.program for each in processes))
     used = (signal, *[background] * model.config.background.enabled, *further)
     digests = tuple(in_this_precision(lambda: user_code.legacy_digests(model)))
-    identity = Identity(
-        pdf_digest(model.pdf), user_code.fingerprints(model, used), digests, REVISION
-    )
+    fingerprints = user_code.fingerprints(model, used)
+    if FSR in names:
+        fingerprints[f"detector.showers.fsr{AWAY}value"] = model.config.detector.showers.fsr
+    identity = Identity(pdf_digest(model.pdf), fingerprints, digests, REVISION)
     return BoundTheory(model, used, tuple(parameters), identity, background)
+
+
+def check_showers(config: Config, names: Collection[str]) -> None:
+    """Refuse a shower parameter that this detector does not know."""
+    known = [each.name for each in shower_parameters(config)]
+    for name, needs in _NEEDS.items():
+        if name in names and name not in known:
+            raise InputError(f"the parameter {name} needs a -v2 preset's detector, with {needs}")
 
 
 def _check_use(model: Model, names: set[str], own_processes: bool) -> None:

@@ -1,39 +1,66 @@
 """Events to the columns of their weights."""
 
 from collections.abc import Sequence
+from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from jaxme.detector.events import Events
+from jaxme.detector.showers.generic import generic_factor
 from jaxme.engine.result import NO_DENSITY, NOT_FINITE, OK, Integrals
 from jaxme.processes import jet_response
 from jaxme.processes.assignments import stored_assignments
-from jaxme.processes.production import Production, Request
-from jaxme.processes.theory import BoundTheory
+from jaxme.processes.production import Production, Request, grid_of
+from jaxme.processes.theory import BoundTheory, distinct
 from jaxme.processes.weights import Arrays, Normalisation
+from jaxme.settings.parameters import JET_MASS_SCALE, variations
 
 #: A fit's signal fraction is not known yet. The background is integrated for one as low as this.
 _POOR = 0.3
 
 
 def integrals(
-    theory: BoundTheory, process: Production, events: Events, **options: Any
+    theory: BoundTheory,
+    process: Production,
+    events: Events,
+    remeasured: Sequence[Events] = (),
+    **options: Any,
 ) -> Integrals:
-    """One process's densities. The options are the fields of a ``Request``, but for its rows.
+    """One process's densities. The options are ``keep_slots`` and ``log_rival`` of a ``Request``.
 
-    The result has ``log_variations`` at every variation of the parameters. With ``remeasured``,
-    which begins with the events themselves, they are at the others of those.
+    The result has ``log_variations`` at every variation of the parameters. ``remeasured`` begins
+    with the events themselves, and adds one for each of them at each of the ``probe_rows``.
     """
-    rows, places = theory.rows_for(process)
-    request = Request(rows, **options)
-    found = process.integrator.integrate(process, theory.model, events, request)
-    if request.remeasured:
-        return found
-    ratios = np.zeros((len(events), 1 + len(rows), *found.log_density.shape[1:]), np.float32)
-    if rows:
+    model, rows = theory.model, variations(theory.parameters)
+    probes = list(product(range(len(remeasured)), jet_response.probe_rows(theory.parameters)))
+    own_rows, places = distinct([theory.felt(process, row) for row in rows], {})
+    own_probes, later = distinct([(i, theory.felt(process, row)) for i, row in probes], (0, {}))
+    request = Request(
+        own_rows, remeasured=remeasured, probes=own_probes, thinned=theory.thinned, **options
+    )
+    found = process.integrator.integrate(process, model, events, request)
+
+    shape = map(len, grid_of(process, model, theory.thinned))
+    ratios = np.zeros((len(events), 1 + len(own_rows) + len(own_probes), *shape), np.float32)
+    if own_rows or own_probes:
         ratios[:, 1:] = found.log_variations
-    return found._replace(log_variations=ratios[:, places])
+    ratios = ratios[:, np.append(places, np.where(later > 0, later + len(own_rows), 0))]
+    if process.reads(model, JET_MASS_SCALE) or not model.config.detector.showers.reads_masses:
+        return found._replace(log_variations=ratios)
+
+    @cache
+    def by_masses(version: int, scale: float) -> np.ndarray:
+        """ln of what ``jet_mass_scale`` does to the density, which is all outside the integral."""
+        seen = remeasured[version] if version else events
+        ratio = generic_factor(seen, model.config, scale) / generic_factor(seen, model.config)
+        return np.log(ratio)[:, None, None]
+
+    for place, (version, row) in enumerate([*((0, row) for row in rows), *probes]):
+        ratios[:, place] += by_masses(version, row.get(JET_MASS_SCALE, 1.0))
+    log_density = found.log_density + by_masses(0, float(model.value(JET_MASS_SCALE)))
+    return found._replace(log_density=log_density, log_variations=ratios)
 
 
 def _log_rival(signal: Integrals, sigma: Normalisation, channel: np.ndarray) -> np.ndarray:
@@ -92,10 +119,12 @@ def weigh(
         masses = slice(None) if process.uses_mass else 0
         columns[f"log_{process.name}"] = found.log_density[:, masses].astype(np.float32)
         columns[f"{process.name}_error"] = found.error
+        varied, probed = np.split(found.log_variations, [len(variations(theory.parameters))], 1)
         if theory.parameters:
-            columns[f"{process.name}_variations"] = found.log_variations[:, :, masses]
+            columns[f"{process.name}_variations"] = varied[:, :, masses]
         if with_response:
-            response = jet_response.response_of(events, theory.config, found.log_variations)
+            changes = jet_response.changes_of(theory.parameters, probed)
+            response = jet_response.response_of(events, theory.config, changes)
             columns |= jet_response.columns_of(process.name, response)
         if process.name == "signal":
             columns["status"] = found.status

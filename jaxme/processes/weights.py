@@ -12,7 +12,7 @@ from jaxme.detector.events import Rows, channel_of, checked_rows
 from jaxme.errors import InputError
 from jaxme.processes.identity import Identity, differences
 from jaxme.settings import Config
-from jaxme.settings.parameters import Parameter, variations
+from jaxme.settings.parameters import Parameter, to_design, variations
 
 Arrays = dict[str, np.ndarray]
 #: How many of an event's assignments are stored, where their number varies
@@ -196,6 +196,13 @@ def sigmas_of(item: Weights | Header) -> Arrays:
     return built_in | dict(item.further_sigma)
 
 
+def with_sigmas(header: Header, sigmas: Mapping[str, np.ndarray]) -> Header:
+    """The inverse of ``sigmas_of``."""
+    further = {name: each for name, each in sigmas.items() if name not in Normalisation._fields}
+    normalisation = Normalisation(sigmas["signal"], sigmas.get("background"))
+    return header._replace(normalisation=normalisation, further_sigma=further)
+
+
 def unlike(first: Weights | Header, second: Weights | Header, *sections: str) -> list[str]:
     """What differs between the models, the parameters and these sections of two weights."""
     keys = differences(first, second, *sections)
@@ -232,8 +239,14 @@ def without_background(weights: Weights) -> Weights:
 
 
 def keeping(weights: Weights, names: Iterable[str]) -> Weights:
-    """The weights with only these of their parameters, and the others at their nominal values."""
+    """The weights with only these of their parameters, and the others at their nominal values.
+
+    If any is kept, all is on the grid that their ratios have.
+    """
     kept = tuple(parameter for parameter in weights.parameters if parameter.name in set(names))
+    ratios = weights.further_sigma.get("signal_variations")
+    if kept and ratios is not None and ratios.shape[2:] != weights.log_signal.shape[1:]:
+        weights = _thinned(weights)
     if kept == weights.parameters:
         return weights
     rows = [variations(weights.parameters).index(row) for row in variations(kept)]
@@ -247,14 +260,30 @@ def keeping(weights: Weights, names: Iterable[str]) -> Weights:
     )
 
 
+def _thinned(weights: Weights) -> Weights:
+    """With the densities and sigma_obs at the values of the thinned grid alone."""
+    grid = weights.config.grid
+    masses, scales = grid.places_of(grid.thinned())
+    columns, sigmas = columns_of(weights), sigmas_of(weights)
+    for process in weights.processes:
+        places = np.s_[:, masses, scales] if sigmas[process].ndim == 3 else np.s_[:, scales]
+        columns[f"log_{process}"] = columns[f"log_{process}"][places]
+        sigmas[process] = sigmas[process][places]
+    columns.pop("log_assignments", None)
+    header = header_of(weights)._replace(config=replace(weights.config, grid=grid.thinned()))
+    return from_columns(with_sigmas(header, sigmas), columns)
+
+
 def log_probability(weights: Weights, process: str) -> np.ndarray:
-    """ln P as (events, 1 + variations, masses or 1, scales), the nominal point first."""
+    """ln P as (events, 1 + variations, masses or 1, scales), at the points of ``design``."""
     columns = columns_of(weights)
     sigmas = sigmas_of(weights)
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = (columns[f"log_{process}"] - np.log(sigmas[process])[weights.channel])[:, None]
     if weights.parameters:
         key = f"{process}_variations"
-        varied = logs + columns[key] - sigmas[key][weights.channel]
-        logs = np.concatenate([logs, varied], axis=1)
+        ratios = columns[key] - sigmas[key][weights.channel]
+        if (matrix := to_design(weights.parameters)) is not None:
+            ratios = np.moveaxis(np.tensordot(matrix, ratios, (1, 1)), 0, 1)
+        logs = np.concatenate([logs, logs + ratios], axis=1)
     return logs if logs.ndim == 4 else logs[:, :, None]

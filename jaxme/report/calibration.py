@@ -38,6 +38,10 @@ def describe(calibration: Calibration) -> str:
         if response.chi2 is not None:
             freedom = response.degrees_of_freedom
             lines.append(f"{name}: chi2 = {response.chi2:.1f} for {freedom} degrees of freedom")
+    for name, others in calibration.other_fractions.items():
+        rising = sorted([calibration.channels[name], *others], key=lambda r: r.signal_fraction)
+        cells = [f"{each.offset[0]:+.2f} at {each.signal_fraction:.2f}" for each in rising]
+        lines.append(f"{name}: the offset of m_t by fitted signal fraction is {', '.join(cells)}")
     return "\n".join(lines)
 
 

@@ -33,6 +33,7 @@ def _figures(findings: Findings) -> dict[str, Figure]:
     result = findings.result
     figures = {
         "impacts": summary.impacts(result),
+        "outlook": summary.outlook(result),
         "mass_response": summary.response(findings.calibration, 0),
         "scale_response": summary.response(findings.calibration, 1),
         "errors": summary.errors(result.mt_error, findings.expected_errors),

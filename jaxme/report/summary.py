@@ -64,6 +64,25 @@ def pulls(result: AnalysisResult) -> Figure:
     return figure
 
 
+def outlook(result: AnalysisResult) -> Figure:
+    """The error against the size of the data."""
+    figure = Figure(figsize=SIZE, layout="constrained")
+    panel, rows = figure.subplots(), result.details["outlook"]
+    lines = {
+        "mt_total_error": ("total", "k", "-"),
+        "with_unlimited_simulation": ("total, with unlimited simulation", "k", "--"),
+        "mt_systematic_error": ("systematic", _DOWN, "-"),
+        "mt_error": ("statistical", _UP, "-"),
+    }
+    for key, (label, colour, style) in lines.items():
+        values = [row[key] for row in rows]
+        panel.plot([row["events"] for row in rows], values, style, color=colour, label=label)
+    panel.plot(result.fit.events_used, result.mt_total_error, "ko")
+    panel.set(xscale="log", xlabel="selected events", ylabel=f"error on {MT_LABEL}", ylim=(0, None))
+    panel.legend(frameon=False, fontsize="small")
+    return figure
+
+
 def response(calibration: Calibration, index: int) -> Figure:
     """Fitted less true m_t or k, and below it the pull width, before the calibration."""
     label = (MT_LABEL, KJES_LABEL)[index]

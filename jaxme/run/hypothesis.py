@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from jaxme.checks import require_number
+from jaxme.inference.space import make_spline, spline_weights
 from jaxme.processes.theory import BoundTheory
-from jaxme.processes.weights import Header, Normalisation, sigmas_of
+from jaxme.processes.weights import Header, sigmas_of, with_sigmas
 from jaxme.run.weights import Workers, prepare_job
 from jaxme.run.workers import Job
 from jaxme.settings.integration import Grid
@@ -21,29 +22,22 @@ def check_hypothesis(theory: BoundTheory, mt: float, kjes: float) -> tuple[float
     )
 
 
-def _shares(axis: tuple[float, ...], value: float) -> np.ndarray:
-    """(1, axis): the weights of a linear interpolation."""
-    return np.array([[np.interp(value, axis, unit) for unit in np.eye(len(axis))]])
-
-
-def on_other_grid(
-    job: Job, header: Header, grid: Grid, by_mass: np.ndarray, by_scale: np.ndarray
-) -> tuple[Job, Header]:
-    """A prepared job moved to ``grid``. The two matrices take sigma_obs there from the old axes."""
-    sigmas = {}
+def on_other_grid(job: Job, header: Header, grid: Grid) -> tuple[Job, Header]:
+    """A prepared job moved to ``grid``, with sigma_obs interpolated from the whole grid's."""
+    sigmas, masses, scales = {}, np.array(grid.mt_values), np.array(grid.kjes_values)
     for name, sigma in sigmas_of(header).items():
-        has_masses = sigma.ndim == 3 + name.endswith("_variations")
-        sigmas[name] = (by_mass @ sigma if has_masses else sigma) @ by_scale.T
-    moved = Normalisation(sigmas.pop("signal"), sigmas.pop("background", None))
+        is_ratio = name.endswith("_variations")
+        old = (is_ratio and job.theory.thinned) or job.theory.config.grid
+        by_mass = spline_weights(make_spline(np.array(old.mt_values)), masses, np)
+        by_scale = spline_weights(make_spline(np.array(old.kjes_values)), scales, np)
+        sigmas[name] = (by_mass @ sigma if sigma.ndim == 3 + is_ratio else sigma) @ by_scale.T
     config = replace(job.theory.config, grid=grid)
     theory = replace(job.theory, model=replace(job.theory.model, config=config))
-    header = header._replace(config=config, normalisation=moved, further_sigma=sigmas)
-    return replace(job, theory=theory, sigma=moved), header
+    header = with_sigmas(header._replace(config=config), sigmas)
+    return replace(job, theory=theory, sigma=header.normalisation), header
 
 
 def job_at(job: Job, events: int, mt: float, kjes: float, workers: Workers) -> tuple[Job, Header]:
-    """The prepared job, with sigma_obs interpolated from the whole grid's."""
-    job, header = prepare_job(job, events, {}, workers)
-    grid = job.theory.config.grid
-    shares = _shares(grid.mt_values, mt), _shares(grid.kjes_values, kjes)
-    return on_other_grid(job, header, Grid((mt, mt, 1.0), (kjes, kjes, 1.0)), *shares)
+    """The prepared job at one hypothesis."""
+    grid = Grid((mt, mt, 1.0), (kjes, kjes, 1.0))
+    return on_other_grid(*prepare_job(job, events, {}, workers), grid)

@@ -10,6 +10,7 @@ from importlib import resources
 import numpy as np
 
 from jaxme.detector.model import Model
+from jaxme.engine.digests import digest_of
 from jaxme.errors import InputError
 from jaxme.io.files import replacing
 from jaxme.processes.identity import REVISION, pdf_digest
@@ -18,9 +19,11 @@ from jaxme.processes.theory import BoundTheory
 from jaxme.processes.weights import Arrays, Normalisation
 from jaxme.run.environment import cache_folder
 from jaxme.settings import model_settings
-from jaxme.settings.parameters import SHIPPED
+from jaxme.settings.parameters import FSR, JET_MASS_SCALE, SHIPPED
 
 NOMINAL = "nominal"
+#: fsr only reweights the events, and by little, so this share of the usual points will do.
+_FSR_EFFORT = 0.25
 _log = logging.getLogger("jaxme")
 
 
@@ -37,15 +40,20 @@ def cache_name(model: Model, process: Production) -> str | None:
     if process.program:
         relevant["program"] = process.program
     for name, value in model.values.items():
-        if process.reads(model, name) and (process.program or name in SHIPPED):
+        is_felt = process.reads(model, name) and name != JET_MASS_SCALE
+        if is_felt and (process.program or name in SHIPPED):
             relevant[f"value of {name}"] = float(value)
+        if is_felt and name == FSR:
+            relevant["its dependence"] = model.config.detector.showers.fsr
     relevant = {key: value for key, value in relevant.items() if not key.startswith(unread)}
     text = json.dumps([REVISION, pdf_digest(model.pdf), relevant], sort_keys=True)
     return f"{process.name}-{hashlib.sha256(text.encode()).hexdigest()[:20]}.json"
 
 
-def row_name(row: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {row[name]!r}" for name in sorted(row))
+def row_name(model: Model, row: Mapping[str, float]) -> str:
+    """A file's name does not cover the dependence on fsr, so a row's name must."""
+    dependence = f" by {digest_of(model.config.detector.showers.fsr)[:12]}" * (FSR in row)
+    return ", ".join(f"{name} = {row[name]!r}" for name in sorted(row)) + dependence
 
 
 def _wanted(model: Model) -> np.ndarray:
@@ -77,7 +85,8 @@ def compute_ratios(model: Model, process: Production, rows: Rows) -> Arrays:
     _log.info("computing how the %s normalisation depends on %s", process.name, ", ".join(names))
     ratios = np.zeros((len(rows), len(_wanted(model)), *map(len, grid_of(process, model))))
     for members in row_groups(rows).values():
-        sigmas, _ = process.sigma_obs(model, [{}, *(rows[i] for i in members)])
+        effort = _FSR_EFFORT if names == [FSR] else 1.0
+        sigmas, _ = process.sigma_obs(model, [{}, *(rows[i] for i in members)], effort)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios[members] = np.log(sigmas[1:] / sigmas[0])
     ratios[:, ~_wanted(model)] = 0
@@ -87,7 +96,7 @@ def compute_ratios(model: Model, process: Production, rows: Rows) -> Arrays:
             f"{' and '.join(names)}; narrow it"
         )
     # Rounded as the shipped ones are, to keep their files small.
-    return dict(zip(map(row_name, rows), ratios.round(8), strict=True))
+    return {row_name(model, row): each for row, each in zip(rows, ratios.round(8), strict=True)}
 
 
 def _stored(name: str, shape: tuple[int, ...]) -> Arrays:
@@ -118,7 +127,7 @@ def _sigmas(model: Model, process: Production, rows: Rows) -> Arrays:
     shape = (len(model.config.selection.all_channels), *map(len, grid_of(process, model)))
     known = _stored(name, shape) if name else {}
     new: Arrays = {} if NOMINAL in known else {NOMINAL: compute_sigma(model, process)}
-    if missing := [row for row in rows if row_name(row) not in known]:
+    if missing := [row for row in rows if row_name(model, row) not in known]:
         new |= compute_ratios(model, process, missing)
     if name and new:
         _store(name, known | new)
@@ -127,13 +136,15 @@ def _sigmas(model: Model, process: Production, rows: Rows) -> Arrays:
 
 def normalisation_of(theory: BoundTheory) -> tuple[Normalisation, Arrays]:
     """The ``normalisation`` and the ``further_sigma`` of the theory's weights."""
-    sigmas = {}
+    sigmas, grid = {}, theory.config.grid
     for process in theory.processes:
         rows, places = theory.rows_for(process)
         found = _sigmas(theory.model, process, rows)
         masses = slice(None) if process.uses_mass else 0
         sigmas[process.name] = found[NOMINAL][:, masses]
         if theory.parameters:
-            ratios = [np.zeros_like(found[NOMINAL]), *(found[row_name(row)] for row in rows)]
-            sigmas[f"{process.name}_variations"] = np.stack(ratios, axis=1)[:, places][:, :, masses]
+            own = (found[row_name(theory.model, row)] for row in rows)
+            ratios = np.stack([np.zeros_like(found[NOMINAL]), *own], axis=1)[:, places]
+            by_mass, by_scale = grid.places_of(theory.thinned or grid)
+            sigmas[f"{process.name}_variations"] = ratios[:, :, by_mass, by_scale][:, :, masses]
     return Normalisation(sigmas.pop("signal"), sigmas.pop("background", None)), sigmas

@@ -9,6 +9,7 @@ from jaxme.settings.input import Input
 from jaxme.settings.integration import Grid, Integration
 from jaxme.settings.physics import Collider, Physics
 from jaxme.settings.selection import Selection
+from jaxme.settings.showers import DILEPTON_FEATURES, READING_FEATURES
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,6 +65,9 @@ class Config:
         rates, most = self.detector.showers.radiation.rates, cuts.max_jets - cuts.least_jets + 1
         enough = f"{most} numbers or more for selection.max_jets = {cuts.max_jets}"
         require(len(rates) >= most, "detector.showers.radiation.rates", rates, enough)
+        count = len(self.detector.showers.fsr)
+        needed = 1 + (DILEPTON_FEATURES if cuts.is_dilepton else READING_FEATURES)
+        require(count in (0, needed), "the length of detector.showers.fsr", count, f"0 or {needed}")
 
     def __repr__(self) -> str:
         processes = "+".join(self.physics.processes)

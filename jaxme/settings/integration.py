@@ -9,6 +9,10 @@ METHODS = ("fast", "paper-random", "paper-sobol", "paper-factored")
 DEFAULT_PRECISION = 0.03
 #: Of the masses, and of the scales
 LIMITS = ((100, 500), (0.5, 2))
+#: Of a thinned grid, in GeV and in k. A showered event's likelihood is about six times as wide.
+#: Weight files store ratios on that grid, so these must not change.
+_LONGEST_STEPS = (3.0, 0.04)
+_LEAST_STEPS = 5
 
 
 def _axis(key: str, axis: tuple[float, ...], low: float, high: float) -> tuple[float, ...]:
@@ -49,6 +53,23 @@ class Grid:
 
         return Grid(wider(*self.mt), wider(*self.kjes) if in_k else self.kjes)
 
+    def thinned(self) -> "Grid":
+        """Every n-th value of each axis, with both ends."""
+
+        def thinner(axis: tuple[float, ...], longest: float) -> tuple[float, ...]:
+            first, last, step = axis
+            steps = round((last - first) / step)
+            allowed = range(1, min(steps // _LEAST_STEPS, int(longest / step + 1e-9)) + 1)
+            stride = max((n for n in allowed if steps % n == 0), default=1)
+            return first, last, round(stride * step, 12)
+
+        return Grid(*map(thinner, (self.mt, self.kjes), _LONGEST_STEPS))
+
+    def places_of(self, thinned: "Grid") -> tuple[slice, slice]:
+        """Which masses and which scales that has."""
+        strides = round(thinned.mt[2] / self.mt[2]), round(thinned.kjes[2] / self.kjes[2])
+        return slice(None, None, strides[0]), slice(None, None, strides[1])
+
 
 @dataclass(frozen=True)
 class Integration:
@@ -61,6 +82,7 @@ class Integration:
     max_points: int = 2**24
     effort: str = "auto"
     proposals: str = "auto"
+    shower_parameters: bool = True
 
     def __post_init__(self) -> None:
         one_of(self, "integration", "method", METHODS)

@@ -18,7 +18,7 @@ def _flat(table: dict[str, Any], prefix: str) -> dict[str, Any]:
 
 
 def _idle(config: Config) -> tuple[str, ...]:
-    """The keys that a switch elsewhere leaves without effect, and the name of the PDF set.
+    """The keys that a switch elsewhere leaves without effect, and two that an ``Identity`` covers.
 
     One that ends in a dot stands for its whole table.
     """
@@ -26,7 +26,7 @@ def _idle(config: Config) -> tuple[str, ...]:
     one_lepton = not config.selection.is_dilepton
     no_extra_jets = config.selection.max_jets == config.selection.least_jets
     switches = {
-        ("physics.pdf",): True,
+        ("physics.pdf", "detector.showers.fsr"): True,
         ("physics.alpha_s_mz",): config.physics.alpha_s != "running",
         ("physics.quarks", "physics.quark_beam"): "qq" not in config.physics.processes,
         ("background.parton_pt_min", "background.scale"): not config.background.enabled,

@@ -16,6 +16,10 @@ from jaxme.errors import InputError
 #: The two parameters that every weight holds on a full grid.
 GRID_NAMES = ("mt", "kjes")
 MAX_PARAMETERS = 6
+#: What simulations get least right in showered events. A fit leaves them free unless it is told.
+SHOWER_PARAMETERS = FSR, JET_MASS_SCALE = "fsr", "jet_mass_scale"
+#: At the end of its range, fsr makes jets as much heavier as jet_mass_scale does this far out.
+_SHEAR = 0.5
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,8 @@ SHIPPED = {
         # ln L is even in it but for chance, since the two lepton charges see opposite signs.
         Parameter("delta_mt", 0.0, -8.0, 8.0, nodes=3, mixes=False),
         Parameter("top_width", 1.0, 0.25, 4.0, logarithmic=True),
+        Parameter(JET_MASS_SCALE, 1.0, 0.75, 4 / 3, logarithmic=True),
+        Parameter(FSR, 0.0, -10.0, 10.0),
     )
 }
 
@@ -118,16 +124,25 @@ def declare(parameters: Iterable[str | Parameter] | str | Parameter) -> tuple[Pa
 
 def check_value(name: str, value: float) -> float:
     """A parameter's value as a float. The shipped factors must be positive."""
-    if name == "delta_mt":
+    if name in ("delta_mt", FSR):
         return require_number(name, value, -50, 50)
     return require_number(name, value, 0.01, 20) if name in SHIPPED else require_number(name, value)
+
+
+def has_shower_parameters(parameters: Iterable[Parameter]) -> bool:
+    return any(each.name in SHOWER_PARAMETERS for each in parameters)
 
 
 def _pairs(parameters: Sequence[Parameter]) -> list[tuple[Parameter, Parameter]]:
     return list(combinations([parameter for parameter in parameters if parameter.mixes], 2))
 
 
-def _inner_values(parameter: Parameter) -> list[float]:
+def _corners(first: Parameter, second: Parameter) -> int:
+    """Three leave some of the term u^2 v^2 in uv, which strongly correlated ones cannot afford."""
+    return 4 if (first.name, second.name) == SHOWER_PARAMETERS else 3
+
+
+def inner_values(parameter: Parameter) -> list[float]:
     """The two nodes nearest to 0.7 of the way out, where a cubic is best determined."""
     others = [value for value in parameter.values if value != parameter.nominal]
     return sorted(sorted(others, key=lambda value: abs(abs(parameter.to_unit(value)) - 0.7))[:2])
@@ -136,31 +151,62 @@ def _inner_values(parameter: Parameter) -> list[float]:
 def variations(parameters: Sequence[Parameter]) -> list[dict[str, float]]:
     """The points at which the densities are computed, each as what differs from the nominal one.
 
-    Every parameter is moved alone to each of its nodes, and every pair to three points. Weight
+    Every parameter is moved alone to each of its nodes, and every pair to its corners. Weight
     files list them, and hold their columns in this order.
     """
     rows = [{p.name: value} for p in parameters for value in p.values if value != p.nominal]
     for first, second in _pairs(parameters):
-        for i, j in ((0, 0), (1, 1), (0, 1)):
-            rows.append(
-                {first.name: _inner_values(first)[i], second.name: _inner_values(second)[j]}
-            )
+        for i, j in ((0, 0), (1, 1), (0, 1), (1, 0))[: _corners(first, second)]:
+            rows.append({first.name: inner_values(first)[i], second.name: inner_values(second)[j]})
     return rows
 
 
-def monomials(parameters: Sequence[Parameter], units: Sequence[Any]) -> list[Any]:
-    """1, the powers of each u, and uv, u^2 v and u v^2 for each pair: one more than variations."""
+def _plain_monomials(parameters: Sequence[Parameter], units: Sequence[Any]) -> list[Any]:
+    """1, the powers of each u, and a mixed term for each corner: one more than variations."""
     unit = {parameter.name: u for parameter, u in zip(parameters, units, strict=True)}
     terms = [1.0, *(unit[p.name] ** power for p in parameters for power in range(1, p.nodes))]
     for first, second in _pairs(parameters):
         u = unit[first.name]
         v = unit[second.name]
-        terms += [u * v, u * u * v, u * v * v]
+        terms += [u * v, u * u * v, u * v * v, u * u * v * v][: _corners(first, second)]
     return terms
 
 
-def design(parameters: Sequence[Parameter]) -> np.ndarray:
-    """(1 + variations, parameters): every parameter's value at the nominal point and each other."""
+def sheared(parameters: Sequence[Parameter], units: Sequence[Any], sign: int) -> list[Any]:
+    """Radiation makes jets heavier, so ln L has a narrow valley in the two shower parameters.
+
+    A polynomial in the variables of that valley follows it far better. A ``sign`` of 1 gives those
+    from the parameters' ``to_unit``, and -1 goes back.
+    """
+    unit = {parameter.name: u for parameter, u in zip(parameters, units, strict=True)}
+    if FSR in unit and JET_MASS_SCALE in unit:
+        unit[JET_MASS_SCALE] = unit[JET_MASS_SCALE] + sign * _SHEAR * unit[FSR]
+    return list(unit.values())
+
+
+def monomials(parameters: Sequence[Parameter], units: Sequence[Any]) -> list[Any]:
+    """The terms of the polynomial that a fit takes ln L to be."""
+    return _plain_monomials(parameters, sheared(parameters, units, 1))
+
+
+def _stored_units(parameters: Sequence[Parameter]) -> list[np.ndarray]:
+    """Each parameter's at the nominal point, and at the ``variations``."""
     rows = [{}, *variations(parameters)]
-    values = [[row.get(p.name, p.nominal) for p in parameters] for row in rows]
-    return np.array(values, float).reshape(len(rows), len(parameters))
+    return [p.to_unit(np.array([row.get(p.name, p.nominal) for row in rows])) for p in parameters]
+
+
+def design(parameters: Sequence[Parameter]) -> np.ndarray:
+    """(1 + variations, parameters): the points at which a fit takes ln L, the nominal one first."""
+    units = sheared(parameters, _stored_units(parameters), -1)
+    values = [each.from_unit(u) for each, u in zip(parameters, units, strict=True)]
+    return np.array(values, float).reshape(len(parameters), 1 + len(variations(parameters))).T
+
+
+def to_design(parameters: Sequence[Parameter]) -> np.ndarray | None:
+    """The matrix that takes ln of a density's ratios there from the ``variations``, if need be."""
+    if not set(SHOWER_PARAMETERS) <= {each.name for each in parameters}:
+        return None
+    stored = _stored_units(parameters)
+    both = stored, sheared(parameters, stored, -1)
+    before, after = (np.array(_plain_monomials(parameters, units)[1:]).T[1:] for units in both)
+    return after @ np.linalg.inv(before)

@@ -16,6 +16,8 @@ _PREFIX = "detector.showers"
 FEATURES = ("abs_eta", "mass", "companion", "incomplete")
 #: How many numbers ``detector.showers.reading`` describes an assignment with
 READING_FEATURES = 69
+#: The same of ``detector.showers.fsr``, with two leptons
+DILEPTON_FEATURES = 11
 #: Jets of the W's quarks, of the b quarks, and of no quark of a top decay
 JET_KINDS = ("light", "charm", "b", "other")
 AS_LIGHT = "light"
@@ -173,6 +175,9 @@ class Showers:
     balance: Gaussians = Gaussians()
     #: From ``READING_FEATURES`` to the factor of ``detector.showers.correction``
     correction: Network = Network()
+    #: A constant and a factor for each feature of ``detector.showers.fsr``, or nothing. Only the
+    #: parameter ``fsr`` reads them, so they are no part of the model at its nominal value.
+    fsr: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         within(self, _PREFIX, 0.5, 2, "leptonic_b")

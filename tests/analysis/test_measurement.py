@@ -135,7 +135,7 @@ def test_an_interrupted_run_goes_on(run, findings, folder):
 
     with pytest.raises(KeyboardInterrupt):
         run(output="resumed", weigh_fn=failing)
-    saved = sorted((folder / "resumed").rglob("*.npz"))
+    saved = sorted((folder / "resumed").rglob("*.npz"), key=lambda path: path.stat().st_size)
     assert len(saved) == 5
     saved[0].write_bytes(saved[0].read_bytes()[:999])
     calls.clear()
@@ -148,8 +148,8 @@ def test_an_interrupted_run_goes_on(run, findings, folder):
 @pytest.mark.release
 def test_a_profile_finds_a_nuisance_and_covers(run, folder):
     """The lepton measures the mass without the b jets' scale."""
-    data = toy_columns(1500, 5, DATA_MASS, b_scale=1.02), toy_columns(500, 6, process="background")
-    write(folder / "shifted.parquet", *data)
+    background = toy_columns(500, 6, process="background", b_scale=1.02)
+    write(folder / "shifted.parquet", toy_columns(1500, 5, DATA_MASS, b_scale=1.02), background)
     profiled = run([{**B_SCALE, "profile": True}], data="shifted.parquet")
     result, entry = profiled.result, profiled.result.systematics[0]
     plain = result.details["unprofiled"]

@@ -9,8 +9,8 @@ from scipy import stats
 from toy_analysis import DATA_MASS, toy_columns, write, write_analysis
 
 import jaxme
-from jaxme.analysis import profile
 from jaxme.analysis.combination import tension
+from jaxme.analysis.controls import Controls, goodness
 from jaxme.analysis.result import Entry
 from jaxme.analysis.variations import Shift
 from jaxme.report import outputs
@@ -34,8 +34,10 @@ def test_the_goodness_of_fit_is_uniform(drawn):
     variations = [Shift(each, np.zeros((1, 16))) for each in moves]
 
     def p_value(residuals):
-        controls = profile.Controls(np.eye(16), residuals, np.eye(16), np.zeros((16, 16)), None)
-        return profile.goodness(controls, variations)["p_value"]
+        controls = Controls(
+            np.eye(16), residuals, np.eye(16), np.zeros((1, 16)), *[None] * 3, 14, 0
+        )
+        return goodness(controls, variations)["p_value"]
 
     data = rng.normal(size=(500, 14)) + drawn * rng.normal(size=(500, 8)) @ moves[:, 2:]
     assert stats.kstest(list(map(p_value, data)), "uniform").pvalue > 0.01

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxme.chains.tree import Chain
@@ -23,7 +24,16 @@ from jaxme.detector.showers.quarks import Surroundings
 from jaxme.detector.showers.reading import Reading
 from jaxme.detector.showers.tags import score_chance
 from jaxme.physics.vectors import FourVector, add, along
+from jaxme.qmc.fusion import pin
 from jaxme.settings import Config
+
+
+class RadiatedMasses(NamedTuple):
+    """Arrays over all ``selection.max_jets`` jets."""
+
+    counted: Any  # whether it is radiation, and has a mass
+    log_mass: Any
+    centre: Any  # of its density, as radiation
 
 
 class Details(NamedTuple):
@@ -37,6 +47,7 @@ class Details(NamedTuple):
     radiated_pt: Any  # their scalar sum
     hardest: Any  # (E, x, y, z) of the hardest of them, or zero
     far: Any  # (x, y) of all far radiation
+    radiated_masses: RadiatedMasses
 
 
 class JetDetails(NamedTuple):
@@ -87,6 +98,9 @@ def describe_assignments(config: Config, listing: Listing) -> tuple[Assignment, 
     radiated_pt = xp.where(radiated, pt, 0)
     hardest = owner, radiated_pt.argmax(axis=1)
     energy = (others > 0) * objects.jet_energy[hardest]
+    centre = masses.radiation_centre(showers.radiation, xp.log(xp.maximum(pt, 1) / masses.PIVOT_PT))
+    counted, most = radiated & given.has_mass[owner], config.selection.max_jets
+    by_jet = counted, xp.where(counted, given.log_mass[owner], centre), centre
     details = Details(
         surroundings=Surroundings(
             abs_eta=found.jet_abs_eta,
@@ -102,8 +116,30 @@ def describe_assignments(config: Config, listing: Listing) -> tuple[Assignment, 
         radiated_pt=jet_sum(radiated_pt),
         hardest=xp.column_stack([energy, energy[:, None] * objects.jet_direction[hardest]]),
         far=listing.total_pt(layout.far),
+        radiated_masses=RadiatedMasses._make(
+            xp.pad(each, ((0, 0), (0, most)))[:, :most] for each in by_jet
+        ),
     )
     return found._replace(details=details), log_factor
+
+
+def with_mass_scale(config: Config, assignment: Assignment, scale: Any) -> tuple[Assignment, Any]:
+    """One assignment with its quarks' jets' masses divided by ``scale``, and a factor for the rest.
+
+    With y the mass variable after that division, a jet's density is p(y) times the Jacobian. The
+    factor has all the Jacobians, and for radiation p(y) over the p that the assignment has already.
+    """
+    details, width = assignment.details, config.detector.showers.radiation.mass[-1]
+    log_mass, jacobian = masses.rescaled(details.surroundings.log_mass, scale)
+    factor = jnp.where(details.has_mass, jacobian, 1).prod()
+    log_mass = jnp.where(details.has_mass, log_mass, details.surroundings.log_mass)
+
+    counted, before, centre = details.radiated_masses
+    after, jacobian = masses.rescaled(before, scale)
+    now, then = (masses.logistic_density(each, centre, width) for each in (after, before))
+    factor *= jnp.where(counted, jacobian * now / then, 1).prod()
+    details = details._replace(surroundings=details.surroundings._replace(log_mass=log_mass))
+    return pin((assignment._replace(details=details), factor))
 
 
 def reading_of(model: Model, chain: Chain, assignment: Assignment, kjes: Any) -> Reading:
@@ -112,17 +148,17 @@ def reading_of(model: Model, chain: Chain, assignment: Assignment, kjes: Any) ->
     def by_last_axis(values: Any) -> list[Any]:
         return [values[..., i] for i in range(values.shape[-1])]
 
-    details, (measured,) = assignment.details, assignment.leptons
+    details = assignment.details
     found = by_last_axis(1 - assignment.lost.astype(assignment.met.dtype))
     jets = []
     for i, is_b in enumerate(chain.is_b):
         energy = found[i] * assignment.jet_energy[..., i] / (kjes * model.flavour_scale(is_b))
         jets.append(along(energy, by_last_axis(assignment.jet_direction[..., i, :])))
-    lepton = along(measured.energy, by_last_axis(measured.direction))
-    seen = add(lepton, *jets)
+    leptons = [along(each.energy, by_last_axis(each.direction)) for each in assignment.leptons]
+    seen = add(*leptons, *jets)
     balance, radiated = by_last_axis(assignment.balance), by_last_axis(assignment.extra)
     return Reading(
-        lepton=lepton,
+        leptons=leptons,
         missing=(
             balance[0] - seen.x - radiated[0] / kjes,
             balance[1] - seen.y - radiated[1] / kjes,

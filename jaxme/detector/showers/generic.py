@@ -11,11 +11,11 @@ from jaxme.detector.showers.tags import score_chance
 from jaxme.settings import Config
 
 
-def generic_factor(events: Events, config: Config) -> np.ndarray:
+def generic_factor(events: Events, config: Config, mass_scale: float = 1.0) -> np.ndarray:
     """Of each event, if none of its jets is a b's. It is 1 if the detector reads neither."""
     showers, each = config.detector.showers, np.ones(events.jet_pt.shape)
     if showers.reads_masses:
-        each *= masses.generic_density(events, showers, config.selection.least_jets)
+        each *= masses.generic_density(events, showers, config.selection.least_jets, mass_scale)
     each *= score_chance(events, config, "other")
     # Jet by jet, so that a batch's padding cannot change the rounding.
     return np.where(np.isfinite(events.jet_pt), each, 1).cumprod(axis=1)[:, -1]

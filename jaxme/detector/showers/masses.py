@@ -37,6 +37,12 @@ def mass_from(log_mass: Any, pt: Any) -> Any:
     return pt * np.maximum(np.exp(log_mass) - _FLOOR, 1e-3)
 
 
+def rescaled(log_mass: Any, scale: Any, xp: Any = jnp) -> tuple[Any, Any]:
+    """The variable y of a jet whose mass is divided by ``scale``, and dy / d(its own variable)."""
+    shifted = xp.maximum(xp.exp(log_mass) - _FLOOR, 0) / scale + _FLOOR
+    return xp.log(shifted), xp.exp(log_mass) / (scale * shifted)
+
+
 def quark_centre(quark: Quark, log_pt: Any, companion: Any, incomplete: Any) -> Any:
     """Of a quark's jet. ``log_pt`` is ln(the quark's pT / ``PIVOT_PT``)."""
     constant, by_pt, by_companion, by_incomplete, _ = quark.mass
@@ -67,11 +73,17 @@ def _generic_shapes(showers: Showers, pt: np.ndarray, leading: int) -> list[tupl
     ]
 
 
-def generic_density(events: Events, showers: Showers, leading: int) -> np.ndarray:
-    """Of each jet's variable. So many ``leading`` jets are a background's, the rest radiation."""
-    log_mass, shapes = log_masses(events, showers), _generic_shapes(showers, events.jet_pt, leading)
+def generic_density(
+    events: Events, showers: Showers, leading: int, scale: float = 1.0
+) -> np.ndarray:
+    """Of each jet's variable, at this ``jet_mass_scale``.
+
+    So many ``leading`` jets are a background's, and the rest are radiation.
+    """
+    log_mass, jacobian = rescaled(log_masses(events, showers), scale, np)
+    shapes = _generic_shapes(showers, events.jet_pt, leading)
     density = sum(share * logistic_density(log_mass, at, width, np) for share, at, width in shapes)
-    return np.where(known_masses(events, showers), density, 1)
+    return np.where(known_masses(events, showers), density * jacobian, 1)
 
 
 def draw_generic(

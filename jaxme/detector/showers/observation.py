@@ -1,5 +1,7 @@
 """A drawn showered event as it is measured, for each lepton flavour and each k."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,43 +11,48 @@ from jaxme.detector.assignment import roles_of
 from jaxme.detector.events import NO_ROLE
 from jaxme.detector.parts.leptons import measure_leptons
 from jaxme.detector.response import Response, Trial
-from jaxme.detector.showers import missing, quarks
+from jaxme.detector.showers import fsr, missing, quarks
 from jaxme.detector.showers.correction import correction
 from jaxme.detector.showers.draw import Drawn, total_pt
 from jaxme.detector.showers.reading import Reading
 from jaxme.detector.tagging import passes_tags
 from jaxme.physics.vectors import FourVector, add, scale, transverse
 from jaxme.qmc.fusion import pin
+from jaxme.settings.parameters import FSR
 
 
-def _reading(event: Drawn, true: FourVector, lepton_pt: Array) -> Reading:
+def _reading(event: Drawn, true: Sequence[FourVector], lepton_pt: Sequence[Array]) -> Reading:
     """In the event's true assignment. With k undone, nothing in it depends on k."""
-    found = event.present[:4].astype(event.pt.dtype)
+    count = len(event.displaced)
+    found = event.present[:count].astype(event.pt.dtype)
     pt = jnp.where(event.present, event.pt, 0)
-    swap = pt[3] > pt[2]
 
     def in_order(values: Array) -> list[Array]:
-        return [*values[:2], *jnp.where(swap[None], values[3:1:-1], values[2:4])]
+        """The b quarks, and then any light ones with the harder first."""
+        if count == 2:
+            return list(values[:2])
+        return [*values[:2], *jnp.where((pt[3] > pt[2])[None], values[3:1:-1], values[2:4])]
 
     parts = jnp.cosh(event.eta), jnp.cos(event.phi), jnp.sin(event.phi), jnp.sinh(event.eta)
     momenta = pin([jnp.where(event.present, pt * part, 0) for part in parts])
-    is_hardest = pt[4:] == pt[4:].max(axis=0, keepdims=True, initial=0)
-    lepton, extras = scale(lepton_pt / transverse(true), true), event.present[4:]
+    is_hardest = pt[count:] == pt[count:].max(axis=0, keepdims=True, initial=0)
+    leptons = [scale(seen / transverse(p), p) for p, seen in zip(true, lepton_pt, strict=True)]
+    before, after = add(*true), add(*leptons)
     near_count = event.near.sum(axis=0).astype(pt.dtype)
     return pin(
         Reading(
-            lepton=lepton,
-            missing=(event.missing[0] + true.x - lepton.x, event.missing[1] + true.y - lepton.y),
+            leptons=leptons,
+            missing=(event.missing[0] + before.x - after.x, event.missing[1] + before.y - after.y),
             jets=[FourVector(*jet) for jet in zip(*map(in_order, momenta), strict=True)],
             found=in_order(found),
             log_mass=in_order(event.log_mass),
             companion=in_order(event.companion),
-            tagged=in_order(found * event.tagged[:4]),
+            tagged=in_order(found * event.tagged[:count]),
             near_count=near_count,
-            far_count=extras.sum(axis=0).astype(pt.dtype) - near_count,
-            radiated_pt=pt[4:].sum(axis=0),
-            radiated=(momenta[1][4:].sum(axis=0), momenta[2][4:].sum(axis=0)),
-            hardest=FourVector(*((is_hardest * part[4:]).sum(axis=0) for part in momenta)),
+            far_count=event.present[count:].sum(axis=0).astype(pt.dtype) - near_count,
+            radiated_pt=pt[count:].sum(axis=0),
+            radiated=(momenta[1][count:].sum(axis=0), momenta[2][count:].sum(axis=0)),
+            hardest=FourVector(*((is_hardest * part[count:]).sum(axis=0) for part in momenta)),
         )
     )
 
@@ -72,9 +79,12 @@ def observe(response: Response, trial: Trial, event: Drawn) -> Observed:
 
     floor, odds, power = event.loss
     weight = event.weight * quarks.lost_weight(floor, odds * jnp.exp(power * jnp.log(kjes)))
+    reading = _reading(event, leptons, [each.pt for each in seen])
     if response.corrected:
-        clean, rough = correction(model.config, _reading(event, true, seen[0].pt), trial.mt)
+        clean, rough = correction(model.config, reading, trial.mt)
         weight *= pin(jnp.where(event.displaced.any(axis=0), rough, clean))
+    if FSR in model.values:
+        weight *= pin(jnp.exp(model.values[FSR] * pin(fsr.slope(model.config, reading, trial.mt))))
     imbalance = balance[0] ** 2 + balance[1] ** 2
     weight = pin(weight * missing.balance_weight(imbalance, event.balance_scale))
 

@@ -16,6 +16,8 @@ from jaxme.settings import Config
 
 #: Jets are measured about this far below their quarks, which centres the masses' features.
 _RESPONSE = 0.93
+#: The places of the jets' masses among the numbers, by how many leptons there are
+MASS_FEATURES = {1: [2, 6, 10, 14], 2: [2]}
 #: Added to squared momenta and masses in GeV^2, so that a lost quark's logarithms are finite.
 _FLOOR = 25.0
 #: An imbalance well below this, in GeV, has no direction to speak of.
@@ -23,9 +25,12 @@ _USUAL_BALANCE = 8.0
 
 
 class Reading(NamedTuple):
-    """Sequences run over b_lep, b_had, the harder light jet and the softer. Arrays broadcast."""
+    """Sequences run over b_lep, b_had, the harder light jet and the softer. Arrays broadcast.
 
-    lepton: FourVector
+    With two leptons they run over the positive one's b and the negative one's.
+    """
+
+    leptons: Sequence[FourVector]
     missing: tuple[Any, Any]
     jets: Sequence[FourVector]  # massless, and zero if the quark is lost
     found: Sequence[Any]  # 1 if it has a jet, and otherwise 0
@@ -37,6 +42,10 @@ class Reading(NamedTuple):
     radiated_pt: Any  # their scalar sum
     radiated: tuple[Any, Any]  # and their vector sum
     hardest: FourVector  # of them, or zero
+
+    @property
+    def lepton(self) -> FourVector:
+        return self.leptons[0]
 
 
 def _log_size(x: Any, y: Any, usual: float, xp: Any) -> Any:
@@ -50,14 +59,18 @@ def _peak(log_ratio: Any, width: float) -> list[Any]:
     return [2 * pull * bell, 2 * bell - 1, log_ratio]
 
 
+def _of_jet(reading: Reading, role: int, with_masses: bool, xp: Any) -> list[Any]:
+    jet = reading.jets[role]
+    log_pt = _log_size(jet.x, jet.y, 50, xp)
+    forward = jet.z**2 / (jet.e**2 + _FLOOR)
+    mass = (reading.log_mass[role] + 1.6) / 0.3 * with_masses
+    values = log_pt, 2 * forward, mass, 2 * reading.companion[role]
+    return [reading.found[role] * value for value in values]
+
+
 def _of_jets(reading: Reading, with_masses: bool, xp: Any) -> list[Any]:
-    found, each = reading.found, []
-    for role, jet in enumerate(reading.jets):
-        log_pt = _log_size(jet.x, jet.y, 50, xp)
-        forward = jet.z**2 / (jet.e**2 + _FLOOR)
-        mass = (reading.log_mass[role] + 1.6) / 0.3 * with_masses
-        values = log_pt, 2 * forward, mass, 2 * reading.companion[role]
-        each += [found[role] * value for value in values]
+    found = reading.found
+    each = [value for role in range(4) for value in _of_jet(reading, role, with_masses, xp)]
     tags = [*reading.tagged[:2], reading.tagged[2] + reading.tagged[3]]
     return [*each, *tags, *(1 - found[role] for role in (0, 1, 3))]
 
@@ -173,3 +186,15 @@ def describe(config: Config, reading: Reading, mt: Any, xp: Any = jnp) -> list[A
         *_of_recoil(reading, xp),
         *_of_distances(reading, xp),
     ]
+
+
+def describe_dilepton(config: Config, reading: Reading, mt: Any, xp: Any = jnp) -> list[Any]:
+    """``DILEPTON_FEATURES`` such numbers. Those of the two tops are added up."""
+    tops = []
+    for role, (lepton, jet) in enumerate(zip(reading.leptons, reading.jets, strict=True)):
+        square = 2 * abs(dot(lepton, jet)) * (1 / _RESPONSE) + _FLOOR
+        edge = _peak(xp.log(square / (mt**2 - config.physics.w_mass**2)), 0.5)
+        own = _of_jet(reading, role, config.detector.showers.masses, xp)
+        tops.append([*own, *(reading.found[role] * value for value in edge), reading.found[role]])
+    radiation = xp.log1p(reading.radiated_pt * (1 / 30)), reading.near_count, reading.far_count
+    return [*(one + other for one, other in zip(*tops, strict=True)), *radiation]

@@ -23,9 +23,14 @@ from jaxme.detector.model import Tables
 from jaxme.detector.parameters import Mixture
 from jaxme.detector.parts.recoil import mixture_density
 from jaxme.detector.response import Factors, Response, Trial, with_scale_axis
-from jaxme.detector.showers import draw, jets, observation
+from jaxme.detector.showers import draw, fsr, jets, observation
 from jaxme.detector.showers.correction import correction
-from jaxme.detector.showers.description import describe_assignments, reading_of, showered_objects
+from jaxme.detector.showers.description import (
+    describe_assignments,
+    reading_of,
+    showered_objects,
+    with_mass_scale,
+)
 from jaxme.detector.showers.masses import logistic_density
 from jaxme.detector.showers.missing import noise_density
 from jaxme.detector.showers.quarks import Surroundings, lost_weight
@@ -33,13 +38,16 @@ from jaxme.detector.showers.tags import quark_tag_chance
 from jaxme.detector.transfer import mean_energy
 from jaxme.physics.vectors import FourVector, Plane, add, along, scale
 from jaxme.qmc.fusion import pin
+from jaxme.settings.parameters import FSR, JET_MASS_SCALE
 
 
 class Prepared(NamedTuple):
     """What an assignment's networks give. None of it depends on the points."""
 
     shapes: list[jets.JetShape]  # by quark
-    corrections: tuple[Array, Array] | None  # r if clean and if rough, each (masses, scales)
+    log_mass: Array  # the same, with ``jet_mass_scale`` undone
+    #: If clean and if rough: r, with the factors of that parameter and of ``fsr``
+    corrections: list[Array] | None
 
 
 def _surroundings(assignment: Assignment, quark: int) -> Surroundings:
@@ -64,14 +72,30 @@ class Showered(Response):
     def tag_chance(self, assignment: Assignment, xp: Any) -> Any:
         return quark_tag_chance(self.model, self.chain, assignment, xp)
 
+    def _at_mass_scale(self, assignment: Assignment) -> tuple[Assignment, Any]:
+        if JET_MASS_SCALE not in self.model.values:
+            return assignment, None
+        return with_mass_scale(self.model.config, assignment, self.model.values[JET_MASS_SCALE])
+
     def prepare(self, tables: Tables, assignment: Assignment) -> Assignment:
+        model, (seen, by_masses) = self.model, self._at_mass_scale(assignment)
         quarks = enumerate(self.chain.is_b)
-        shapes = [jets.shape_of(self.model, b, _surroundings(assignment, i)) for i, b in quarks]
-        corrections = None
+        shapes = [jets.shape_of(model, is_b, _surroundings(seen, i)) for i, is_b in quarks]
+        factors = [] if by_masses is None else [(by_masses, by_masses)]
         if self.corrected:
-            reading = reading_of(self.model, self.chain, assignment, tables.kjes)
-            corrections = pin(correction(self.model.config, reading, tables.mt[:, None]))
-        return assignment._replace(prepared=Prepared(shapes, corrections))
+            reading = reading_of(model, self.chain, seen, tables.kjes)
+            factors.append(correction(model.config, reading, tables.mt[:, None]))
+        if FSR in model.values:
+            by_radiation = jnp.exp(model.values[FSR] * self.fsr_slope(tables, assignment))
+            factors.append((by_radiation, by_radiation))
+        corrections: Any = pin([math.prod(each) for each in zip(*factors, strict=True)]) or None
+        prepared = Prepared(shapes, seen.details.surroundings.log_mass, corrections)
+        return assignment._replace(prepared=prepared)
+
+    def fsr_slope(self, tables: Tables, assignment: Assignment) -> Array:
+        seen, _ = self._at_mass_scale(assignment)
+        reading = reading_of(self.model, self.chain, seen, tables.kjes)
+        return pin(fsr.slope(self.model.config, reading, tables.mt[:, None]))
 
     def jet_row(self, assignment: Assignment, quark: int) -> Array:
         return assignment.prepared.shapes[quark].row
@@ -151,7 +175,7 @@ class Showered(Response):
         jet, axis = _surroundings(assignment, i), assignment.jet_direction[i]
         pt = jnp.maximum(quark.e * jnp.hypot(axis[0], axis[1]), 1)
         centre, width = jets.mass_shape(self.model, self.chain.is_b[i], jet, pt)
-        density = logistic_density(jet.log_mass, centre, width)
+        density = logistic_density(assignment.prepared.log_mass[i], centre, width)
         return pin(jnp.where(assignment.details.has_mass[i], density, 1))
 
     def _missing_factors(self, assignment: Assignment, decay: Decay, kjes: Array) -> list[Array]:

@@ -15,6 +15,7 @@ from jaxme.detector.showers.masses import draw_generic
 from jaxme.detector.showers.tags import with_scores
 from jaxme.errors import InputError
 from jaxme.processes.production import Production
+from jaxme.settings.parameters import JET_MASS_SCALE
 
 MAX_EVENTS = 10**7
 # Asking again for four times the spare events, this often, covers a generator that loses 90%.
@@ -75,6 +76,7 @@ def generate_mixture(
     if (showers := model.config.detector.showers).reads_masses:
         rng, leading = np.random.default_rng([seed, 3]), model.config.selection.least_jets
         generic = draw_generic(showers, events.jet_pt, leading, rng)
-        events = replace(events, jet_mass=np.where(events.jet_mass > 0, events.jet_mass, generic))
+        masses = np.where(events.jet_mass > 0, events.jet_mass, generic)
+        events = replace(events, jet_mass=masses * model.value(JET_MASS_SCALE))
     true_mt = np.full(count, mt) if next(iter(fractions.values())) else None
     return replace(events, event=np.arange(count, dtype=np.int64), true_mt=true_mt)

@@ -13,14 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxme.detector.assignment import Listing
 from jaxme.detector.events import Events
 from jaxme.detector.model import Model
 from jaxme.detector.showers.correction import limited
-from jaxme.detector.showers.description import reading_of
 from jaxme.detector.showers.fit_network import train_network
 from jaxme.detector.showers.reading import describe
-from jaxme.processes.learning.labels import true_assignments
+from jaxme.processes.learning.labels import true_readings
 from jaxme.processes.learning.rates import model_events
 from jaxme.processes.reaction import Reaction
 from jaxme.settings import Config
@@ -43,14 +41,9 @@ class Examples(NamedTuple):
 def _examples(reaction: Reaction, model: Model, events: Events) -> Examples:
     """At the simulation's top mass, and k = 1."""
     config = model.config
-    labels = true_assignments(events, config)
-    response = reaction.response(model)
-    found, _ = response.describe(
-        Listing(response.objects(events), np.arange(len(events)), labels.jets)
-    )
-    reading = reading_of(model, reaction.chain, found, 1.0)
+    reading, rough = true_readings(reaction, model, events)
     inputs = np.column_stack(describe(config, reading, config.detector.showers.training_mt, np))
-    return Examples(inputs.astype(np.float32), labels.rough, events.weight)
+    return Examples(inputs.astype(np.float32), rough, events.weight)
 
 
 def _own_examples(reaction: Reaction, model: Model, count: float) -> Examples:

@@ -43,7 +43,11 @@ class Resampling:
         views, *remeasured = (views_fn(e, model.config) for e in (events, *request.remeasured))
         run = BackgroundRun(model, views, settings_of(model, [{}, *request.rows]), remeasured)
         run.finish(request.log_rival)
-        return _by_event(run, len(events))
+        found = _by_event(run, len(events))
+        if request.thinned and found.log_variations is not None:
+            places = model.config.grid.places_of(request.thinned)[1]
+            found = found._replace(log_variations=found.log_variations[..., places])
+        return found
 
 
 W_JETS = WJets(name="background", integrator=Resampling())
