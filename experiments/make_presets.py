@@ -34,7 +34,7 @@ from jaxme.report.calibration import describe
 from jaxme.run.devices import on_device
 from jaxme.run.normalise import NOMINAL, cache_name, compute_ratios, compute_sigma, row_name
 from jaxme.settings.detector import Stray
-from jaxme.settings.parameters import SHIPPED, SHOWER_PARAMETERS
+from jaxme.settings.parameters import GENERAL
 from jaxme.settings.showers import Network
 
 DATA = Path(jaxme.__file__).parent / "data"
@@ -154,8 +154,7 @@ def write_normalisations(presets, everything):
     folder, needed = DATA / "normalisations", []
     for preset in PRESETS:
         # The later presets ship only their shower parameters. The others would take an hour.
-        general = [name for name in SHIPPED if name not in SHOWER_PARAMETERS]
-        theory = load_theory(preset, parameters=general if preset in samples.NAMES else ())
+        theory = load_theory(preset, parameters=GENERAL if preset in samples.NAMES else ())
         for process in theory.processes:
             path = folder / cache_name(theory.model, process)
             needed.append(path)

@@ -14,7 +14,7 @@ from jaxme.analysis import calibrating
 from jaxme.machine_check import cases
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import FourVector
-from jaxme.settings.parameters import SHIPPED
+from jaxme.settings.parameters import GENERAL, SHIPPED
 
 PAGE = (ROOT / "docs/extending.md").read_text()
 HELICITY, TRANSFER, PARAMETER, MATRIX_ELEMENT, PROCESS, MINUIT, GRADIENT = re.findall(
@@ -167,7 +167,7 @@ def test_gradients_match_finite_differences():
 @pytest.mark.release
 @pytest.mark.parametrize("preset", ["tevatron", "lhc-v2", "tevatron-dilepton-v2"])
 def test_gradients_are_finite_on_the_shipped_events(preset):
-    nominal = {name: each.nominal for name, each in SHIPPED.items()}
+    nominal = {name: SHIPPED[name].nominal for name in GENERAL}
     point = (172.5, 1.0, jaxme.detector_parameters(preset), nominal)
     twin = preset.replace("lhc", "tevatron").replace("dilepton-v2", "dilepton")
     events = cases.events_of(twin, None)

@@ -19,7 +19,7 @@ from jaxme.machine_check import cases
 from jaxme.processes.weigh import all_integrals, weigh
 from jaxme.reactions.w_jets.rounds import PROPOSALS
 from jaxme.run.normalise import normalisation_of
-from jaxme.settings.parameters import SHIPPED
+from jaxme.settings.parameters import GENERAL
 from jaxme.tuning import ACCELERATOR, CPU, tuned
 
 
@@ -106,7 +106,7 @@ def host(options):
 def parameters(options):
     """CPU seconds per event with each parameter, and with all. The better of two rounds counts."""
     events = common.first_events(options.sample, 2 if options.quick else 64)
-    choices = {"none": []} | {name: [name] for name in SHIPPED} | {"all": list(SHIPPED)}
+    choices = {"none": []} | {name: [name] for name in GENERAL} | {"all": list(GENERAL)}
     seconds = {name: np.full(2, np.inf) for name in list(choices)[: 2 if options.quick else None]}
     for _, name, process in product(range(2), seconds, range(2)):
         fn = _in_chunks(common.density_fn("tevatron", process, parameters=choices[name]))

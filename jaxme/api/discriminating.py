@@ -1,6 +1,7 @@
 """Each process's probability at one hypothesis, as columns beside the input."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -63,6 +64,8 @@ def discriminants(
     columns = {key: np.full(len(selected), np.nan) for key in keys}
     if events is not None:
         job, header = job_at(Job(bound, device=device), len(events), *hypothesis, workers)
+        # Single events matter here, so no density is left rough because another outweighs it.
+        job = replace(job, sigma=None)
         found = join_columns([chunk.columns for chunk in run_all(job, events, workers)])
         weights = from_columns(header, found | labels_of(events))
         for name in names:

@@ -74,13 +74,17 @@ def means_covariance(runs: Sequence[Ensemble]) -> np.ndarray:
     from scipy.sparse import csr_array
 
     keys, place = np.unique(np.concatenate([r._influences.keys for r in runs]), return_inverse=True)
+    # Each spread has its own noise. Between points that share their events, that would look like a
+    # way to cancel the pool's error. So the fits' own errors are scaled by one factor for all.
+    stated = np.array([np.sqrt((run.errors**2).mean(axis=0)) for run in runs])
+    factor = np.mean([run.estimates.std(axis=0, ddof=1) for run in runs] / stated, axis=0)
     moves = []
     start = 0
-    for run in runs:
+    for run, spread in zip(runs, factor * stated, strict=True):
         count = len(run._influences.keys)
         cells = place[start : start + count], np.arange(count)
         by_key = csr_array((np.ones(count), cells), (len(keys), count)) @ run._influences.moves
-        error = run.estimates.std(axis=0, ddof=1) * np.sqrt(run.pool_share)
+        error = spread * np.sqrt(run.pool_share)
         moves.append(by_key * error / np.linalg.norm(by_key, axis=0))
         start += count
     shared = np.hstack(moves)

@@ -99,6 +99,9 @@ SHIPPED = {
     )
 }
 
+#: Those that every detector has
+GENERAL = tuple(name for name in SHIPPED if name not in SHOWER_PARAMETERS)
+
 
 def declare(parameters: Iterable[str | Parameter] | str | Parameter) -> tuple[Parameter, ...]:
     """Shipped names and ``Parameter`` records as records, in alphabetical order."""

@@ -35,6 +35,8 @@ WRONG = [
     ({"jets": {"scale": 0.01, "flavour": "B"}}, "jets.flavour = 'B'"),
     ({"jets": {"scale": 0.01, "eta": [-1, 1]}}, "of |eta|"),
     ({"jets": {"scale": 1, "file": "no.json", "correction": "c"}}, "no.json: no such file"),
+    ({"leptons": {"mass_scale": 0.01}}, "mass_scale is for jets only"),
+    ({"jets": {"mass_scale": 1.03}}, "mass_scale = 1.03 is not allowed"),
     ({"met": {"resolution": 0.1}}, "met takes scale"),
     ({"weights": ["weight_hrad"]}, "no column weight_hrad. It has weight_hard"),
     ({"weights": ["weight_none"]}, "no column weight_none"),
@@ -116,3 +118,18 @@ def test_the_readmes_file_has_none(tmp_path):
     plan = read_plan(tmp_path / "analysis.toml", mistakes)
     mistakes.report()
     assert [each.name for each in plan.systematics] == ["b-jet scale"]
+
+
+@pytest.mark.parametrize(("config", "usual"), [("tevatron", False), ("tevatron-v2", True)])
+def test_the_showered_presets_profile_unless_told(folder, config, usual):
+    change = {"jets": {"scale": 0.01}}
+    listed = [{"name": str(flag), **change, "profile": flag} for flag in (False, True)]
+    listed += [{"name": "usual", **change}, {"name": "set", "pdf": "Some set"}]
+    path = write_analysis(folder, listed, config=config)
+    plan = read_plan(path, Mistakes(path))
+    assert [each.profile for each in plan.systematics] == [False, True, usual, False]
+
+
+@pytest.mark.parametrize("fixed", [{"fsr": 1}, {"b_scale": 1}])
+def test_only_shower_parameters_are_fixed_and_only_as_simulated(refusal, fixed):
+    assert "it takes fsr = 0 and jet_mass_scale = 1" in refusal(fixed=fixed)

@@ -145,6 +145,26 @@ def test_an_interrupted_run_goes_on(run, findings, folder):
     assert again.result.mt == findings.result.mt
 
 
+def test_the_outlook_and_the_budget_before_profiling(run, findings):
+    plain = findings.result
+    assert plain.details["unprofiled"] is None
+    assert plain.details["all_profiled"]["mt_total_error"] < 0.7 * plain.mt_total_error
+    rows = {row["factor"]: row for row in plain.details["outlook"]}
+    assert rows[4]["mt_error"] == pytest.approx(plain.mt_error / 2)
+    assert rows[4]["mt_systematic_error"] == pytest.approx(plain.mt_systematic_error)
+    ideal = np.sqrt(plain.mt_total_error**2 - plain.fit.mt_calibration_error**2)
+    assert rows[1]["with_unlimited_simulation"] == pytest.approx(ideal)
+
+    result = run([B_SCALE | {"profile": True}, {"name": "m", "jets": {"mass_scale": 0.03}}]).result
+    before = {entry["name"]: entry for entry in result.details["unprofiled"]["systematics"]}
+    assert before["b"]["size"] == pytest.approx(entries(findings)["b"].size)
+    assert result.systematics[0].size < before["b"]["size"] / 3
+    # No density of this preset reads a jet's mass.
+    assert before["m"]["size"] == 0 and result.details["events_integrated"] == 0
+    systematic = [row["mt_systematic_error"] for row in result.details["outlook"]]
+    assert systematic[0] > systematic[1] == pytest.approx(result.mt_systematic_error)
+
+
 @pytest.mark.release
 def test_a_profile_finds_a_nuisance_and_covers(run, folder):
     """The lepton measures the mass without the b jets' scale."""

@@ -365,3 +365,19 @@ def test_factors_and_weights_are_told_apart(tmp_path, varied_fn, factors, messag
         found = reweighting.column_weights(systematic, 1, selected)
         expected = (own * tilt)[selected.events.event]
         np.testing.assert_allclose(found, expected * selected.events.weight.sum() / expected.sum())
+
+
+def test_a_change_of_jet_masses_leaves_all_else_alone(raw):
+    after = vary(raw, (-1, 1), jets=Change(mass_scale=0.03, flavour="b"))
+    np.testing.assert_allclose(after.jet_mass / raw.jet_mass, np.where(raw.jet_flavour, 0.97, 1))
+    np.testing.assert_array_equal(after.jets.pt, raw.jets.pt)
+    np.testing.assert_allclose(after.met_pt, raw.met_pt)
+
+    smeared = vary(raw, jets=Change(mass_smear=0.1)).jet_mass / raw.jet_mass
+    assert (smeared.mean(), np.log(smeared).std()) == pytest.approx((1, 0.1), abs=0.002)
+    momenta = vary(raw, jets=Change(smear=0.1)).jets.pt / raw.jets.pt
+    assert abs(np.corrcoef(smeared.ravel(), momenta.ravel())[0, 1]) < 0.03
+
+    wider = np.log(vary(raw, jets=Change(mass_resolution=0.2)).jet_mass / raw.jet_mass)
+    own = np.hypot(0.8 / np.sqrt(raw.jets.pt * np.cosh(raw.jets.eta)), 0.05)
+    assert (wider / own).std() == pytest.approx(np.sqrt(1.2**2 - 1), rel=0.02)

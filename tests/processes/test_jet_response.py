@@ -31,14 +31,16 @@ def test_a_jet_that_moves_alone_keeps_its_curvature():
 )
 @pytest.mark.parametrize(("process", "precision"), [(0, 0.02), (1, 0.002)])
 def test_the_response_is_the_change_of_the_integral(preset, file, process, precision):
-    theory = load_theory(jaxme.load_config(preset, integration={"precision": precision}))
+    settings = {"precision": precision, "shower_parameters": False}
+    theory = load_theory(jaxme.load_config(preset, integration=settings))
     integrate_fn = partial(integrals, theory, theory.processes[process])
     events = jaxme.read_events(DEMO.with_name(f"{file}.parquet"), preset)[0]
     # The background's response leaves out the W's recoil against a fifth jet.
     wanted = 5 if process == 0 else 4
     events = events[np.argsort(jet_count(events) != wanted, kind="stable")[:8]]
     found = integrate_fn(events, remeasured=jet_response.probes(events, theory.config))
-    response = jet_response.response_of(events, theory.config, found.log_variations)
+    changes = jet_response.changes_of((), found.log_variations)
+    response = jet_response.response_of(events, theory.config, changes)
     assert np.abs(response.by_jet[:, 5:]).max(initial=0) < 1e-3
 
     chosen = np.arange(8) % jet_count(events)

@@ -8,21 +8,21 @@ from support import no_background, showered
 import jaxme
 from jaxme.api.models import load_theory
 from jaxme.processes.weigh import integrals
-from jaxme.settings.parameters import SHIPPED, declare, variations
+from jaxme.settings.parameters import GENERAL, SHIPPED, declare, variations
 
-ROWS = variations(declare(list(SHIPPED)))
+ROWS = variations(declare(GENERAL))
 pytestmark = pytest.mark.slow
 CONFIG = no_background(integration={"precision": 0.005})
 
 
 @pytest.fixture(scope="module")
 def varied():
-    return density_fn(CONFIG, parameters=list(SHIPPED))(showered()[:24])
+    return density_fn(CONFIG, parameters=GENERAL)(showered()[:24])
 
 
 def outright(values, events, config=CONFIG, process=0):
     """With every parameter set, so that one kernel serves all."""
-    nominal = {name: parameter.nominal for name, parameter in SHIPPED.items()}
+    nominal = {name: SHIPPED[name].nominal for name in GENERAL}
     theory = load_theory(config, values=nominal | values)
     return integrals(theory, theory.processes[process], events).log_density
 
@@ -30,7 +30,7 @@ def outright(values, events, config=CONFIG, process=0):
 def test_the_nominal_integral_is_the_same_bit_for_bit(varied):
     plain = density_fn(CONFIG)(showered()[:24])
     np.testing.assert_array_equal(varied.log_density, plain.log_density)
-    again = density_fn(CONFIG, parameters=list(SHIPPED))(showered()[[17, 3]])
+    again = density_fn(CONFIG, parameters=GENERAL)(showered()[[17, 3]])
     np.testing.assert_array_equal(again.log_variations, varied.log_variations[[17, 3]])
 
 
@@ -80,7 +80,7 @@ def test_the_hadronic_top_leads_the_dependence_on_delta_mt(varied):
 
 def test_the_background_follows_the_jets_response():
     events, config = showered()[:24], jaxme.load_config(integration={"precision": 0.01})
-    found = density_fn(config, 1, parameters=list(SHIPPED))(events)
+    found = density_fn(config, 1, parameters=GENERAL)(events)
     assert not found.log_variations[:, ROWS.index({"top_width": 4})].any()
     for row in ({"b_scale": 0.88}, {"resolution": 1.5}):
         expected = (outright(row, events, config, 1) - found.log_density)[:, 0]

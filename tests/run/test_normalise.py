@@ -6,7 +6,7 @@ from jaxme.api.models import load_theory
 from jaxme.io.config import PRESETS
 from jaxme.reactions.w_jets import process as w_jets
 from jaxme.run import normalise
-from jaxme.settings.parameters import SHIPPED, variations
+from jaxme.settings.parameters import GENERAL, variations
 
 
 @pytest.mark.parametrize("preset", ["tevatron", "lhc"])
@@ -15,7 +15,7 @@ def test_presets_ship_their_normalisations(preset, monkeypatch, tmp_path):
     monkeypatch.setenv("JAXME_CACHE", str(tmp_path))
     for name in ("compute_sigma", "compute_ratios"):
         monkeypatch.delattr(normalise, name)
-    sigma, further = normalise.normalisation_of(load_theory(preset, parameters=list(SHIPPED)))
+    sigma, further = normalise.normalisation_of(load_theory(preset, parameters=GENERAL))
     assert sigma.signal.min() > 0 and further["background_variations"].shape == (2, 23, 21)
 
 
