@@ -20,7 +20,7 @@ from jaxme.detector.events import Events
 from jaxme.detector.raw import RawEvents
 from jaxme.processes import jet_response
 from jaxme.settings import Config
-from jaxme.settings.parameters import JET_MASS_SCALE, Parameter, design
+from jaxme.settings.parameters import JET_MASS_SCALE, Parameter, design, sheared
 
 #: Beyond these, a variation of jets is integrated again. Each is the r.m.s. over the jets that
 #: move: of the shifts x, and of the smearing over that of the response's own steps u.
@@ -89,7 +89,8 @@ def _stepped(patch: Patch, steps: quick.Steps, store: Integrals) -> tuple[np.nda
         terms[:, place] = found.reshape(4, len(weights), 1 + len(parameters), -1, 4)
     # The change is linear in each parameter.
     rows = design(parameters)
-    levers = [np.ones(len(rows)), *map(Parameter.to_unit, parameters, rows.T)]
+    units = list(map(Parameter.to_unit, parameters, rows.T))
+    levers = [np.ones(len(rows)), *sheared(parameters, units, 1)]
     after = before + np.einsum("pelmk,lr->permk", terms.sum(axis=0), levers).reshape(before.shape)
 
     nominal = np.s_[:, :, : 4 * 4]

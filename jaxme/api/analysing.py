@@ -53,7 +53,7 @@ def _learned(plan: Plan, theory: Theory, samples: Samples, folder: Path) -> Conf
     name = cache.digest(
         cache.theory_digest(theory.bind(plan.config)),
         config_to_dict(plan.config),
-        *(array for array in arrays if array is not events.varied_weights),
+        *arrays,
     )
 
     def learn() -> dict[str, object]:

@@ -47,7 +47,7 @@ def select(sources: tuple[str, ...], output: Path, **options: Any) -> None:
     type=(str, float),
     multiple=True,
     metavar="NAME VALUE",
-    help="The true b_scale, resolution, delta_mt, top_width or parameter of --theory. Repeat it.",
+    help="The true value of a further parameter, such as b_scale or fsr. Repeat it.",
 )
 @opt.config
 @opt.theory

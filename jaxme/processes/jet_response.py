@@ -25,7 +25,7 @@ from jaxme.detector.raw import with_jets_times
 from jaxme.processes.own_process import OwnProcess
 from jaxme.processes.theory import BoundTheory
 from jaxme.settings import Config
-from jaxme.settings.parameters import SHOWER_PARAMETERS, Parameter, inner_values
+from jaxme.settings.parameters import SHOWER_PARAMETERS, Parameter, in_valley, inner_values
 
 #: The step in x of a single jet. At 0.05 the b jets' slopes would come out 1.6% short.
 STEP = 0.02
@@ -62,11 +62,12 @@ def is_possible(theory: BoundTheory) -> bool:
 
 def probe_rows(parameters: Sequence[Parameter]) -> list[dict[str, float]]:
     """The nominal point, and each parameter below and above it."""
-    return [{}, *({each.name: value} for each in parameters for value in inner_values(each))]
+    rows = [{each.name: value} for each in parameters for value in inner_values(each)]
+    return [{}, *(in_valley(parameters, row) for row in rows)]
 
 
 def changes_of(parameters: Sequence[Parameter], log_ratios: np.ndarray) -> np.ndarray:
-    """ln (P of each further probe / P), and then its slope in each parameter's ``to_unit``.
+    """ln (P of each further probe / P), and then its slope in each ``sheared`` variable.
 
     ``log_ratios`` are (events, probes x ``probe_rows``, masses, scales). The result has the slopes
     after the values on the axis of the masses, and so has all that is made from it.

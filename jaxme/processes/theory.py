@@ -9,7 +9,6 @@ import numpy as np
 from jaxme.blocks.choice import tops_of
 from jaxme.detector.model import Model
 from jaxme.detector.responses import response_of
-from jaxme.detector.showers import fsr
 from jaxme.engine.store import in_this_precision
 from jaxme.errors import InputError
 from jaxme.processes import user_code
@@ -99,7 +98,7 @@ def shower_parameters(config: Config) -> list[Parameter]:
     """Those that this detector can vary."""
     showers, found = config.detector.showers, []
     if showers.fsr and response_of(config).whole_event:
-        found.append(replace(SHIPPED[FSR], low=-fsr.reach(config), high=fsr.reach(config)))
+        found.append(replace(SHIPPED[FSR], low=-showers.fsr[0], high=showers.fsr[0]))
     return found + [SHIPPED[JET_MASS_SCALE]] * showers.reads_masses
 
 

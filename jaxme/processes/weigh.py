@@ -8,17 +8,32 @@ from typing import Any
 import numpy as np
 
 from jaxme.detector.events import Events
+from jaxme.detector.model import Model
+from jaxme.detector.showers.fsr import mass_scale
 from jaxme.detector.showers.generic import generic_factor
 from jaxme.engine.result import NO_DENSITY, NOT_FINITE, OK, Integrals
 from jaxme.processes import jet_response
 from jaxme.processes.assignments import stored_assignments
-from jaxme.processes.production import Production, Request, grid_of
+from jaxme.processes.production import Production, Request, Rows, grid_of
 from jaxme.processes.theory import BoundTheory, distinct
 from jaxme.processes.weights import Arrays, Normalisation
 from jaxme.settings.parameters import JET_MASS_SCALE, variations
 
 #: A fit's signal fraction is not known yet. The background is integrated for one as low as this.
 _POOR = 0.3
+
+
+def _with_whole_scale(model: Model, rows: Rows) -> list[dict[str, float]]:
+    """With all that fsr does to the jets' masses in jet_mass_scale, which leaves it a factor.
+
+    That is rounded, so that rows of one scale share their integrals.
+    """
+    found = []
+    for row in rows:
+        others = {name: value for name, value in row.items() if name != JET_MASS_SCALE}
+        scale = round(float(mass_scale(model.config, row, np)), 6)
+        found.append(others if scale == 1 else others | {JET_MASS_SCALE: scale})
+    return found
 
 
 def integrals(
@@ -33,8 +48,10 @@ def integrals(
     The result has ``log_variations`` at every variation of the parameters. ``remeasured`` begins
     with the events themselves, and adds one for each of them at each of the ``probe_rows``.
     """
-    model, rows = theory.model, variations(theory.parameters)
-    probes = list(product(range(len(remeasured)), jet_response.probe_rows(theory.parameters)))
+    model = theory.model
+    rows = _with_whole_scale(model, variations(theory.parameters))
+    probe_rows = _with_whole_scale(model, jet_response.probe_rows(theory.parameters))
+    probes = list(product(range(len(remeasured)), probe_rows))
     own_rows, places = distinct([theory.felt(process, row) for row in rows], {})
     own_probes, later = distinct([(i, theory.felt(process, row)) for i, row in probes], (0, {}))
     request = Request(
@@ -59,7 +76,9 @@ def integrals(
 
     for place, (version, row) in enumerate([*((0, row) for row in rows), *probes]):
         ratios[:, place] += by_masses(version, row.get(JET_MASS_SCALE, 1.0))
-    log_density = found.log_density + by_masses(0, float(model.value(JET_MASS_SCALE)))
+    log_density = found.log_density + by_masses(
+        0, float(mass_scale(model.config, model.values, np))
+    )
     return found._replace(log_density=log_density, log_variations=ratios)
 
 

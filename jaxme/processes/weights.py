@@ -12,7 +12,7 @@ from jaxme.detector.events import Rows, channel_of, checked_rows
 from jaxme.errors import InputError
 from jaxme.processes.identity import Identity, differences
 from jaxme.settings import Config
-from jaxme.settings.parameters import Parameter, to_design, variations
+from jaxme.settings.parameters import Parameter, to_rows, variations
 
 Arrays = dict[str, np.ndarray]
 #: How many of an event's assignments are stored, where their number varies
@@ -249,10 +249,15 @@ def keeping(weights: Weights, names: Iterable[str]) -> Weights:
         weights = _thinned(weights)
     if kept == weights.parameters:
         return weights
-    rows = [variations(weights.parameters).index(row) for row in variations(kept)]
+    stored, rows = variations(weights.parameters), variations(kept)
+
+    def at_rows(ratios: np.ndarray) -> np.ndarray:
+        if all(row in stored for row in rows):
+            return ratios[:, [stored.index(row) for row in rows]]
+        return np.moveaxis(np.tensordot(to_rows(weights.parameters, rows), ratios, (1, 1)), 0, 1)
 
     def pick(arrays: Mapping[str, np.ndarray]) -> Arrays:
-        return {k: v[:, rows] if k.endswith("_variations") else v for k, v in arrays.items()}
+        return {k: at_rows(v) if k.endswith("_variations") else v for k, v in arrays.items()}
 
     further = pick(weights.further)
     return replace(
@@ -275,15 +280,13 @@ def _thinned(weights: Weights) -> Weights:
 
 
 def log_probability(weights: Weights, process: str) -> np.ndarray:
-    """ln P as (events, 1 + variations, masses or 1, scales), at the points of ``design``."""
+    """ln P as (events, 1 + variations, masses or 1, scales), the nominal point first."""
     columns = columns_of(weights)
     sigmas = sigmas_of(weights)
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = (columns[f"log_{process}"] - np.log(sigmas[process])[weights.channel])[:, None]
     if weights.parameters:
         key = f"{process}_variations"
-        ratios = columns[key] - sigmas[key][weights.channel]
-        if (matrix := to_design(weights.parameters)) is not None:
-            ratios = np.moveaxis(np.tensordot(matrix, ratios, (1, 1)), 0, 1)
-        logs = np.concatenate([logs, logs + ratios], axis=1)
+        varied = logs + columns[key] - sigmas[key][weights.channel]
+        logs = np.concatenate([logs, varied], axis=1)
     return logs if logs.ndim == 4 else logs[:, :, None]

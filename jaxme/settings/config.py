@@ -66,7 +66,7 @@ class Config:
         enough = f"{most} numbers or more for selection.max_jets = {cuts.max_jets}"
         require(len(rates) >= most, "detector.showers.radiation.rates", rates, enough)
         count = len(self.detector.showers.fsr)
-        needed = 1 + (DILEPTON_FEATURES if cuts.is_dilepton else READING_FEATURES)
+        needed = 2 + (DILEPTON_FEATURES if cuts.is_dilepton else READING_FEATURES)
         require(count in (0, needed), "the length of detector.showers.fsr", count, f"0 or {needed}")
 
     def __repr__(self) -> str:

@@ -2,7 +2,7 @@
 
 import keyword
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from types import ModuleType
@@ -19,7 +19,8 @@ MAX_PARAMETERS = 6
 #: What simulations get least right in showered events. A fit leaves them free unless it is told.
 SHOWER_PARAMETERS = FSR, JET_MASS_SCALE = "fsr", "jet_mass_scale"
 #: At the end of its range, fsr makes jets as much heavier as jet_mass_scale does this far out.
-_SHEAR = 0.5
+#: Weight files hold the rows that follow from it, so it must not change.
+SHEAR = 0.5
 
 
 @dataclass(frozen=True)
@@ -161,12 +162,12 @@ def variations(parameters: Sequence[Parameter]) -> list[dict[str, float]]:
     for first, second in _pairs(parameters):
         for i, j in ((0, 0), (1, 1), (0, 1), (1, 0))[: _corners(first, second)]:
             rows.append({first.name: inner_values(first)[i], second.name: inner_values(second)[j]})
-    return rows
+    return [in_valley(parameters, row) for row in rows]
 
 
-def _plain_monomials(parameters: Sequence[Parameter], units: Sequence[Any]) -> list[Any]:
+def monomials(parameters: Sequence[Parameter], units: Sequence[Any]) -> list[Any]:
     """1, the powers of each u, and a mixed term for each corner: one more than variations."""
-    unit = {parameter.name: u for parameter, u in zip(parameters, units, strict=True)}
+    unit = dict(zip((p.name for p in parameters), sheared(parameters, units, 1), strict=True))
     terms = [1.0, *(unit[p.name] ** power for p in parameters for power in range(1, p.nodes))]
     for first, second in _pairs(parameters):
         u = unit[first.name]
@@ -183,33 +184,35 @@ def sheared(parameters: Sequence[Parameter], units: Sequence[Any], sign: int) ->
     """
     unit = {parameter.name: u for parameter, u in zip(parameters, units, strict=True)}
     if FSR in unit and JET_MASS_SCALE in unit:
-        unit[JET_MASS_SCALE] = unit[JET_MASS_SCALE] + sign * _SHEAR * unit[FSR]
+        unit[JET_MASS_SCALE] = unit[JET_MASS_SCALE] + sign * SHEAR * unit[FSR]
     return list(unit.values())
 
 
-def monomials(parameters: Sequence[Parameter], units: Sequence[Any]) -> list[Any]:
-    """The terms of the polynomial that a fit takes ln L to be."""
-    return _plain_monomials(parameters, sheared(parameters, units, 1))
+def in_valley(parameters: Sequence[Parameter], row: Mapping[str, float]) -> dict[str, float]:
+    """The point whose ``sheared`` variables are those that ``row`` would give without the shear."""
+    found = dict(row)
+    units = [each.to_unit(row.get(each.name, each.nominal)) for each in parameters]
+    for each, before, after in zip(parameters, units, sheared(parameters, units, -1), strict=True):
+        if after != before:
+            found[each.name] = float(f"{each.from_unit(after):.10g}")
+    return found
 
 
-def _stored_units(parameters: Sequence[Parameter]) -> list[np.ndarray]:
-    """Each parameter's at the nominal point, and at the ``variations``."""
-    rows = [{}, *variations(parameters)]
-    return [p.to_unit(np.array([row.get(p.name, p.nominal) for row in rows])) for p in parameters]
+def _values_at(parameters: Sequence[Parameter], rows: Sequence[Mapping[str, float]]) -> np.ndarray:
+    values = [[row.get(p.name, p.nominal) for p in parameters] for row in rows]
+    return np.array(values, float).reshape(len(rows), len(parameters))
 
 
 def design(parameters: Sequence[Parameter]) -> np.ndarray:
-    """(1 + variations, parameters): the points at which a fit takes ln L, the nominal one first."""
-    units = sheared(parameters, _stored_units(parameters), -1)
-    values = [each.from_unit(u) for each, u in zip(parameters, units, strict=True)]
-    return np.array(values, float).reshape(len(parameters), 1 + len(variations(parameters))).T
+    """(1 + variations, parameters): every parameter's value at the nominal point and each other."""
+    return _values_at(parameters, [{}, *variations(parameters)])
 
 
-def to_design(parameters: Sequence[Parameter]) -> np.ndarray | None:
-    """The matrix that takes ln of a density's ratios there from the ``variations``, if need be."""
-    if not set(SHOWER_PARAMETERS) <= {each.name for each in parameters}:
-        return None
-    stored = _stored_units(parameters)
-    both = stored, sheared(parameters, stored, -1)
-    before, after = (np.array(_plain_monomials(parameters, units)[1:]).T[1:] for units in both)
-    return after @ np.linalg.inv(before)
+def to_rows(parameters: Sequence[Parameter], rows: Sequence[Mapping[str, float]]) -> np.ndarray:
+    """The matrix that takes ln of a ratio from the ``variations`` to other points."""
+
+    def terms_at(points: Sequence[Mapping[str, float]]) -> np.ndarray:
+        units = list(map(Parameter.to_unit, parameters, _values_at(parameters, points).T))
+        return np.array(monomials(parameters, units)[1:]).T
+
+    return terms_at(rows) @ np.linalg.inv(terms_at(variations(parameters)))

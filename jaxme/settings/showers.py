@@ -175,8 +175,8 @@ class Showers:
     balance: Gaussians = Gaussians()
     #: From ``READING_FEATURES`` to the factor of ``detector.showers.correction``
     correction: Network = Network()
-    #: A constant and a factor for each feature of ``detector.showers.fsr``, or nothing. Only the
-    #: parameter ``fsr`` reads them, so they are no part of the model at its nominal value.
+    #: Nothing, or for ``detector.showers.fsr`` the end of its range, a constant, and each feature's
+    #: factor. Only that parameter reads them, so they are no part of the nominal model.
     fsr: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
@@ -184,6 +184,7 @@ class Showers:
         number_or(self, _PREFIX, "charm_tag", AS_LIGHT, 0, 1)
         within(self, _PREFIX, 100, 300, "training_mt")
         _require_layers(self.correction, f"{_PREFIX}.correction", READING_FEATURES, 2)
+        require(min(self.fsr[:1], default=1) > 0, f"{_PREFIX}.fsr", self.fsr[:1], "first above 0")
         self.light.check(f"{_PREFIX}.light")
         self.b.check(f"{_PREFIX}.b")
         for name in ("pair_pt", "balance"):

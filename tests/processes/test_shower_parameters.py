@@ -16,7 +16,7 @@ from jaxme.processes import jet_response
 from jaxme.processes.learning.fsr import fit_fsr
 from jaxme.processes.learning.labels import true_readings
 from jaxme.processes.weigh import weigh
-from jaxme.settings.parameters import SHOWER_PARAMETERS, variations
+from jaxme.settings.parameters import SHOWER_PARAMETERS, in_valley, variations
 
 PRESET = "tevatron-v2"
 
@@ -45,10 +45,10 @@ def test_the_showered_presets_have_them_unless_told():
             names("tevatron", parameters=[name])
 
 
-def test_the_range_of_fsr_follows_its_unit():
-    doubled = [2 * each for each in jaxme.load_config(PRESET).detector.showers.fsr]
-    config = jaxme.load_config(PRESET, detector={"showers": {"fsr": doubled}})
-    assert [load_theory(each).parameters[0].high for each in (PRESET, config)] == [10, 5]
+def test_all_rows_need_only_the_integrals_of_the_mass_scale():
+    theory = load_theory(PRESET)
+    scales = [fsr.mass_scale(theory.config, row, np) for row in variations(theory.parameters)]
+    assert sorted(set(np.round(scales, 6))) == pytest.approx(theory.parameters[1].values, abs=1e-6)
 
 
 @pytest.mark.parametrize("scale", [0.8, 1.3])
@@ -94,11 +94,14 @@ def test_a_ratio_is_that_of_the_event_with_lighter_jets(weights):
     assert_same_on_average(found, expected, 0.05)
 
     # The two parameters together: fsr reads the masses with their scale undone.
-    radiation = weights.parameters[0].values[3]
-    both = weights.further["signal_variations"][:, rows.index(rows[row] | {"fsr": radiation})]
-    alone = lighter.further["signal_variations"][:, rows.index({"fsr": radiation})]
+    radiation = {"fsr": weights.parameters[0].values[3]}
+    places = (rows.index(in_valley(weights.parameters, r | radiation)) for r in (rows[row], {}))
+    both, alone = (
+        each.further["signal_variations"][:, place]
+        for each, place in zip((weights, lighter), places, strict=True)
+    )
     found = (both - weights.further["signal_variations"][:, row])[:, 4, 2]
-    assert_same_on_average(found, alone[:, 4, 2], 0.1)
+    assert_same_on_average(found, alone[:, 4, 2], 0.04)
 
 
 @pytest.mark.slow
@@ -156,8 +159,10 @@ def test_the_dependence_is_learned_from_weights():
     theory, events = load_theory(PRESET), jaxme.generate(6000, PRESET, seed=4)
     reaction, rng = theory.processes[0].reaction, np.random.default_rng(0)
     reading, _ = true_readings(reaction, theory.model, events)
-    true = 0.5 * fsr.slope(theory.config, reading, 172.5, np)
-    true += 0.03 * reading.near_count
+    # Jets that are 2% heavier, and more radiation near them
+    showers, rest = theory.config.detector.showers, 0.08 * reading.near_count
+    densities = [masses.generic_density(events, showers, 4, each) for each in (1.02, 1 / 1.02)]
+    true = np.log(densities[0] / densities[1]).sum(axis=1) / 2 + rest
 
     def learned(**columns):
         varied = structured({f"weight_fsr_{side}": each for side, each in columns.items()})
@@ -167,7 +172,10 @@ def test_the_dependence_is_learned_from_weights():
     for columns in ({"up": up, "down": down}, {"up": 7 * up}):
         config, warnings = learned(**columns)
         found = fsr.slope(config, reading, 172.5, np)
-        assert warnings == [] and (found - true).std() < 0.3 * true.std()
+        assert warnings == [] and np.polyfit(rest, found, 1)[0] == pytest.approx(1, abs=0.3)
+        assert fsr.mass_scale(config, {"fsr": 1.0}, np) == pytest.approx(1.02, abs=0.004)
+    swapped, (warning,) = learned(up=down, down=up)
+    assert swapped == learned(up=up, down=down)[0] and "taken for less radiation" in warning
 
     for columns in ({}, {"up": np.ones(len(true))}):
         config, (warning,) = learned(**columns)

@@ -1,21 +1,25 @@
-"""How the amount of final-state radiation changes the density of an event and its assignment:
+"""How the amount of final-state radiation changes the density of an event and its assignment.
 
-    P(x, assignment; fsr) = P(x, assignment; 0) exp(fsr g).
+Most of all it makes jets heavier, which it does as ``jet_mass_scale`` would. The rest is a factor:
+
+    P(x, assignment; fsr, s) = P(x, assignment; 0, s exp(kappa fsr)) exp(fsr g).
 
 The slope g is linear in the numbers that describe the assignment. The density, sigma_obs and the
 generator all carry the factor, so the model stays normalised.
 """
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxme.detector.showers.reading import MASS_FEATURES, Reading, describe, describe_dilepton
+from jaxme.detector.showers.reading import Reading, describe, describe_dilepton
 from jaxme.settings import Config
-from jaxme.settings.parameters import FSR, SHIPPED
+from jaxme.settings.parameters import FSR, JET_MASS_SCALE, SHEAR, SHIPPED
 
-_MASS_FACTOR_AT_END = 0.55
+#: kappa times the end of the range of fsr
+HEAVIER_AT_END = SHEAR * math.log(SHIPPED[JET_MASS_SCALE].high)
 
 
 def features(config: Config, reading: Reading, mt: Any, xp: Any = jnp) -> list[Any]:
@@ -25,17 +29,15 @@ def features(config: Config, reading: Reading, mt: Any, xp: Any = jnp) -> list[A
 
 def slope(config: Config, reading: Reading, mt: Any, xp: Any = jnp) -> Any:
     """g."""
-    constant, *factors = config.detector.showers.fsr
+    _, constant, *factors = config.detector.showers.fsr
     terms = [a * each for a, each in zip(factors, features(config, reading, mt, xp), strict=True)]
     # The terms with the fewest entries come first, so that their sum is shared.
     return sum(sorted(terms, key=lambda term: term.size), start=constant)
 
 
-def reach(config: Config) -> float:
-    """The end of the range of fsr, in the training sample's units.
-
-    Jets get heavier with it, by about 15% there. Without masses, the presets' range is taken.
-    """
-    places = MASS_FEATURES[config.selection.lepton_count]
-    factor = np.mean([config.detector.showers.fsr[1 + place] for place in places])
-    return float(f"{_MASS_FACTOR_AT_END / factor:.1g}") if factor > 0.01 else SHIPPED[FSR].high
+def mass_scale(config: Config, values: Mapping[str, Any], xp: Any = jnp) -> Any:
+    """s exp(kappa fsr): the factor on the jets' masses at these values of the parameters."""
+    scale = values.get(JET_MASS_SCALE, 1.0)
+    if FSR not in values or not config.detector.showers.masses:
+        return scale
+    return scale * xp.exp(values[FSR] * (HEAVIER_AT_END / config.detector.showers.fsr[0]))

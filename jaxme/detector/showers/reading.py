@@ -16,8 +16,6 @@ from jaxme.settings import Config
 
 #: Jets are measured about this far below their quarks, which centres the masses' features.
 _RESPONSE = 0.93
-#: The places of the jets' masses among the numbers, by how many leptons there are
-MASS_FEATURES = {1: [2, 6, 10, 14], 2: [2]}
 #: Added to squared momenta and masses in GeV^2, so that a lost quark's logarithms are finite.
 _FLOOR = 25.0
 #: An imbalance well below this, in GeV, has no direction to speak of.

@@ -38,7 +38,7 @@ from jaxme.detector.showers.tags import quark_tag_chance
 from jaxme.detector.transfer import mean_energy
 from jaxme.physics.vectors import FourVector, Plane, add, along, scale
 from jaxme.qmc.fusion import pin
-from jaxme.settings.parameters import FSR, JET_MASS_SCALE
+from jaxme.settings.parameters import FSR, SHOWER_PARAMETERS
 
 
 class Prepared(NamedTuple):
@@ -73,9 +73,10 @@ class Showered(Response):
         return quark_tag_chance(self.model, self.chain, assignment, xp)
 
     def _at_mass_scale(self, assignment: Assignment) -> tuple[Assignment, Any]:
-        if JET_MASS_SCALE not in self.model.values:
+        config, values = self.model.config, self.model.values
+        if values.keys().isdisjoint(SHOWER_PARAMETERS):
             return assignment, None
-        return with_mass_scale(self.model.config, assignment, self.model.values[JET_MASS_SCALE])
+        return with_mass_scale(config, assignment, fsr.mass_scale(config, values))
 
     def prepare(self, tables: Tables, assignment: Assignment) -> Assignment:
         model, (seen, by_masses) = self.model, self._at_mass_scale(assignment)

@@ -11,11 +11,11 @@ from jaxme.detector.model import Model
 from jaxme.detector.raw import as_raw
 from jaxme.detector.responses import response_of
 from jaxme.detector.selection import select
+from jaxme.detector.showers.fsr import mass_scale
 from jaxme.detector.showers.masses import draw_generic
 from jaxme.detector.showers.tags import with_scores
 from jaxme.errors import InputError
 from jaxme.processes.production import Production
-from jaxme.settings.parameters import JET_MASS_SCALE
 
 MAX_EVENTS = 10**7
 # Asking again for four times the spare events, this often, covers a generator that loses 90%.
@@ -77,6 +77,6 @@ def generate_mixture(
         rng, leading = np.random.default_rng([seed, 3]), model.config.selection.least_jets
         generic = draw_generic(showers, events.jet_pt, leading, rng)
         masses = np.where(events.jet_mass > 0, events.jet_mass, generic)
-        events = replace(events, jet_mass=masses * model.value(JET_MASS_SCALE))
+        events = replace(events, jet_mass=masses * mass_scale(model.config, model.values, np))
     true_mt = np.full(count, mt) if next(iter(fractions.values())) else None
     return replace(events, event=np.arange(count, dtype=np.int64), true_mt=true_mt)

@@ -1,8 +1,12 @@
 """Learn ``detector.showers.fsr`` from a simulation's shower weights.
 
-Varying the radiation moves the mean of any feature f by D = <f>_up - <f>. A factor exp(c . f) moves
-it by S c, where S is the features' covariance. So c = S^-1 D, with a prior against the weights'
-noise. With a weight for less radiation too, D is half of up less down.
+Varying the radiation moves the means of the features f by D = <f>_up - <f>. With a weight for less
+radiation too, D is half of up less down. Heavier jets move them by H for each unit of ln(mass), and
+a factor exp(c . f) moves them by S c, where S is their covariance. So
+
+    kappa = H^T S^-1 D / (H^T S^-1 H),      c = S^-1 (D - kappa H),
+
+with a prior on c against the weights' noise.
 """
 
 from dataclasses import replace
@@ -13,16 +17,19 @@ from jaxme.detector.events import Events, by_name
 from jaxme.detector.maximise import rounded
 from jaxme.detector.model import Model
 from jaxme.detector.showers import fsr
-from jaxme.detector.showers.reading import MASS_FEATURES
 from jaxme.errors import InputError
 from jaxme.processes.learning.labels import true_readings
 from jaxme.processes.reaction import Reaction
 from jaxme.settings import Config
+from jaxme.settings.parameters import FSR, SHIPPED
 
 UP, DOWN = "weight_fsr_up", "weight_fsr_down"
-#: The prior's width on a factor in c, in units of its feature's spread: for a jet's mass, which
-#: radiation moves most, and for any other feature
-_MASS_PRIOR, _PRIOR = 0.1, 0.005
+#: The prior's width on each factor in c, in units of its feature's spread
+_PRIOR = 0.005
+#: In ln(mass), for H
+_STEP = 0.02
+#: The range of fsr ends here at most, however little it does to the masses.
+_FARTHEST = 20.0
 
 
 def _shares(name: str, weights: np.ndarray) -> np.ndarray:
@@ -56,16 +63,32 @@ def fit_fsr(events: Events, reaction: Reaction, model: Model) -> tuple[Config, l
             f"the events have no {UP} that differs from their own weight, so the dependence on "
             f"final-state radiation {outcome}. 'jaxme simulate --shower-weights' gives that column"
         ]
-    reading, _ = true_readings(reaction, model, events)
-    features = np.column_stack(fsr.features(config, reading, showers.training_mt, np))
-    shares = events.weight / events.weight.sum()
+
+    def features_of(factor: float) -> np.ndarray:
+        heavier = replace(events, jet_mass=factor * events.jet_mass)
+        reading, _ = true_readings(reaction, model, heavier)
+        return np.column_stack(fsr.features(config, reading, showers.training_mt, np))
+
+    features, shares = features_of(1), events.weight / events.weight.sum()
     mean, spread = shares @ features, np.maximum(features.std(axis=0), 0.1)
     standard = (features - mean) / spread
+    stiffness = (shares * standard.T) @ standard
+    stiffness += np.eye(len(mean)) * (changes @ changes) / _PRIOR**2
+    moves, end, warnings = changes @ standard, SHIPPED[FSR].high, []
 
-    widths = np.full(len(mean), _PRIOR)
-    widths[MASS_FEATURES[config.selection.lepton_count]] = _MASS_PRIOR
-    covariance = (shares * standard.T) @ standard
-    stiffness = covariance + np.diag(changes @ changes / widths**2)
-    factors = np.linalg.solve(stiffness, changes @ standard) / spread
-    showers = replace(showers, fsr=rounded([-mean @ factors, *factors]))
-    return replace(config, detector=replace(config.detector, showers=showers)), []
+    by_masses = shares @ (features_of(np.exp(_STEP)) - features_of(np.exp(-_STEP)))
+    by_masses /= 2 * _STEP * spread
+    if by_masses.any():
+        lever = np.linalg.solve(stiffness, by_masses)
+        lever /= lever @ by_masses
+        kappa, error = lever @ moves, np.linalg.norm(changes * (standard @ lever))
+        if kappa < -3 * error:
+            kappa, moves = -kappa, -moves
+            warnings.append(
+                f"{UP} makes jets lighter, so it was taken for less radiation, fsr = -1"
+            )
+        end = float(f"{fsr.HEAVIER_AT_END / max(kappa, fsr.HEAVIER_AT_END / _FARTHEST):.2g}")
+        moves -= fsr.HEAVIER_AT_END / end * by_masses
+    factors = np.linalg.solve(stiffness, moves) / spread
+    showers = replace(showers, fsr=rounded([end, -mean @ factors, *factors]))
+    return replace(config, detector=replace(config.detector, showers=showers)), warnings
