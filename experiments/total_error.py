@@ -155,7 +155,7 @@ def analysis(options):
     (folder / "analysis.toml").write_text(tomli_w.dumps(table))
     given = folder / "analysis.toml", folder / "result", False, None, Workers(options.jobs)
     result, (findings,) = run_analysis(*given)
-    print(result)
+    print(result, flush=True)
 
     # Data of that size, with the nuisances drawn
     rng, controls = np.random.default_rng(0), findings.profile.controls

@@ -1,7 +1,6 @@
 """What a variation's score is made of: the control quantities, and many more like them.
 
-Each is bounded or a logarithm. Most come again for the events that say most, so that a linear
-score can weigh an event by its quality.
+Each is bounded or a logarithm. Each also adds to a score's noise, so there are no more than help.
 """
 
 from itertools import combinations
@@ -9,16 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxme.analysis.peaks import TAG_ODDS, peak_features
 from jaxme.detector.events import Events, least_jets, lepton_columns
-from jaxme.detector.observables import W_MASS, control_quantities, jet_count, tag_count
+from jaxme.detector.observables import W_MASS, control_quantities
 from jaxme.detector.showers.radiation import jet_distances
 from jaxme.detector.showers.training import balance_of
 
 #: The first so many are the control quantities, and the last so many read the jets' masses.
 CONTROLS = {1: 14, 2: 13}
-OF_MASSES = 16
-#: About how much likelier a tag is on a b jet, over the same for no tag
-_TAG_ODDS = 35.0
+OF_MASSES = 8
 #: Of ln m_jj about the W's peak, which lies this far below its mass
 _W_WIDTH, _W_RESPONSE = 0.14, 0.93
 #: Radiation in a quark's place leaves no peak. This is its height beside the peak's.
@@ -30,7 +28,6 @@ class Roles(NamedTuple):
 
     b: np.ndarray  # the chance to be a b's
     light: np.ndarray
-    certainty: np.ndarray  # (events,): the chance of the likeliest choice
 
 
 def _roles(events: Events) -> Roles:
@@ -38,7 +35,7 @@ def _roles(events: Events) -> Roles:
     count = min(least_jets(events) + 2 * (events.lepton2_pt is not None), events.jet_pt.shape[1])
     pairs = list(combinations(range(count), 2))
     present = np.isfinite(events.jet_pt)
-    odds = np.where(events.jet_btag, _TAG_ODDS, 1) * present
+    odds = np.where(events.jet_btag, TAG_ODDS, 1) * present
     is_b, weights = np.zeros((len(pairs), present.shape[1])), []
     for row, pair in zip(is_b, pairs, strict=True):
         row[list(pair)], weight = 1, odds[:, pair].prod(axis=1)
@@ -52,7 +49,7 @@ def _roles(events: Events) -> Roles:
         weights.append(weight)
     chances = np.column_stack(weights) / np.sum(weights, axis=0)[:, None]
     b = chances @ is_b
-    return Roles(b, (np.arange(present.shape[1]) < count) * present - b, chances.max(axis=1))
+    return Roles(b, (np.arange(present.shape[1]) < count) * present - b)
 
 
 def _of_momenta(events: Events, roles: Roles) -> list[np.ndarray]:
@@ -62,7 +59,7 @@ def _of_momenta(events: Events, roles: Roles) -> list[np.ndarray]:
     leptons = lepton_columns(events, "pt") * np.exp(1j * lepton_columns(events, "phi"))
     missing = events.met_pt * np.exp(1j * events.met_phi)
     leptonic, balance = leptons.sum(axis=1) + missing, balance_of(events)
-    b, light = ((share * pt * np.exp(1j * phi)).sum(axis=1) for share in roles[:2])
+    b, light = ((share * pt * np.exp(1j * phi)).sum(axis=1) for share in roles)
     softened = balance / (np.abs(balance) + 15)
     along = [(softened * np.conj(each)).real / (np.abs(each) + 50) for each in (b, light, missing)]
     across = np.abs(leptons[:, 0] * missing) - (leptons[:, 0] * np.conj(missing)).real
@@ -99,8 +96,5 @@ def features_of(events: Events, signal_probability: np.ndarray, scores: np.ndarr
     controls = control_quantities(events, signal_probability, scores[:, 1])
     roles, pulls = _roles(events), np.tanh(scores * [6.0, 1 / 20]).T
     plain = [*controls.T, *_of_momenta(events, roles), *pulls, *pulls**2, pulls[0] * pulls[1]]
-    is_clean = (jet_count(events) == least_jets(events)) * signal_probability
-    gates = is_clean * roles.certainty, tag_count(events) > 1
-    gated = [gate * each for gate in gates for each in plain]
-    masses = [gate * each for gate in (1, is_clean) for each in _of_masses(events, roles)]
-    return np.column_stack([*plain, *gated, *masses]).astype(np.float32)
+    peaks = peak_features(events) if events.lepton2_pt is None else []
+    return np.column_stack([*plain, *peaks, *_of_masses(events, roles)]).astype(np.float32)

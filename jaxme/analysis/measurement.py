@@ -21,22 +21,21 @@ from jaxme.analysis.calibrating import (
     constraints_for,
     expected_errors,
 )
+from jaxme.analysis.comparison import controls_of
 from jaxme.analysis.composition import Composition, compose, mixed, with_fraction_moved
-from jaxme.analysis.controls import POOR_FIT, Controls, Seen, compare, goodness
+from jaxme.analysis.controls import POOR_FIT, goodness
 from jaxme.analysis.expectation import Expected, expect
-from jaxme.analysis.features import CONTROLS, OF_MASSES
 from jaxme.analysis.patch import Patch, job_on, patch_near
 from jaxme.analysis.plan import SIGNAL, SIGNAL_FRACTION, Plan
 from jaxme.analysis.profile import Profile
 from jaxme.analysis.result import AnalysisResult
 from jaxme.analysis.samples import Samples
 from jaxme.analysis.subsets import Simulated, masses_by_subset
-from jaxme.analysis.variations import Stores, Varier, difference, portion_of, portion_with_masses
+from jaxme.analysis.variations import Stores, Varier, difference
 from jaxme.inference.calibration import Calibration
-from jaxme.inference.effective import effective_size
 from jaxme.inference.fit import fit_batches
 from jaxme.inference.likelihood import Likelihood
-from jaxme.inference.result import Result, vectors_of
+from jaxme.inference.result import Result
 from jaxme.io.events.sources import expand
 from jaxme.io.theories import theory_file
 from jaxme.processes.repeats import repeat_warnings
@@ -44,9 +43,6 @@ from jaxme.processes.weights import Weights
 from jaxme.progress import stage
 from jaxme.run.weights import Workers, prepare_job
 from jaxme.run.workers import Job
-from jaxme.settings.parameters import JET_MASS_SCALE
-
-_MASS_STEPS = (1.03, 0.97)
 
 
 @dataclass(frozen=True)
@@ -110,7 +106,7 @@ def measure(
     patch = patch.calibrated(calibration)
     nominal = expect(patch, mixture)
     shifts = _shifts(varier, composition, patch, nominal)
-    controls = _controls(varier, ingredients, patch, nominal, fit)
+    controls = controls_of(varier, ingredients, patch, nominal, fit)
     refusals.check_agreement(agreement, controls, shifts)
     simulated = Simulated(patch, samples.nominal, mixture)
     subsets = masses_by_subset(simulated, events, data, fit_fn)
@@ -174,45 +170,6 @@ def _shifts(
         varied = (expect(patch, mixed(varier.nominal, yields)) for yields in moved)
         found[SIGNAL_FRACTION] = [difference(each, nominal) for each in varied]
     return budget.Shifts(systematics, found)
-
-
-def _controls(
-    varier: Varier, given: Ingredients, patch: Patch, nominal: Expected, fit: Result
-) -> Controls:
-    store, points, plan = varier.stores.whole, {}, varier.plan
-    for truth, samples in given.points.items():
-        if len(truth) == 2:  # The further parameters are nominal.
-            portions = {name: portion_of(patch, each, store) for name, each in samples.items()}
-            points[truth] = expect(patch, mixed(portions, given.yields), fitted=False)
-
-    values = vectors_of(fit).values - [0, 0, *(each.nominal for each in patch.space.parameters)]
-    factor = 1.0
-    if JET_MASS_SCALE in patch.space.names:
-        # Undoing it in the data is exact, however far it is from 1. So is its slope, by doing it.
-        place = patch.space.names.index(JET_MASS_SCALE)
-        factor, values[place] = 1 / (1 + values[place]), 0
-        heavier, lighter = (_with_masses(varier, given, patch, each) for each in _MASS_STEPS)
-        nominal.slopes[:, place] = (heavier - lighter) / np.subtract(*_MASS_STEPS)
-    data = portion_with_masses(patch, varier.samples.data.nominal, store, factor)
-    total = data.weight.sum()
-    seen = Seen(values, data.weight @ data.controls / total, data.weight @ data.weight / total)
-
-    # The jets' masses are trusted only if their uncertainty is fitted or listed.
-    wanted = np.ones(len(seen.means), bool)
-    listed = any(each.changes_masses for each in plan.systematics)
-    wanted[-OF_MASSES:] = listed or JET_MASS_SCALE in patch.space.names
-    weight = np.concatenate([each.weight for each in mixed(varier.nominal, given.yields).values()])
-    checked = CONTROLS[plan.config.selection.lepton_count]
-    return compare(points, nominal, seen, wanted, checked, effective_size(weight))
-
-
-def _with_masses(varier: Varier, given: Ingredients, patch: Patch, factor: float) -> np.ndarray:
-    """The ``Expected.value`` if every jet's mass is multiplied by a factor."""
-    portions = {
-        name: portion_with_masses(patch, pool.nominal, varier.stores.whole, factor)
-        for name, pool in varier.samples.nominal.items()
-    }
-    return expect(patch, mixed(portions, given.yields), fitted=False).value
 
 
 def _own_warnings(

@@ -97,7 +97,7 @@ _varying = _group(
         multiple=True,
         metavar="NAME",
         help="Also integrate the dependence on b_scale, resolution, delta_mt or top_width. "
-        "Repeat it.",
+        "Repeat it. The -v2 presets have fsr and jet_mass_scale in any case.",
     ),
     click.option("--method", type=click.Choice(METHODS), help="The signal integral's algorithm."),
 )

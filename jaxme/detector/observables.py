@@ -23,12 +23,14 @@ class Masses(NamedTuple):
     lepton_b: np.ndarray  # of the lepton and the other b jet
 
 
-def _vector(pt: np.ndarray, eta: np.ndarray, phi: np.ndarray, mass: np.ndarray) -> np.ndarray:
+def four_vector(
+    pt: np.ndarray, eta: np.ndarray, phi: np.ndarray, mass: np.ndarray | float
+) -> np.ndarray:
     energy = np.hypot(pt * np.cosh(eta), mass)
     return np.array([energy, pt * np.cos(phi), pt * np.sin(phi), pt * np.sinh(eta)])
 
 
-def _mass(vector: np.ndarray) -> np.ndarray:
+def invariant_mass(vector: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(vector[0] ** 2 - (vector[1:] ** 2).sum(axis=0), 0))
 
 
@@ -46,18 +48,24 @@ def reconstructed_masses(events: Events) -> Masses:
 
     chi^2 = ((m_jj - M_W) / 12)^2 + ((m_jjb - m_lvb) / 30)^2 + 6 (tags on the two light jets).
     """
-    lepton = _vector(events.lepton_pt, events.lepton_eta, events.lepton_phi, 0 * events.lepton_pt)
+    lepton = four_vector(
+        events.lepton_pt, events.lepton_eta, events.lepton_phi, 0 * events.lepton_pt
+    )
     neutrinos = _neutrinos(events, lepton)
     parts = events.jet_pt, events.jet_eta, events.jet_phi, np.nan_to_num(events.jet_mass)
-    jets = [_vector(*(part[:, jet] for part in parts)) for jet in range(4)]
+    jets = [four_vector(*(part[:, jet] for part in parts)) for jet in range(4)]
     least = np.full(len(events), np.inf)
     best = np.zeros((len(Masses._fields), len(events)))
     for b_lep, b_had, first, second in (
         each for each in permutations(range(4)) if each[2] < each[3]
     ):
         w = jets[first] + jets[second]
-        found = Masses(_mass(w), _mass(w + jets[b_had]), _mass(lepton + jets[b_lep]))
-        gaps = [np.abs(found.top - _mass(lepton + jets[b_lep] + each)) for each in neutrinos]
+        found = Masses(
+            invariant_mass(w), invariant_mass(w + jets[b_had]), invariant_mass(lepton + jets[b_lep])
+        )
+        gaps = [
+            np.abs(found.top - invariant_mass(lepton + jets[b_lep] + each)) for each in neutrinos
+        ]
         chi2 = ((found.w - W_MASS) / _W_WIDTH) ** 2 + (np.minimum(*gaps) / _TOP_WIDTH) ** 2
         chi2 += _TAG_PENALTY * events.jet_btag[:, [first, second]].sum(axis=1)
         best = np.where(chi2 < least, found, best)
@@ -71,15 +79,15 @@ def pair_masses(events: Events) -> tuple[np.ndarray, np.ndarray]:
     The b jets are the two leading ones, tagged ones first. They are paired so that this is least.
     """
     pt, eta, phi = (lepton_columns(events, part) for part in ("pt", "eta", "phi"))
-    leptons = [_vector(pt[:, i], eta[:, i], phi[:, i], 0 * pt[:, i]) for i in range(2)]
+    leptons = [four_vector(pt[:, i], eta[:, i], phi[:, i], 0 * pt[:, i]) for i in range(2)]
     rows, chosen = np.arange(len(events)), np.argsort(~events.jet_btag, axis=1, kind="stable")
     parts = events.jet_pt, events.jet_eta, events.jet_phi, np.nan_to_num(events.jet_mass)
-    jets = [_vector(*(part[rows, chosen[:, i]] for part in parts)) for i in range(2)]
+    jets = [four_vector(*(part[rows, chosen[:, i]] for part in parts)) for i in range(2)]
     larger = [
-        np.maximum(_mass(leptons[0] + first), _mass(leptons[1] + second))
+        np.maximum(invariant_mass(leptons[0] + first), invariant_mass(leptons[1] + second))
         for first, second in (jets, jets[::-1])
     ]
-    return _mass(leptons[0] + leptons[1]), np.minimum(*larger)
+    return invariant_mass(leptons[0] + leptons[1]), np.minimum(*larger)
 
 
 def _mass_quantities(events: Events) -> list[np.ndarray]:

@@ -65,7 +65,7 @@ def block_points(sampler: Sampler, tasks: Task, blocks: Array) -> Points:
 
 def by_replica(values: Array) -> Array:
     """From a block's points on the last axis to each replica's sum."""
-    return fold(fold(values, 32) if values.shape[-1] > 32 else pin(values), REPLICAS)
+    return fold(fold(values, 32), REPLICAS)
 
 
 def nominal_blocks(
@@ -85,7 +85,7 @@ def nominal_blocks(
         assert isinstance(sampler, Space)
 
         def teach() -> Experience:
-            return observe(sampler, points, point_weights(emphasis, values))
+            return observe(sampler, points, _point_weights(emphasis, values))
 
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(teach))
         return by_replica(values), jax.lax.cond(is_pilot, teach, lambda: nothing)
@@ -112,7 +112,7 @@ def varied_blocks(
     return side_by_side(one)(tasks.data, block_points(sampler, tasks, blocks), own_settings)
 
 
-def point_weights(emphasis: Emphasis, values: Array) -> Array:
+def _point_weights(emphasis: Emphasis, values: Array) -> Array:
     """Each point's weight, from a sample of the nodes. It is unrolled, since XLA reduces slowly."""
     rows, columns = values.shape[:2]
     square: Any = 0

@@ -5,6 +5,7 @@ grid in (m_t, k) that closes in on the peak, and Simpson's rule is applied there
 points ln L is first maximised over any further parameters.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array
 
 from jaxme.inference.constraints import Bounds
 from jaxme.inference.space import Space, make_spline, node_weights, spline_weights
-from jaxme.settings.parameters import SHOWER_PARAMETERS, monomials
+from jaxme.settings.parameters import SHOWER_PARAMETERS, monomials, sheared
 
 FINE_POINTS = 97
 #: A projection above this fraction of its peak at the end of its range counts as at the edge.
@@ -24,8 +25,7 @@ _DEPTH = 18.0  # the window ends where ln L has fallen this far: six standard de
 _SIMPSON = np.array([1, *[4, 2] * (FINE_POINTS // 2 - 1), 4, 1]) / (3 * (FINE_POINTS - 1))
 #: The maximum over the further parameters is smooth, so it is found on so many points of each axis.
 _PROFILE_POINTS = 13
-#: For each parameter. Two that are correlated by 0.95 need about as many.
-_SWEEPS = 30
+_SWEEPS = 10
 #: A shower parameter's range is far wider than any real shower needs. So it cuts a fit short only
 #: if its error is below this share of that range; in a smaller sample it is a harmless bound.
 _NARROW = 1 / 16
@@ -54,8 +54,14 @@ class _Profile(NamedTuple):
 
 
 def _profile(space: Space, coefficients: Array, bounds: Bounds) -> _Profile:
-    """Maximise the polynomial and the priors, by Newton's method in one parameter after another."""
+    """Maximise the polynomial and the priors, by Newton's method in one direction after another.
+
+    Those are the parameters' own, and that of any valley; see ``sheared``.
+    """
     parameters = space.parameters
+    axes = np.eye(len(parameters)).tolist()
+    valleys = (sheared(parameters, axis, -1) for axis in axes)
+    directions = axes + [each for each in valleys if each not in axes]
 
     def log_likelihood(units: list[Array]) -> Array:
         terms = zip(coefficients, monomials(parameters, units), strict=True)
@@ -64,20 +70,23 @@ def _profile(space: Space, coefficients: Array, bounds: Bounds) -> _Profile:
             total += bounds.log_prior(2 + i, parameter.from_unit(units[i], jnp))
         return jnp.asarray(total)
 
-    def improved(units: list[Array], i: int) -> Array:
-        def slope_fn(u: Array) -> Array:
-            along = lambda u: log_likelihood([*units[:i], u, *units[i + 1 :]])  # noqa: E731
-            return jax.jvp(along, (u,), (jnp.ones_like(u),))[1]
+    def improved(units: list[Array], direction: list[float]) -> list[Array]:
+        def moved(t: Array) -> list[Array]:
+            return [u + t * d if d else u for u, d in zip(units, direction, strict=True)]
 
-        slope, curvature = jax.jvp(slope_fn, (units[i],), (jnp.ones_like(units[i]),))
+        def slope_fn(t: Array) -> Array:
+            return jax.jvp(lambda t: log_likelihood(moved(t)), (t,), (jnp.ones_like(t),))[1]
+
+        zero = jnp.zeros_like(units[0])
+        slope, curvature = jax.jvp(slope_fn, (zero,), (jnp.ones_like(zero),))
         step = jnp.clip(slope / jnp.maximum(-curvature, 1e-6), -_LONGEST_STEP, _LONGEST_STEP)
-        return jnp.clip(units[i] + step, *limits[i])
+        for u, d, ends in zip(units, direction, limits, strict=True):
+            if d:
+                step = jnp.clip(step, *[(end - u) / d for end in ends][:: 1 if d > 0 else -1])
+        return moved(step)
 
     def sweep(_: Any, units: list[Array]) -> list[Array]:
-        units = list(units)
-        for i in range(len(units)):
-            units[i] = improved(units, i)
-        return units
+        return reduce(improved, directions, units)
 
     limits = [
         (each.to_unit(bounds.low[2 + i], jnp), each.to_unit(bounds.high[2 + i], jnp))

@@ -76,10 +76,8 @@ def integrals(
 
     for place, (version, row) in enumerate([*((0, row) for row in rows), *probes]):
         ratios[:, place] += by_masses(version, row.get(JET_MASS_SCALE, 1.0))
-    log_density = found.log_density + by_masses(
-        0, float(mass_scale(model.config, model.values, np))
-    )
-    return found._replace(log_density=log_density, log_variations=ratios)
+    own = by_masses(0, float(mass_scale(model.config, model.values, np)))
+    return found._replace(log_density=found.log_density + own, log_variations=ratios)
 
 
 def _log_rival(signal: Integrals, sigma: Normalisation, channel: np.ndarray) -> np.ndarray:

@@ -9,9 +9,9 @@ METHODS = ("fast", "paper-random", "paper-sobol", "paper-factored")
 DEFAULT_PRECISION = 0.03
 #: Of the masses, and of the scales
 LIMITS = ((100, 500), (0.5, 2))
-#: Of a thinned grid, in GeV and in k. A showered event's likelihood is about six times as wide.
+#: Of a thinned grid, in GeV and in k. They move a fit by 0.002 GeV; twice this step in k, by 0.02.
 #: Weight files store ratios on that grid, so these must not change.
-_LONGEST_STEPS = (3.0, 0.04)
+_LONGEST_STEPS = (3.0, 0.02)
 _LEAST_STEPS = 5
 
 

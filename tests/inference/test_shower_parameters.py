@@ -19,7 +19,7 @@ CONFIG = jaxme.load_config("tevatron-v2")
 PARAMETERS = declare(SHOWER_PARAMETERS)
 HELD = {"fsr": 0.0, "jet_mass_scale": 1.0}
 #: By (m_t - 172, k - 1, fsr, ln jet_mass_scale)
-LEVERS = np.array([[0.05, 3, -0.01, -2], [0, 7, 0, 1], [0, 0, 0.05, 0], [0, 0, 0.09, 6]])
+LEVERS = np.array([[0.05, 3, -0.01, -2], [0, 7, 0, 1], [0, 0, 0.028, 0], [0, 0, 0.09, 6]])
 
 
 def centre(mt, kjes, fsr=0.0, jet_mass_scale=1.0):
@@ -74,7 +74,7 @@ def pools(count, background):
 
 @pytest.fixture(scope="module")
 def shifted():
-    return toy(3000, 3, 174.0, 1.01, fsr=1.0, jet_mass_scale=1.06)
+    return toy(3000, 3, 174.0, 1.01, fsr=4.0, jet_mass_scale=1.02)
 
 
 def test_the_fit_is_the_closed_form(shifted):
@@ -90,7 +90,7 @@ def test_the_fit_is_the_closed_form(shifted):
     assert result.warnings == ()
 
     held = jaxme.fit(weights, background=False, fixed=HELD)
-    assert held.mt == jaxme.fit(keeping(weights, ()), background=False).mt < result.mt - 2
+    assert held.mt == jaxme.fit(keeping(weights, ()), background=False).mt < result.mt - 1
 
 
 def test_a_few_events_do_not_count_as_cut_off_but_many_do():
@@ -104,7 +104,7 @@ def test_the_thinned_ratios_are_stored_whole(shifted, tmp_path):
     weights = shifted[0][:50]
     weights.save(tmp_path / "weights.parquet")
     stored = jaxme.read_weights(tmp_path / "weights.parquet")
-    assert stored.further["signal_variations"].shape == (50, 12, 9, 6)
+    assert stored.further["signal_variations"].shape == (50, 12, 9, 11)
     assert jaxme.fit(stored).mt == jaxme.fit(weights).mt
 
 

@@ -86,10 +86,10 @@ def test_a_ratio_is_that_of_the_event_with_lighter_jets(weights):
     jacobian = np.nansum(np.log((ratio + 0.03) / (ratio + 0.03 * scale)), axis=1)
     row = rows.index({"jet_mass_scale": scale})
 
-    found = weights.further["signal_variations"][:, row, 4, 2]
+    found = weights.further["signal_variations"][:, row, 4, 4]
     expected = (lighter.log_signal - weights.log_signal)[:, 12, 8] + jacobian
     assert_same_on_average(found, expected, 0.15)
-    found = weights.further["background_variations"][:, row, 2]
+    found = weights.further["background_variations"][:, row, 4]
     expected = (lighter.log_background - weights.log_background)[:, 8] + jacobian
     assert_same_on_average(found, expected, 0.05)
 
@@ -100,8 +100,8 @@ def test_a_ratio_is_that_of_the_event_with_lighter_jets(weights):
         each.further["signal_variations"][:, place]
         for each, place in zip((weights, lighter), places, strict=True)
     )
-    found = (both - weights.further["signal_variations"][:, row])[:, 4, 2]
-    assert_same_on_average(found, alone[:, 4, 2], 0.04)
+    found = (both - weights.further["signal_variations"][:, row])[:, 4, 4]
+    assert_same_on_average(found, alone[:, 4, 4], 0.04)
 
 
 @pytest.mark.slow
