@@ -51,7 +51,7 @@ class Calibration:
         held: In a shipped one, the calibration for fits without the shower parameters.
 
     >>> jaxme.load_calibration("tevatron")
-    <Calibration of mt, kjes: electron and muon, 7 points, 70% signal>
+    <Calibration of mt, kjes: electron and muon, 5 points, 70% signal>
     """
 
     config: Config

@@ -34,9 +34,9 @@ def reference(count, seed):
 def calibration():
     """The toy's response is the identity."""
     shipped = jaxme.load_calibration("tevatron")
-    exact = {"offset": np.zeros(2), "slopes": np.eye(2), "truth": np.array(POINTS * 2)[:7]}
+    exact = {"offset": np.zeros(2), "slopes": np.eye(2), "truth": np.array(POINTS * 2)[:5]}
     channels = {name: each._replace(**exact) for name, each in shipped.channels.items()}
-    return replace(shipped, channels=channels, reference=reference(2000, 0))
+    return replace(shipped, channels=channels, reference=reference(2000, 0), other_fractions={})
 
 
 @pytest.mark.release
