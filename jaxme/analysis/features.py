@@ -96,5 +96,5 @@ def features_of(events: Events, signal_probability: np.ndarray, scores: np.ndarr
     controls = control_quantities(events, signal_probability, scores[:, 1])
     roles, pulls = _roles(events), np.tanh(scores * [6.0, 1 / 20]).T
     plain = [*controls.T, *_of_momenta(events, roles), *pulls, *pulls**2, pulls[0] * pulls[1]]
-    peaks = peak_features(events) if events.lepton2_pt is None else []
+    peaks = list(peak_features(events)) if events.lepton2_pt is None else []
     return np.column_stack([*plain, *peaks, *_of_masses(events, roles)]).astype(np.float32)
