@@ -4,6 +4,9 @@ import hashlib
 import re
 from dataclasses import replace
 
+import numpy as np
+
+from jaxme.inference.projection import Posterior
 from jaxme.inference.result import Result
 
 #: In GeV. The offset is uniform within this much of zero.
@@ -28,3 +31,8 @@ def blinded(fit: Result, shift: float) -> Result:
         _posterior=None,
         _likelihood=None,
     )
+
+
+def blinded_posterior(posterior: Posterior, shift: float) -> Posterior:
+    is_mass = np.arange(len(posterior.mean)) == 0
+    return posterior._replace(mt=posterior.mt + shift, mean=posterior.mean + shift * is_mass)

@@ -20,6 +20,8 @@ _FREE = 10.0
 _MORE_DATA = (0.25, 1.0, 4.0, 16.0, 64.0)
 _CATEGORIES = {
     "objects": "Detector",
+    "scale_factor": "Detector",
+    "tag_efficiency": "Detector",
     "weights": "Modelling",
     "pdf": "Modelling",
     "files": "Modelling",

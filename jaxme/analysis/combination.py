@@ -163,7 +163,10 @@ def combine(first: Findings, second: Findings) -> AnalysisResult:
         warnings.append(f"the two topologies differ by {abs(apart):.1f} statistical errors")
     keys = ("mt", "mt_error", "mt_systematic_error")
     details = {
-        "title": first.result.details["title"],
+        **{key: first.result.details[key] for key in ("title", "energy", "luminosity")},
+        "approximated": list(
+            dict.fromkeys(n for each in results.values() for n in each.details["approximated"])
+        ),
         "topologies": [
             {"name": name, "events": each.fit.events_used, "weight": float(gain[0, 0])}
             | {key: getattr(each, key) for key in keys}

@@ -5,9 +5,10 @@ import math
 import os
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from jaxme.analysis.mistakes import Mistakes
 from jaxme.analysis.plan import (
@@ -17,6 +18,7 @@ from jaxme.analysis.plan import (
     Background,
     Plan,
     Resolution,
+    ScaleFactor,
     Signal,
     Source,
     Systematic,
@@ -25,7 +27,7 @@ from jaxme.analysis.plan import (
 from jaxme.checks import require, require_whole
 from jaxme.detector.responses import response_of
 from jaxme.errors import InputError
-from jaxme.io.config import PRESETS, load_config
+from jaxme.io.config import PRESETS, input_beside, load_config
 from jaxme.io.events.sources import expand
 from jaxme.io.files import check_version
 from jaxme.io.records import convert, read_toml
@@ -34,12 +36,12 @@ from jaxme.settings.parameters import GRID_NAMES, SHIPPED, SHOWER_PARAMETERS
 
 FORMAT_VERSION = 1
 #: Keys that take one value or a list of them
-_LISTS = ("data", "training", "files", "down_files", "weights", "samples", "jets", "leptons", "met")
+_LISTS = ("files", "down_files", "weights", "samples", "jets", "leptons", "met", "tag_efficiency")
 #: What a sample of one part may say beside its files
-_OF_A_SOURCE = ("cross_section", "sum_of_weights", "factor", "dataset")
+_OF_A_SOURCE = ("cross_section", "sum_of_weights", "factor", "dataset", "input")
 _BEYOND_ALL = 1e9
-_SECTIONS = ("signal", "background", "systematics")
-Entry = TypeVar("Entry", Signal, Background, Systematic)
+_SECTIONS = ("input", "data", "training", "signal", "background", "scale_factors", "systematics")
+Entry = TypeVar("Entry", Signal, Background, ScaleFactor, Systematic)
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,6 @@ class _Top:
     format_version: int = FORMAT_VERSION
     title: str = "Top-quark mass"
     config: str = PRESETS[0]
-    data: tuple[str, ...] = ()
-    training: tuple[str, ...] = ()
     blind: str = ""
     experiments: int = 300
     seed: int = 0
@@ -63,9 +63,21 @@ class _Top:
     priors: dict[str, tuple[float, ...]] = field(default_factory=dict)
     fixed: dict[str, float] = field(default_factory=dict)
     # The sections are read apart. They stand here to be suggested for a misspelt name.
+    input: None = None
+    data: None = None
+    training: None = None
     signal: None = None
+    scale_factors: None = None
     background: None = None
     systematics: None = None
+
+
+class _Place(NamedTuple):
+    """What a file's entries are read against."""
+
+    folder: Path
+    config: Config
+    mistakes: Mistakes
 
 
 def read_plan(path: Path, mistakes: Mistakes) -> Plan:
@@ -80,17 +92,24 @@ def read_plan(path: Path, mistakes: Mistakes) -> Plan:
     config = None
     with mistakes.at("config"):
         config = load_config(top.config if top.config in PRESETS else _path(folder, top.config))
+    if config and "input" in table:
+        with mistakes.at(""):
+            config = load_config(config, input=input_beside(table["input"], folder))
+    place = _Place(folder, config or Config(), mistakes)
     plan = Plan(
         path=path,
         table={key: value for key, value in table.items() if key != "blind"},
-        config=config or Config(),
-        data=_files(folder, top.data, mistakes, "data"),
-        training=_files(folder, top.training, mistakes, "training"),
-        signals=_entries(Signal, "signal", table, folder, mistakes),
-        backgrounds=_entries(Background, "background", table, folder, mistakes),
+        config=place.config,
+        data=_plain_sources("data", table, place),
+        training=_plain_sources("training", table, place),
+        signals=_entries(Signal, "signal", table, place),
+        backgrounds=_entries(Background, "background", table, place),
+        scale_factors=tuple(
+            _placed(each, folder) for each in _entries(ScaleFactor, "scale_factors", table, place)
+        ),
         systematics=tuple(
             _with_paths(each, top.jet_resolution, folder)
-            for each in _entries(Systematic, "systematics", table, folder, mistakes)
+            for each in _entries(Systematic, "systematics", table, place)
         ),
         title=top.title,
         blind=top.blind,
@@ -182,10 +201,21 @@ def _background_names(table: Mapping[str, Any]) -> list[Any]:
     ]
 
 
+def _plain_sources(key: str, table: Mapping[str, Any], place: _Place) -> tuple[Source, ...]:
+    """Of the data or the training sample, whose weights stay as they are."""
+    with place.mistakes.at(""):
+        entry = _with_sources(_listed({"files": table.get(key, [])}), place)
+        sources = convert(tuple[Source, ...], entry["files"], key)
+        if any(each != Source(each.files, input=each.input) for each in sources):
+            raise InputError(f"a part of {key} takes only files and input")
+        return _found(sources, place.folder, place.mistakes, key)
+    return ()
+
+
 def _entries(
-    kind: type[Entry], section: str, table: Mapping[str, Any], folder: Path, mistakes: Mistakes
+    kind: type[Entry], section: str, table: Mapping[str, Any], place: _Place
 ) -> tuple[Entry, ...]:
-    entries = table.get(section, [])
+    entries, (folder, _, mistakes) = table.get(section, []), place
     if not isinstance(entries, list) or not all(isinstance(each, dict) for each in entries):
         mistakes.add("", f"each entry of {section} must be a table, headed [[{section}]]")
         return ()
@@ -195,7 +225,7 @@ def _entries(
             entry = {"name": _background_names(table)[number - 1], **entry}
         where = label(section, entry.get("name", number))
         with mistakes.at(where):
-            record = convert(kind, _with_sources(_listed(entry)), "")
+            record = convert(kind, _with_sources(_listed(entry), place), "")
             keys = [each.name for each in fields(kind) if each.name.endswith("files")]
             sources = {key: _found(getattr(record, key), folder, mistakes, where) for key in keys}
             if all(len(sources[key]) == len(getattr(record, key)) for key in keys):
@@ -203,7 +233,7 @@ def _entries(
     return tuple(found)
 
 
-def _with_sources(entry: dict[str, Any]) -> dict[str, Any]:
+def _with_sources(entry: dict[str, Any], place: _Place) -> dict[str, Any]:
     """The entry with its files as a list of parts. Those that are only named are one part."""
     shared = {key: entry.pop(key) for key in _OF_A_SOURCE if key in entry and "files" in entry}
     for key in ("files", "down_files"):
@@ -212,8 +242,17 @@ def _with_sources(entry: dict[str, Any]) -> dict[str, Any]:
         if shared and parts:
             raise InputError(f"{next(iter(shared))} belongs in each part of {key}")
         if parts or named:
-            entry[key] = parts + ([{"files": named, **shared}] if named else [])
+            parts += [{"files": named, **shared}] if named else []
+            entry[key] = [_with_input(part, place) for part in parts]
     return entry
+
+
+def _with_input(part: dict[str, Any], place: _Place) -> dict[str, Any]:
+    """A part's own input has only the keys that differ from the configuration's."""
+    if "input" not in part:
+        return part
+    config = load_config(place.config, input=input_beside(part["input"], place.folder))
+    return part | {"input": asdict(config.input)}
 
 
 def _found(
@@ -224,12 +263,13 @@ def _found(
     return tuple(replace(s, files=files) for s, files in zip(sources, paths, strict=True) if files)
 
 
+def _placed(entry: Any, folder: Path) -> Any:
+    return replace(entry, file=_path(folder, entry.file)) if entry and entry.file else entry
+
+
 def _with_paths(record: Systematic, resolution: Resolution | None, folder: Path) -> Systematic:
     """With the correctionlib files and parton densities that lie beside the analysis file."""
-
-    def placed(each: Any) -> Any:
-        return replace(each, file=_path(folder, each.file)) if each and each.file else each
-
+    placed = partial(_placed, folder=folder)
     local = _path(folder, record.pdf)
     return replace(
         record,
@@ -282,12 +322,19 @@ def _check_together(plan: Plan, table: Mapping[str, Any], mistakes: Mistakes) ->
             "events is missing, and without background.enabled the data cannot give it",
         )
     samples = [SIGNAL, *_background_names(table)]
+    for section in ("scale_factors", "systematics"):
+        for entry in getattr(plan, section):
+            for name in (name for name in entry.samples if name not in samples):
+                problem = f"samples has {name!r}, which is none of {', '.join(map(repr, samples))}"
+                mistakes.add(label(section, entry.name), problem)
+    for name in _repeats([each.name for each in plan.scale_factors]):
+        mistakes.add(label("scale_factors", name), "two scale factors have this name")
+    corrected = [each.name for each in plan.scale_factors if each.correction]
     for each in plan.systematics:
         where = label("systematics", each.name)
-        for name in each.samples:
-            if name not in samples:
-                known = ", ".join(map(repr, samples))
-                mistakes.add(where, f"samples has {name!r}, which is none of {known}")
+        if each.scale_factor and each.scale_factor not in corrected:
+            known = ", ".join(map(repr, corrected)) or "there is none"
+            mistakes.add(where, f"scale_factor must name one that has a correction: {known}")
         if not each.samples and not any(map(each.varies, samples)):
             mistakes.add(where, "there is no background whose normalisation could change")
 

@@ -16,6 +16,7 @@ from jaxme.analysis import blinding, budget, refusals
 from jaxme.analysis.cache import Integrals
 from jaxme.analysis.calibrating import (
     Ingredients,
+    Points,
     calibration_of,
     calibration_points,
     constraints_for,
@@ -35,6 +36,7 @@ from jaxme.analysis.variations import Stores, Varier, difference
 from jaxme.inference.calibration import Calibration
 from jaxme.inference.fit import fit_batches
 from jaxme.inference.likelihood import Likelihood
+from jaxme.inference.projection import Posterior
 from jaxme.inference.result import Result
 from jaxme.io.events.sources import expand
 from jaxme.io.theories import theory_file
@@ -59,6 +61,8 @@ class Findings:
     expected_errors: np.ndarray  # of m_t in pseudo-experiments, on the scale of the result's
     scale_slope: float  # d m_t / d k of the result, if k is held in its fit and the true one moves
     likelihood: Likelihood  # of the data, calibrated, and never blinded
+    posterior: Posterior  # the same on its fine grid, with any blinding offset
+    points: Points
 
 
 def measure(
@@ -98,8 +102,8 @@ def measure(
     fit_fn = partial(fit_of, calibration=calibration, k=plan.kjes)
     constraints = constraints_for(plan, data, plan.kjes)
     fit, agreement = refusals.tested(fit_fn(data), data, calibration, constraints)
-    likelihood = fit._likelihood
-    assert likelihood is not None
+    likelihood, posterior = fit._likelihood, fit._posterior
+    assert likelihood is not None and posterior is not None
     varier.integrate()
 
     mixture = mixed(varier.nominal, composition.yields)
@@ -113,6 +117,7 @@ def measure(
     if blind:
         offset = blinding.offset(plan.blind)
         fit = blinding.blinded(fit, offset)
+        posterior = blinding.blinded_posterior(posterior, offset)
         for row in subsets:
             if row["mt"] is not None:
                 row["mt"] += offset
@@ -128,6 +133,8 @@ def measure(
     everything = list(budget.nuisances(shifts).values())
     details = {
         "title": plan.title,
+        "energy": config.collider.energy,
+        "luminosity": plan.luminosity,
         "unprofiled": budget.profiled_budget(fit, shifts, plain).summary() if wanted else None,
         "all_profiled": budget.profiled_budget(fit, shifts, whole_profile).errors(),
         "outlook": budget.outlook(fit, shifts, profile),
@@ -136,6 +143,11 @@ def measure(
         "subsets": subsets,
         "quick": [
             s.name for s in plan.systematics if varier.is_quick(s) or varier.needs_no_integral(s)
+        ],
+        "approximated": [
+            s.name
+            for s in plan.systematics
+            if varier.is_quick(s) or not all(each.within_patch for each in shifts.by_name[s.name])
         ],
         "yields": {name: float(count) for name, count in composition.yields.items()},
         "events_integrated": sum(store.integrated for store in stores),
@@ -152,7 +164,7 @@ def measure(
     moved = np.append(moved, controls.slopes[:, 1] - controls.slopes @ moved)
     rows = profile.estimator(profile.covariance()) @ profile.narrow
     found = calibration, shifts, profile, final, errors, float(rows[0] @ moved), likelihood
-    return Findings(result, varier, composition, *found)
+    return Findings(result, varier, composition, *found, posterior, points)
 
 
 def _shifts(
@@ -204,9 +216,10 @@ def _own_warnings(
 
 def _provenance(plan: Plan, samples: Samples) -> dict[str, Any]:
     """What is needed to repeat the analysis, with paths relative to its file."""
-    names = [*plan.training, *(file for pool in samples.pools() for file in pool.files)]
+    names = [file for source in plan.training for file in source.files]
+    names += [file for pool in samples.pools() for file in pool.files]
     paths = [each.path for name in names for each in expand(name)]
-    paths += [Path(c.file) for each in plan.systematics for c in each.corrected]
+    paths += map(Path, plan.other_files)
     folder = plan.path.absolute().parent
     paths += filter(None, [theory_file(plan.theory, folder)])
     files = {}

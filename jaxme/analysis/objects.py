@@ -23,6 +23,7 @@ from jaxme.analysis.plan import (
     LIKE_A_FACTOR,
     Change,
     Corrected,
+    OfSome,
     Resolution,
     Systematic,
 )
@@ -55,7 +56,7 @@ def true_flavours(raw: RawEvents) -> np.ndarray | None:
     return None if roles is None else BOTTOM * (roles > LIGHT)
 
 
-def _jets_of_flavour(raw: RawEvents, flavour: str) -> np.ndarray:
+def jets_of_flavour(raw: RawEvents, flavour: str) -> np.ndarray:
     truth = true_flavours(raw)
     code = np.zeros(raw.jets.pt.shape, int) if truth is None else truth
     return {
@@ -64,12 +65,13 @@ def _jets_of_flavour(raw: RawEvents, flavour: str) -> np.ndarray:
         "not b": code != BOTTOM,
         "c": code == CHARM,
         "light": code == 0,
+        "b or c": code != 0,
         "tagged": raw.jet_btag == 1,
         "untagged": raw.jet_btag != 1,
     }[flavour]
 
 
-def _leptons_of_flavour(raw: RawEvents, flavour: str) -> np.ndarray:
+def leptons_of_flavour(raw: RawEvents, flavour: str) -> np.ndarray:
     codes = {"": (11, 13), "electron": (11,), "muon": (13,)}[flavour]
     return np.isin(np.abs(raw.lepton_id), codes)
 
@@ -89,7 +91,7 @@ def _lepton_widths(raw: RawEvents, config: Config) -> np.ndarray:
     )
 
 
-def _column(raw: RawEvents, name: str, shape: tuple[int, ...], flavour: str) -> np.ndarray:
+def column(raw: RawEvents, name: str, shape: tuple[int, ...], flavour: str) -> np.ndarray:
     """For each object: a column of the event, of all objects, or of the electrons or muons."""
     values = raw.extras[name]
     spare = shape[1] - values.shape[1]
@@ -101,7 +103,7 @@ def _column(raw: RawEvents, name: str, shape: tuple[int, ...], flavour: str) -> 
     return np.broadcast_to(values, shape)
 
 
-def _corrected(
+def corrected(
     entry: Corrected, raw: RawEvents, objects: Objects, chosen: np.ndarray, flavour: str
 ) -> np.ndarray:
     """A correction's values for the chosen objects."""
@@ -110,7 +112,7 @@ def _corrected(
     if objects is raw.jets and (truth := true_flavours(raw)) is not None:
         given["flavour"] = truth
     for name in corrections.columns_for(entry):
-        given[corrections.COLUMN + name] = _column(raw, name, chosen.shape, flavour)
+        given[corrections.COLUMN + name] = column(raw, name, chosen.shape, flavour)
     return corrections.evaluate(entry, {name: values[chosen] for name, values in given.items()})
 
 
@@ -118,19 +120,30 @@ def _nominal(change: Change) -> Change:
     return replace(change, inputs=change.inputs | change.relative_to)
 
 
-def amounts(change: Change, raw: RawEvents, objects: Objects, chosen: np.ndarray) -> np.ndarray:
-    """The change's amount for each object, and 0 for those that it leaves alone."""
+def within_ranges(entry: OfSome, objects: Objects, chosen: np.ndarray) -> np.ndarray:
     chosen = chosen & objects.present
-    for ends, values in ((change.pt, objects.pt), (change.eta, np.abs(objects.eta))):
+    for ends, values in ((entry.pt, objects.pt), (entry.eta, np.abs(objects.eta))):
         if ends:
             chosen = chosen & (values >= ends[0]) & (values < ends[1])
+    return chosen
+
+
+def missing_momentum(raw: RawEvents) -> Objects:
+    """As the one object that every event has."""
+    pt = raw.met_pt[:, None]
+    return Objects(np.ones(pt.shape, bool), pt, np.zeros(pt.shape), raw.met_phi[:, None])
+
+
+def amounts(change: Change, raw: RawEvents, objects: Objects, chosen: np.ndarray) -> np.ndarray:
+    """The change's amount for each object, and 0 for those that it leaves alone."""
+    chosen = within_ranges(change, objects, chosen)
     found = np.where(chosen, change.amount, 0.0)
     if not change.correction or not chosen.any():
         return found
     given = raw, objects, chosen, change.flavour
-    sizes = _corrected(change, *given) - change.subtract
+    sizes = corrected(change, *given) - change.subtract
     found[chosen] *= (
-        sizes / _corrected(_nominal(change), *given) - 1 if change.relative_to else sizes
+        sizes / corrected(_nominal(change), *given) - 1 if change.relative_to else sizes
     )
     if not np.isfinite(found).all():
         raise InputError(f"{change.correction} is 0 at the inputs of relative_to")
@@ -178,11 +191,11 @@ def _jet_widths(
         terms = resolution.noise, resolution.stochastic, resolution.constant
         return widening.calorimeter_resolution(raw.jets.pt, raw.jets.eta, *terms)
     sigma = np.zeros(chosen.shape)
-    sigma[chosen] = _corrected(resolution, raw, raw.jets, chosen, "")
+    sigma[chosen] = corrected(resolution, raw, raw.jets, chosen, "")
     if chosen.any() and not 0 < (usual := np.median(sigma[chosen])) < LIKE_A_FACTOR:
         raise InputError(f"{resolution.correction} gives {usual:.3g}, which is no sigma / pT")
     if change.relative_to:
-        sigma[chosen] *= _corrected(_nominal(change), raw, raw.jets, chosen, "")
+        sigma[chosen] *= corrected(_nominal(change), raw, raw.jets, chosen, "")
     return sigma
 
 
@@ -195,7 +208,7 @@ def jet_exponents(
 ) -> Exponents:
     """Of the jets' momenta, or of their masses alone, which get other random numbers."""
     jets, changes = raw.jets, [each for each in systematic.jets if each.of_mass == of_mass]
-    sized = [(c, amounts(c, raw, jets, _jets_of_flavour(raw, c.flavour))) for c in changes]
+    sized = [(c, amounts(c, raw, jets, jets_of_flavour(raw, c.flavour))) for c in changes]
     sigma_fn = partial(_jet_widths, raw, systematic.jet_resolution or GENERIC_RESOLUTION)
     z = widening.gaussians(jets.eta, jets.phi, config, int(of_mass))
     return _exponents(sized, sigma_fn, z, direction)
@@ -212,7 +225,7 @@ def _with_leptons(
     raw: RawEvents, systematic: Systematic, direction: Direction, config: Config
 ) -> RawEvents:
     sized = [
-        (c, amounts(c, raw, raw.leptons, _leptons_of_flavour(raw, c.flavour)))
+        (c, amounts(c, raw, raw.leptons, leptons_of_flavour(raw, c.flavour)))
         for c in systematic.leptons
     ]
     z = widening.gaussians(raw.leptons.eta, raw.leptons.phi, config)
@@ -226,8 +239,8 @@ def _with_met(
     raw: RawEvents, systematic: Systematic, direction: Direction, config: Config
 ) -> RawEvents:
     """Its size is scaled, and each component is smeared by so many GeV."""
-    pt, phi = raw.met_pt[:, None], raw.met_phi[:, None]
-    met = Objects(np.ones(pt.shape, bool), pt, np.zeros(pt.shape), phi)
+    met = missing_momentum(raw)
+    pt, phi = met.pt, met.phi
     factor, variance = np.ones(pt.shape), np.zeros(pt.shape)
     for change in systematic.met:
         amount = amounts(change, raw, met, met.present)

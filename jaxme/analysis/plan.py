@@ -9,11 +9,14 @@ from jaxme.checks import require
 from jaxme.errors import InputError
 from jaxme.inference.response import PIVOT
 from jaxme.settings import Config
+from jaxme.settings.input import Input
 
 SIGNAL = "signal"
 #: The two entries of the budget that every analysis gets, and their category
 CALIBRATION, SIGNAL_FRACTION, METHOD = "Calibration", "Signal fraction", "Method"
-JET_FLAVOURS = ("b", "not b", "c", "light", "tagged", "untagged")
+TRUE_FLAVOURS = ("b", "not b", "c", "light", "b or c")
+JET_FLAVOURS = (*TRUE_FLAVOURS, "tagged", "untagged")
+_SCALED = ("event", "electrons", "muons", "jets", "tags")
 _LONGEST_NAME = 200
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]")
 _AMOUNTS = ("scale", "resolution", "smear", "mass_scale", "mass_resolution", "mass_smear")
@@ -40,6 +43,7 @@ class Source:
     sum_of_weights: float | None = None  # by default the files' own
     factor: float | None = None
     dataset: int | None = None  # only the events with this channelNumber
+    input: Input | None = None  # by default the configuration's
 
     def __post_init__(self) -> None:
         _require_files(self.files)
@@ -127,8 +131,49 @@ class Resolution(Corrected):
 GENERIC_RESOLUTION = Resolution(stochastic=0.8, constant=0.05)
 
 
+@dataclass(frozen=True, kw_only=True)
+class OfSome(Corrected):
+    """What holds for the objects of one flavour, and in these ranges of pT and |eta|."""
+
+    flavour: str = ""
+    pt: tuple[float, ...] = ()
+    eta: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key in ("pt", "eta"):
+            ends = getattr(self, key)
+            fine = not ends or (len(ends) == 2 and 0 <= ends[0] < ends[1])
+            unit = "in GeV" if key == "pt" else "of |eta|"
+            require(fine, key, list(ends), f"[low, high] {unit}, with 0 <= low < high")
+
+
 @dataclass(frozen=True)
-class Change(Corrected):
+class ScaleFactor(OfSome):
+    """From a correction, from a column, or one number."""
+
+    name: str = ""
+    of: str = ""
+    column: str = ""
+    factor: float | None = None
+    samples: tuple[str, ...] = ()  # by default all that are simulated
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_name("name", self.name)
+        require(self.of in _SCALED, "of", self.of, f"one of {', '.join(_SCALED)}")
+        if sum(map(bool, (self.correction, self.column, self.factor is not None))) != 1:
+            raise InputError("give exactly one of: file and correction; column; factor")
+        require(self.factor is None or self.factor > 0, "factor", self.factor, "above 0")
+        flavours = TRUE_FLAVOURS if self.of in ("jets", "tags") else ()
+        allowed = f"from {', '.join(flavours)}" if flavours else "left out, but for jets and tags"
+        require(self.flavour in ("", *flavours), "flavour", self.flavour, allowed)
+        if self.of == "event" and (self.pt or self.eta):
+            raise InputError("a scale factor of the event takes no pt or eta")
+
+
+@dataclass(frozen=True)
+class Change(OfSome):
     """One change to the jets, the leptons or the missing momentum that lie in its ranges.
 
     With a ``correction``, the amount is multiplied by that one's value less ``subtract``. Or by its
@@ -142,9 +187,6 @@ class Change(Corrected):
     mass_scale: float | None = None
     mass_resolution: float | None = None
     mass_smear: float | None = None
-    flavour: str = ""
-    pt: tuple[float, ...] = ()
-    eta: tuple[float, ...] = ()
     subtract: float = 0.0
     relative_to: dict[str, str | int | float] = field(default_factory=dict)
 
@@ -163,11 +205,6 @@ class Change(Corrected):
             require(amount < LIKE_A_FACTOR, key, amount, allowed)
         if self.kind != "scale":
             require(amount >= 0, key, amount, "at least 0: nothing is sharpened")
-        for key in ("pt", "eta"):
-            ends = getattr(self, key)
-            fine = not ends or (len(ends) == 2 and 0 <= ends[0] < ends[1])
-            unit = "in GeV" if key == "pt" else "of |eta|"
-            require(fine, key, list(ends), f"[low, high] {unit}, with 0 <= low < high")
         if (self.relative_to or self.subtract) and not self.correction:
             raise InputError("subtract and relative_to need a correction")
         if self.relative_to and self.subtract:
@@ -192,7 +229,7 @@ class Change(Corrected):
 
 @dataclass(frozen=True)
 class Systematic:
-    """One variation: of objects, of event weights, of a whole sample, or of a yield."""
+    """One variation: of objects, of event weights or scale factors, of a sample, or of a yield."""
 
     name: str = ""
     category: str = ""
@@ -210,6 +247,11 @@ class Systematic:
     down_files: tuple[Source, ...] = ()
     normalisation: float | None = None
     jet_resolution: Resolution | None = None  # by default the whole file's
+    scale_factor: str = ""  # its name
+    #: The inputs that its correction gets in place of its own
+    up: dict[str, str | int | float] = field(default_factory=dict)
+    down: dict[str, str | int | float] = field(default_factory=dict)
+    tag_efficiency: tuple[Change, ...] = ()
 
     def __post_init__(self) -> None:
         check_name("name", self.name)
@@ -217,11 +259,20 @@ class Systematic:
             check_name("category", self.category)
         if len(self._kinds()) != 1:
             raise InputError(
-                "give exactly one of: jets, leptons or met; weights; pdf; files; normalisation"
+                "give exactly one of: jets, leptons or met; weights; pdf; files; normalisation; "
+                "scale_factor; tag_efficiency"
             )
-        for key, kind in (("members", "pdf"), ("down_files", "files")):
+        needs = {
+            "members": "pdf",
+            "down_files": "files",
+            "up": "scale_factor",
+            "down": "scale_factor",
+        }
+        for key, kind in needs.items():
             if getattr(self, key) and self.kind != kind:
                 raise InputError(f"{key} needs {kind}")
+        if self.scale_factor and not self.up:
+            raise InputError('up is missing: give inputs, such as { systematic = "up" }')
         if self.factors is not None and not (self.weights or self.members):
             raise InputError("factors needs weights or members")
         require(len(self.weights) <= 2, "weights", list(self.weights), "[up] or [up, down]")
@@ -247,6 +298,11 @@ class Systematic:
         for change in (*self.leptons, *self.met):
             if change.of_mass:
                 raise InputError(f"{change.key} is for jets only")
+        for change in self.tag_efficiency:
+            if change.key != "scale" or change.correction:
+                raise InputError("tag_efficiency takes a scale. For a correction, use scale_factor")
+            allowed = f"from {', '.join(TRUE_FLAVOURS)}"
+            require(change.flavour in ("", *TRUE_FLAVOURS), "flavour", change.flavour, allowed)
         for change in self.met:
             if change.flavour or change.eta or change.resolution is not None:
                 raise InputError("met takes scale, or smear in GeV, and no flavour or eta")
@@ -258,6 +314,8 @@ class Systematic:
             "pdf": self.pdf,
             "files": self.files,
             "normalisation": self.normalisation is not None,
+            "scale_factor": self.scale_factor,
+            "tag_efficiency": self.tag_efficiency,
         }
         return [kind for kind, value in given.items() if value]
 
@@ -268,6 +326,11 @@ class Systematic:
     @property
     def changes(self) -> tuple[Change, ...]:
         return (*self.jets, *self.leptons, *self.met)
+
+    @property
+    def rescales(self) -> bool:
+        """Whether it is a change of the scale factors."""
+        return bool(self.scale_factor or self.tag_efficiency)
 
     @property
     def changes_masses(self) -> bool:
@@ -288,15 +351,15 @@ class Systematic:
         """+1 for up and -1 for down. A smearing has no down."""
         scales = bool(self.changes) and all(change.kind == "scale" for change in self.changes)
         two = scales or len(self.weights) == 2 or self.down_files or self.normalisation is not None
-        return (1, -1) if two else (1,)
+        return (1, -1) if two or self.down or self.tag_efficiency else (1,)
 
     def varies(self, sample: str) -> bool:
-        """By default: objects in every sample, a yield in the backgrounds, the rest in signal."""
+        """By default: the detector in all samples, a yield in backgrounds, the rest in signal."""
         if self.samples:
             return sample in self.samples
         if self.kind == "normalisation":
             return sample != SIGNAL
-        return self.kind == "objects" or sample == SIGNAL
+        return self.kind == "objects" or self.rescales or sample == SIGNAL
 
 
 @dataclass(frozen=True)
@@ -306,8 +369,8 @@ class Plan:
     path: Path
     table: dict[str, object]  # as it was written, but for the blinding phrase
     config: Config
-    data: tuple[str, ...]
-    training: tuple[str, ...]
+    data: tuple[Source, ...]
+    training: tuple[Source, ...]
     signals: tuple[Signal, ...]
     backgrounds: tuple[Background, ...]
     systematics: tuple[Systematic, ...]
@@ -322,10 +385,20 @@ class Plan:
     parameters: tuple[str, ...] = ()  # besides the theory's
     priors: dict[str, tuple[float, ...]] = field(default_factory=dict)
     fixed: dict[str, float] = field(default_factory=dict)  # of shower parameters
+    scale_factors: tuple[ScaleFactor, ...] = ()
 
     @property
     def masses(self) -> list[float]:
         return [each.mt for each in self.signals if each.mt is not None and not each.parameters]
+
+    @property
+    def other_files(self) -> list[str]:
+        """What it reads besides events: corrections, and lists of certified blocks."""
+        entries = [*self.scale_factors, *(c for each in self.systematics for c in each.corrected)]
+        inputs = [source.input or self.config.input for source in self.data]
+        return [
+            n for n in (*(e.file for e in entries), *(i.require.certified for i in inputs)) if n
+        ]
 
     def has_yield(self, background: Background) -> bool:
         """Given outright, or by cross sections and the luminosity."""

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxme.analysis.plan import Source
+from jaxme.analysis.plan import ScaleFactor, Source, Systematic
+from jaxme.analysis.scale_factors import Scaling, event_factors, tag_efficiencies
 from jaxme.detector.cutflow import CutFlow
 from jaxme.detector.events import Events, concatenate
-from jaxme.detector.raw import RawEvents, take_rows
+from jaxme.detector.raw import RawEvents, rescale_jets, take_rows
 from jaxme.detector.repeats import are_same, fingerprints, origins, told_apart
 from jaxme.detector.selection import Outcome, cut_names, select
 from jaxme.detector.widening import uniform
@@ -35,6 +36,7 @@ class Part(NamedTuple):
     raw: RawEvents
     lepton_jet_radius: float | None
     tag: np.ndarray  # a hash of each event's id
+    scaling: Scaling = Scaling()
 
 
 class Selected(NamedTuple):
@@ -62,7 +64,11 @@ class Pool:
 
 
 def read_pool(
-    name: str, sources: Sequence[Source], config: Config, extras: Sequence[str] = ()
+    name: str,
+    sources: Sequence[Source],
+    config: Config,
+    extras: Sequence[str] = (),
+    scale_factors: Sequence[ScaleFactor] = (),
 ) -> Pool:
     """``extras`` are further columns to read. With cross sections, the weights are in pb."""
     flow = CutFlow(dict.fromkeys(cut_names(config.selection), 0))
@@ -79,7 +85,11 @@ def read_pool(
     tags = np.split(told_apart(np.concatenate(ids)), np.cumsum([len(each) for each in ids])[:-1])
     parts = tuple(Part(*each) for each in zip(raws, radii, tags, strict=True) if len(each[0]))
     chosen = [selection_of(part, part.raw, config)[0] for part in parts]
-    joined([each.events for each in chosen if len(each.events)], flow, config)
+    events = joined([each.events for each in chosen if len(each.events)], flow, config)
+    scaling = Scaling(tuple(scale_factors), tag_efficiencies(events, config.selection))
+    parts = tuple(part._replace(scaling=scaling) for part in parts)
+    if scale_factors:
+        chosen = [selection_of(part, part.raw, config)[0] for part in parts]
     files = tuple(file for source in sources for file in source.files)
     return Pool(name, files, parts, flow, join(chosen))
 
@@ -89,6 +99,7 @@ def _read_source(
 ) -> tuple[list[RawEvents], list[float | None]]:
     """Its chunks, with their weights scaled, and the ``lepton_jet_radius`` of each."""
     raws, radii, sums = [], [], WeightSums()
+    config = replace(config, input=source.input or config.input)
     reading = list(source.files), config, 1.0, None, True, extras, flow, source.dataset
     # One part may well have no event that passes, as long as the whole sample has.
     with nullcontext() if is_last else suppress(NothingPassed):
@@ -127,7 +138,13 @@ def selection_of(
     )
     rows = np.flatnonzero(outcome.cuts_passed == len(cut_names(config.selection)))
     extras = {name: values[rows] for name, values in raw.extras.items()}
-    return Selected(outcome.events, part.tag[rows], extras), rows, outcome
+    events = outcome.events
+    if part.scaling.factors:
+        chosen = outcome.selected_leptons, outcome.selected_jets
+        factors = event_factors(part.scaling, rescale_jets(raw, scale_jets), *chosen)[rows]
+        events = replace(events, weight=events.weight * factors)
+        extras[FACTOR] = extras[FACTOR] * factors[:, None]
+    return Selected(events, part.tag[rows], extras), rows, outcome
 
 
 def join(parts: Sequence[Selected], fill: float = np.nan) -> Selected:
@@ -152,9 +169,22 @@ def changed(pool: Pool, config: Config, change_fn: Callable[[RawEvents], RawEven
     return join([selection_of(part, change_fn(part.raw), config)[0] for part in pool.parts])
 
 
+def with_other_factors(pool: Pool, config: Config, systematic: Systematic, sign: int) -> np.ndarray:
+    """The weights of the selected events, with the scale factors of this variation."""
+    parts = (part._replace(scaling=part.scaling.varied(systematic, sign)) for part in pool.parts)
+    return np.concatenate([selection_of(p, p.raw, config)[0].events.weight for p in parts])
+
+
+def is_changed_by(part: Part, entry: ScaleFactor, config: Config) -> bool:
+    """Whether that scale factor alone moves the weight of a selected event."""
+    alone = part._replace(scaling=part.scaling._replace(factors=(entry,)))
+    selected, rows, _ = selection_of(alone, part.raw, config)
+    return bool((selected.events.weight != part.raw.weight[rows]).any())
+
+
 def rescaled(pool: Pool, config: Config, kjes: float, share: float) -> Selected:
     """The sample at another jet energy scale. Only about ``share`` of its events are used."""
-    found = join([selection_of(p, replace(p.raw, extras={}), config, kjes)[0] for p in pool.parts])
+    found = join([selection_of(p, p.raw, config, kjes)[0] for p in pool.parts])
     rows = uniform(origins(found.events)) < share
     return Selected(found.events[rows], found.tag[rows], {})
 

@@ -66,7 +66,8 @@ def _factors_of(systematic: Systematic, name: str, values: np.ndarray, of: Selec
 
     What replaces a weight follows its sign and its size from event to event. A factor does not.
     """
-    own = of.events.weight / of.extras[FACTOR][:, 0]
+    scaled = of.extras[FACTOR][:, 0]
+    own = of.events.weight / np.where(scaled != 0, scaled, 1)  # A scale factor may be 0.
     are_factors = _parse(name)[0] in _FACTORS if systematic.factors is None else systematic.factors
     with np.errstate(all="ignore"):
         factors = values if are_factors else values / own

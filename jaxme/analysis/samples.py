@@ -2,23 +2,24 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from jaxme.analysis import scale_factors
 from jaxme.analysis.file import label
 from jaxme.analysis.mistakes import Mistakes
-from jaxme.analysis.plan import SIGNAL, Plan, Source, Systematic
-from jaxme.analysis.pools import FACTOR, Pool, has_soft_jets, is_copy, read_pool
-from jaxme.analysis.trials import columns_for, trial
+from jaxme.analysis.plan import SIGNAL, Plan, ScaleFactor, Source, Systematic
+from jaxme.analysis.pools import FACTOR, Pool, has_soft_jets, is_changed_by, is_copy, read_pool
+from jaxme.analysis.trials import columns_for, flavour_doubts, trial
 from jaxme.detector.cutflow import CutFlow
 from jaxme.detector.events import Events
 from jaxme.detector.repeats import fingerprints
 from jaxme.errors import InputError
 from jaxme.inference.effective import LEAST_EVENTS, check_spread, effective_size
 from jaxme.inference.pools import check_true_mass
-from jaxme.io.events.read import read_events
 from jaxme.settings import Config
 
 #: Events for each pb of cross section and each 1/fb of luminosity
@@ -44,17 +45,22 @@ class Samples:
 
 def read_samples(plan: Plan, mistakes: Mistakes) -> Samples:
     """Raises all ``mistakes``, these and the earlier ones."""
+    warnings: list[str] = []
 
-    columns: dict[str, list[str]] = {}
-    for each in plan.systematics:
-        with mistakes.at(label("systematics", each.name)):
-            columns[each.name] = columns_for(each)
-
-    def read(name: str, sources: Sequence[Source], role: str = "") -> Pool | None:
-        users = [each.name for each in plan.systematics if role and each.varies(role)]
-        extras = {column: user for user in users[::-1] for column in columns.get(user, ())}
+    def read(name: str, sources: Sequence[Source], sample: str, is_nominal: bool) -> Pool | None:
+        """``sample`` is the signal or background that it is, or stands in for."""
+        factors = scale_factors.for_sample(plan.scale_factors, sample)
+        extras: dict[str, str] = {}
+        for each in (s for s in plan.systematics[::-1] if is_nominal and s.varies(sample)):
+            with mistakes.at(where := label("systematics", each.name)):
+                extras |= dict.fromkeys(columns_for(each, plan, sample), where)
+        for entry in factors:
+            with mistakes.at(where := label("scale_factors", entry.name)):
+                extras |= dict.fromkeys(scale_factors.columns_for([entry]), where)
         with mistakes.at(name):
-            return _checked(_read_with(name, sources, plan, extras, mistakes), plan.config)
+            pool = _read_with(name, sources, plan, extras, factors, mistakes)
+            warnings.extend(f"scale factors: {t}" for t in flavour_doubts(factors, sample, pool))
+            return _checked(pool, plan.config)
         return None
 
     data = None
@@ -65,25 +71,26 @@ def read_samples(plan: Plan, mistakes: Mistakes) -> Samples:
     nominal: dict[str, Pool] = {}
     others: dict[tuple[str, int], Pool] = {}
     for signal in plan.signals:
-        role = SIGNAL if signal.truth == (plan.nominal_mass, 1.0) else ""
+        is_nominal = signal.truth == (plan.nominal_mass, 1.0)
         varied = "".join(f", {name} = {value:g}" for name, value in signal.parameters.items())
-        if pool := read(f"signal at {signal.mt:g} GeV{varied}", signal.files, role):
+        if pool := read(f"signal at {signal.mt:g} GeV{varied}", signal.files, SIGNAL, is_nominal):
             with mistakes.at(pool.name):
                 check_true_mass("its files", pool.nominal.events.true_mt, signal.truth[0])
             signals[signal.truth] = pool
-            nominal |= {SIGNAL: pool} if role else {}
+            nominal |= {SIGNAL: pool} if is_nominal else {}
     for background in plan.backgrounds:
-        if pool := read(background.name, background.files, background.name):
+        if pool := read(background.name, background.files, background.name, True):
             nominal[background.name] = pool
     for each in plan.systematics:
         for sign, files in ((1, each.files), (-1, each.down_files)):
-            if files and (pool := read(each.name + " (down)" * (sign < 0), files)):
+            name, sample = each.name + " (down)" * (sign < 0), (*each.samples, SIGNAL)[0]
+            if files and (pool := read(name, files, sample, False)):
                 others[each.name, sign] = pool
     training = None
     if plan.training:
         with mistakes.at("training"):
-            training = read_events(list(plan.training), plan.config)
-    warnings = []
+            pool = read_pool("training", plan.training, plan.config)
+            training = pool.nominal.events, pool.flow
     for each in plan.systematics:
         with mistakes.at(label("systematics", each.name)):
             warnings += trial(each, nominal, others, plan)
@@ -100,6 +107,7 @@ def read_samples(plan: Plan, mistakes: Mistakes) -> Samples:
     assert data is not None
     samples = Samples(data, signals, nominal, others, training, yields, warnings)
     warnings += _doubts(plan, samples, replacing)
+    warnings += _idle_factors(plan, samples)
     return samples
 
 
@@ -109,11 +117,13 @@ def _named(plan: Plan, name: str) -> Systematic:
 
 def _read_data(plan: Plan) -> Pool:
     """They need not have the weight that is mapped for the simulation."""
-    config, given = plan.config, plan.config.input
-    if given.columns.weight:
-        columns = replace(given.columns, weight=f"{given.columns.weight}|none")
-        config = replace(config, input=replace(given, columns=columns))
-    pool = _positive(read_pool("data", [Source(plan.data)], config))
+    sources = []
+    for source in plan.data:
+        given = source.input or plan.config.input
+        if weight := given.columns.weight:
+            given = replace(given, columns=replace(given.columns, weight=f"{weight}|none"))
+        sources.append(replace(source, input=given))
+    pool = _positive(read_pool("data", sources, plan.config))
     if (factor := pool.nominal.extras[FACTOR][0, 0]) != 1:
         raise InputError(f"their weights reach {1 / factor:.0e}, which counts no events")
     return pool
@@ -134,21 +144,41 @@ def _checked(pool: Pool, config: Config) -> Pool:
 
 
 def _read_with(
-    name: str, sources: Sequence[Source], plan: Plan, extras: Mapping[str, str], mistakes: Mistakes
+    name: str,
+    sources: Sequence[Source],
+    plan: Plan,
+    extras: Mapping[str, str],
+    factors: Sequence[ScaleFactor],
+    mistakes: Mistakes,
 ) -> Pool:
-    """If a column is at fault, each one is tried alone, and blamed on a variation that uses it."""
+    """After a fault, each column and scale factor is tried alone, and its entry is blamed."""
+    read_fn = partial(read_pool, name, sources, plan.config)
     try:
-        return read_pool(name, sources, plan.config, list(extras))
+        return read_fn(list(extras), factors)
     except InputError:
-        if not extras:
+        if not extras and not factors:
             raise
-    read_pool(name, sources, plan.config)
-    good = []
+    read_fn()
+    columns, sound = [], []
     for column, user in extras.items():
-        with mistakes.at(label("systematics", user)):
-            read_pool(name, sources, plan.config, [column])
-            good.append(column)
-    return read_pool(name, sources, plan.config, good)
+        with mistakes.at(user):
+            read_fn([column])
+            columns.append(column)
+    for entry in factors:
+        with mistakes.at(label("scale_factors", entry.name)):
+            if set(own := scale_factors.columns_for([entry])) <= set(columns):
+                read_fn(own, [entry])
+                sound.append(entry)
+    return read_fn(columns, sound)
+
+
+def _idle_factors(plan: Plan, samples: Samples) -> Iterator[str]:
+    for entry in plan.scale_factors:
+        parts = [
+            p for pool in samples.nominal.values() for p in pool.parts if entry in p.scaling.factors
+        ]
+        if not any(is_changed_by(part, entry, plan.config) for part in parts):
+            yield f"the scale factor {entry.name!r} changes no selected event: check its ranges"
 
 
 def _yields(plan: Plan, nominal: Mapping[str, Pool]) -> dict[str, float]:

@@ -1,28 +1,32 @@
 """Trying each variation on the samples, as far as that takes no integral."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
-from jaxme.analysis import corrections, objects, reweighting
-from jaxme.analysis.plan import GENERIC_RESOLUTION, SIGNAL, Plan, Systematic
-from jaxme.analysis.pools import Pool, changed, is_copy
+from jaxme.analysis import corrections, objects, reweighting, scale_factors
+from jaxme.analysis.plan import GENERIC_RESOLUTION, SIGNAL, TRUE_FLAVOURS, OfSome, Plan, Systematic
+from jaxme.analysis.pools import Pool, changed, is_copy, with_other_factors
 from jaxme.errors import InputError
 
-_TRUE_FLAVOURS = ("b", "not b", "c", "light")
 _WHY_NOTHING = {
     "objects": "check its size, ranges and flavour",
     "weights": "its weights are the nominal ones, but for a constant. A yield takes normalisation",
     "pdf": "every member gives the nominal weights, but for a constant",
     "files": "its files hold the events of the nominal sample",
     "normalisation": "its size is 0",
+    "scale_factor": "check its inputs, and the scale factor's ranges and samples",
+    "tag_efficiency": "check its size, ranges and flavour",
 }
 
 
-def columns_for(systematic: Systematic) -> list[str]:
-    """What must be read besides the events."""
+def columns_for(systematic: Systematic, plan: Plan, sample: str) -> list[str]:
+    """What must be read besides that sample's events."""
     inputs = [name for each in systematic.corrected for name in corrections.columns_for(each)]
+    scaling = scale_factors.Scaling(scale_factors.for_sample(plan.scale_factors, sample))
+    for sign in systematic.signs if systematic.scale_factor else ():
+        inputs += scale_factors.columns_for(scaling.varied(systematic, sign).factors)
     return [*reweighting.columns_for(systematic), *inputs]
 
 
@@ -37,12 +41,18 @@ def trial(
     same: list[bool] = []
     for name, pool in nominal.items():
         # A column that is missing has been reported.
-        if not systematic.varies(name) or set(columns_for(systematic)) - set(pool.nominal.extras):
+        lacking = set(columns_for(systematic, plan, name)) - set(pool.nominal.extras)
+        if not systematic.varies(name) or lacking:
             continue
         mt = plan.nominal_mass if name == SIGNAL else None
-        warnings += _flavour_doubts(systematic, name, pool)
+        warnings += flavour_doubts([*systematic.jets, *systematic.tag_efficiency], name, pool)
         if systematic.changes:
             same.append(_try_objects(systematic, pool, plan))
+        elif systematic.rescales:
+            varied = [
+                with_other_factors(pool, plan.config, systematic, s) for s in systematic.signs
+            ]
+            same.append(bool((np.array(varied) == pool.nominal.events.weight).all()))
         elif systematic.files:
             sides = [others.get((systematic.name, sign)) for sign in systematic.signs]
             same.append(any(side and is_copy(side, pool) for side in sides))
@@ -91,13 +101,13 @@ def _try_objects(systematic: Systematic, pool: Pool, plan: Plan) -> bool:
     return same
 
 
-def _flavour_doubts(systematic: Systematic, name: str, pool: Pool) -> Iterator[str]:
-    flavours = {change.flavour for change in systematic.jets} & set(_TRUE_FLAVOURS)
+def flavour_doubts(entries: Sequence[OfSome], name: str, pool: Pool) -> Iterator[str]:
+    flavours = {each.flavour for each in entries} & set(TRUE_FLAVOURS)
     raws = [part.raw for part in pool.parts if part.raw.jet_flavour is None]
     if not flavours or not raws:
         return
     no_truth = any(objects.true_flavours(raw) is None for raw in raws)
-    if name == SIGNAL and (no_truth or "c" in flavours):
+    if name == SIGNAL and (no_truth or flavours & {"c", "b or c"}):
         raise InputError(
             f"{pool.name} has no jet_flavour. Add that column, name it in "
             'input.columns.jet_flavour, or vary flavour = "tagged"'

@@ -14,7 +14,7 @@ from jaxme.analysis.composition import mixed
 from jaxme.analysis.expectation import Expected, Mixture, Portion, expect, joined, make_portion
 from jaxme.analysis.patch import Patch, log_probabilities
 from jaxme.analysis.plan import SIGNAL, Change, Plan, Systematic
-from jaxme.analysis.pools import Pool, Selected, changed
+from jaxme.analysis.pools import Pool, Selected, changed, with_other_factors
 from jaxme.analysis.samples import Samples
 from jaxme.detector.events import Events
 from jaxme.detector.raw import RawEvents
@@ -144,9 +144,19 @@ class Varier:
         exponent_fns = self._bound(objects.jet_exponents, systematic, sign)
         return [quick.steps(pool, self.config, fn) for fn in exponent_fns]
 
-    def _changed(self, systematic: Systematic, sign: int, pool: Pool) -> list[Selected]:
+    def changed(self, systematic: Systematic, sign: int, pool: Pool) -> list[Selected]:
+        """The versions with changed objects."""
         change_fns = self._bound(objects.varied, systematic, sign)
         return [changed(pool, self.config, fn) for fn in change_fns]
+
+    def weights(self, systematic: Systematic, sign: int, name: str) -> np.ndarray:
+        """Of a sample's selected events, under a variation that changes nothing else."""
+        pool = self.samples.nominal[name]
+        if systematic.rescales:
+            return with_other_factors(pool, self.config, systematic, sign)
+        if systematic.normalisation is not None:
+            return pool.nominal.events.weight * (1 + sign * systematic.normalisation)
+        return reweighting.column_weights(systematic, sign, pool.nominal)
 
     def needs_no_integral(self, systematic: Systematic) -> bool:
         """Jets' masses need none if no density reads them, or if jet_mass_scale does the same."""
@@ -190,7 +200,7 @@ class Varier:
         def varied() -> Iterator[Events]:
             for use in self._uses(quickly=False):
                 yield use[2].nominal.events
-                yield from (each.events for each in self._changed(*use))
+                yield from (each.events for each in self.changed(*use))
             for use in self._uses(quickly=True):
                 for each in self.steps(*use):
                     yield each.varied.events[_stepped(self.patch, each, self.stores.response)[1]]
@@ -211,7 +221,7 @@ class Varier:
             factor = 1 + sign * systematic.jets[0].amount
             return [portion_with_masses(self.patch, pool.nominal, self.stores.whole, factor)]
         logs = log_probabilities(self.patch, self.stores.whole.weights(pool.nominal.events))
-        return [make_portion(self.patch, s, logs) for s in self._changed(systematic, sign, pool)]
+        return [make_portion(self.patch, s, logs) for s in self.changed(systematic, sign, pool)]
 
     def with_objects(self, systematic: Systematic, sign: int, name: str) -> tuple[Portion, Portion]:
         """One sample before and after, from integrals of one kind."""
@@ -224,9 +234,7 @@ class Varier:
             after = [stepped_portion(self.patch, each, self.stores) for each in steps]
         else:
             store = self.stores.plain
-            after = [
-                portion_of(self.patch, s, store) for s in self._changed(systematic, sign, pool)
-            ]
+            after = [portion_of(self.patch, s, store) for s in self.changed(systematic, sign, pool)]
         return portion_of(self.patch, pool.nominal, store), joined(after).times(1 / len(after))
 
     def pairs(
@@ -256,18 +264,15 @@ class Varier:
         for sign in systematic.signs:
             before, after = dict(mixture), dict(mixture)
             for name in names:
-                if systematic.weights:
-                    varied = reweighting.column_weights(systematic, sign, selected[name])
-                    after[name] = reweighted(name, varied)
-                elif systematic.normalisation is not None:
-                    after[name] = mixture[name].times(1 + sign * systematic.normalisation)
-                elif systematic.files:
+                if systematic.files:
                     other = self.samples.others[systematic.name, sign].nominal
                     after |= mixed({name: portion_of(self.patch, other, self.stores.whole)}, yields)
-                else:
+                elif systematic.changes:
                     pair = self.with_objects(systematic, sign, name)
                     factor = yields[name] / pair[0].weight.sum()
                     before[name], after[name] = (portion.times(factor) for portion in pair)
+                else:
+                    after[name] = reweighted(name, self.weights(systematic, sign, name))
             yield before, after
 
     def shifts(

@@ -116,11 +116,13 @@ def learn_detector(events: Events, config: Config, theory: Theory) -> tuple[Conf
     # Nothing else waits for optax to be imported.
     from jaxme.detector.fit import fit_detector
     from jaxme.detector.showers.fit import knows_sources
+    from jaxme.detector.training import of_topology
     from jaxme.processes.learning.correction import fit_correction
     from jaxme.processes.learning.fsr import fit_fsr
     from jaxme.processes.learning.rates import fit_rates
 
     reaction = shipped_processes(config)[0].reaction
+    events, left_out = of_topology(events, config)
     with on_device(with_float64(None)):
         fitted, warnings = fit_detector(events, config)
         if response_of(config).whole_event and knows_sources(events, config):
@@ -130,7 +132,7 @@ def learn_detector(events: Events, config: Config, theory: Theory) -> tuple[Conf
         if response_of(config).whole_event:
             fitted, more = fit_fsr(events, reaction, theory.bind(fitted).model)
             warnings += more
-    return fitted, warnings
+    return fitted, [*left_out, *warnings]
 
 
 def fit_detector(
@@ -139,7 +141,7 @@ def fit_detector(
     """The configuration with its detector learned from simulation, by maximum likelihood.
 
     Args:
-        source: Events as for ``read_events``, with the truth columns.
+        source: Events as for ``read_events``, with the truth columns or a generator's record.
         config: Supplies the selection, the |eta| regions and the switches, which are all kept.
         theory: A showered detector is learned against the top pairs of its functions.
 

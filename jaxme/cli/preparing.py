@@ -72,19 +72,20 @@ def generate(output: Path, events: int, **options: Any) -> None:
 
 
 @click.command("fit-detector")
-@click.argument("sources", nargs=-1, required=True, metavar="TABLE...")
+@click.argument("sources", nargs=-1, required=True, metavar="FILES...")
 @opt.output("The complete configuration, in TOML.")
 @opt.reading
 @opt.theory
 @opt.plot(None)
 @opt.printing
 def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None:
-    """Learn the detector model from simulation with truth columns.
+    """Learn the detector model from simulation with truth: its columns, GenPart or Particle.
 
     All else is copied from --config. The plot goes beside the output unless --plot is given.
     """
     from jaxme.api.events import learn_detector
     from jaxme.api.models import joined
+    from jaxme.detector.training import of_topology
     from jaxme.io.config import config_to_dict, save_config
     from jaxme.io.events import read_events
     from jaxme.report.detector import plot_detector
@@ -96,6 +97,7 @@ def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None
     )
     reading = {key: options[key] for key in ("scale_jets", "max_events")}
     events, flow = read_events(list(sources), config, **reading)
+    events, left_out = of_topology(events, config)
     support.say(f"fitting {len(events)} selected events")
     fitted, warnings = learn_detector(events, config, joined(support.theory(options)))
     save_config(fitted, output)
@@ -105,7 +107,7 @@ def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None
         "output": str(output),
         "plot": plot and str(plot),
         "events_used": len(events),
-        "warnings": [*flow.warnings, *warnings],
+        "warnings": [*flow.warnings, *left_out, *warnings],
     }
     text = f"wrote {output}" + (f" and {plot}" if plot else "")
     support.report(options, text, {**data, "detector": config_to_dict(fitted)["detector"]})

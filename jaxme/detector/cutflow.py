@@ -10,6 +10,8 @@ from jaxme.detector.repeats import event_ids, event_label
 
 LISTED_IN_WARNINGS = 10
 LISTED_IN_ALL = 1000
+#: What an experiment requires of whole events, before the selection and in this order
+REQUIREMENTS = CERTIFIED, TRIGGER, FLAGS = "certified block", "trigger", "event flags"
 
 
 @dataclass(repr=False)
@@ -17,7 +19,8 @@ class CutFlow:
     """Unweighted counts after each cut. ``str`` gives the table.
 
     ``invalid`` lists the first 1,000 invalid events, each with its source, id and reason, and its
-    run and luminosity block where the source has them.
+    run and luminosity block where the source has them. ``rejected`` counts those that were lost
+    before the cuts, by the requirement that they failed.
     """
 
     remaining: dict[str, int]
@@ -25,6 +28,7 @@ class CutFlow:
     lepton_jets: int = 0
     invalid: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    rejected: dict[str, int] = field(default_factory=dict)
 
     @property
     def selected(self) -> int:
@@ -32,7 +36,15 @@ class CutFlow:
 
     @property
     def invalid_count(self) -> int:
-        return self.read - next(iter(self.remaining.values()))
+        return self.read - sum(self.rejected.values()) - next(iter(self.remaining.values()))
+
+    @property
+    def steps(self) -> dict[str, int]:
+        """``remaining``, after any requirement that lost events."""
+        left, found = self.read, {}
+        for name in filter(self.rejected.get, REQUIREMENTS):
+            found[name] = left = left - self.rejected[name]
+        return found | self.remaining
 
     @property
     def warnings(self) -> list[str]:
@@ -50,7 +62,10 @@ class CutFlow:
         self.read += len(passed)
         for step, name in enumerate(self.remaining):
             self.remaining[name] += int((passed > step).sum())
-        rows = np.flatnonzero(passed == 0)[: LISTED_IN_ALL - len(self.invalid)]
+        failed = np.full(len(passed), "") if raw.failed is None else raw.failed[: len(passed)]
+        for name in filter(None, np.unique(failed).tolist()):
+            self.rejected[name] = self.rejected.get(name, 0) + int((failed == name).sum())
+        rows = np.flatnonzero((passed == 0) & (failed == ""))[: LISTED_IN_ALL - len(self.invalid)]
         self.invalid += [
             {"source": source, **event_ids(vars(raw), row), "reason": defect[row]} for row in rows
         ]
@@ -65,7 +80,7 @@ class CutFlow:
         return {
             "events_read": self.read,
             "events_selected": self.selected,
-            "cuts": [{"cut": name, "remaining": count} for name, count in self.remaining.items()],
+            "cuts": [{"cut": name, "remaining": count} for name, count in self.steps.items()],
             "lepton_jets_removed": self.lepton_jets,
             "events_invalid": self.invalid_count,
             "invalid": list(self.invalid),
@@ -80,7 +95,7 @@ class CutFlow:
         lines = [f"{'cut':<{width}} {'events':>10} {'lost':>10}"]
         lines.append(f"{'read':<{width}} {self.read:>10}")
         before = self.read
-        for name, count in self.remaining.items():
+        for name, count in self.steps.items():
             lines.append(f"{name:<{width}} {count:>10} {before - count:>10}")
             before = count
         if self.lepton_jets:

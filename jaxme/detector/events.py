@@ -14,6 +14,9 @@ NO_ROLE, LIGHT, B_HAD, B_LEP, B_TOP, B_ANTITOP = range(6)
 ROLE_NAMES = ("", "light", "b_had", "b_lep", "b_top", "b_antitop")
 #: The values of ``jet_flavour`` other than 0
 CHARM, BOTTOM = 4, 5
+#: The values of ``true_decay``
+NO_TOP_PAIR, ONE_LEPTON, TWO_LEPTONS, WITH_TAU, ONLY_JETS = range(5)
+DECAY_NAMES = ("no top pair", "one lepton", "two leptons", "a tau", "only jets")
 #: A column whose name starts so holds a varied event weight.
 VARIED_WEIGHT = "weight_"
 #: What picks events from a record.
@@ -38,10 +41,10 @@ class Events:
     """Events with one lepton each, or with two, in GeV and radians.
 
     Jet arrays have shape (events, jets), in falling pT. An absent jet holds NaN, a false tag
-    and ``NO_ROLE``. The fields from ``jet_role`` to ``pair_pt``, ``jet_source``, ``jet_flavour``
-    and ``true_mt`` are simulation truth. They and the fields between are None where a source has
-    none. ``varied_weights`` is a structured array of the columns weight_NAME. Of two leptons,
-    ``lepton_`` is the one of larger pT and ``lepton2_`` the other.
+    and ``NO_ROLE``. The fields from ``jet_role`` to ``pair_pt``, ``jet_source``, ``jet_flavour``,
+    ``true_mt`` and ``true_decay`` are simulation truth. They and the fields between are None where
+    a source has none. ``varied_weights`` is a structured array of the columns weight_NAME. Of two
+    leptons, ``lepton_`` is the one of larger pT and ``lepton2_`` the other.
 
     Index it like an array, to get the ``Events`` of some.
 
@@ -79,6 +82,7 @@ class Events:
     lepton2_phi: np.ndarray | None = None
     lepton2_parton_energy: np.ndarray | None = None
     true_mt: np.ndarray | None = None
+    true_decay: np.ndarray | None = None
 
     def __repr__(self) -> str:
         truth = "" if self.jet_role is None else ", with truth"

@@ -55,7 +55,10 @@ def fit_detector(events: Events, config: Config) -> tuple[Config, list[str]]:
         del columns["lepton_parton_energy"]
         columns["lepton1_parton_energy and lepton2_parton_energy"] = events.lepton2_parton_energy
     if missing := [name for name, column in columns.items() if column is None]:
-        raise InputError(f"fitting the detector needs the truth columns {', '.join(missing)}")
+        raise InputError(
+            f"fitting the detector needs the truth columns {', '.join(missing)}, or in every file "
+            "NanoAOD's GenPart or Delphes's Particle"
+        )
     if two_leptons and np.array_equal(*lepton_columns(events, "parton_energy").T):
         raise InputError("both leptons have one true energy; give each its own column")
     with jax.enable_x64(True):

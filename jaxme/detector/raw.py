@@ -47,6 +47,9 @@ class RawEvents:
     jet_tag_score: np.ndarray | None = None
     varied_weights: np.ndarray | None = None
     true_mt: np.ndarray | None = None
+    true_decay: np.ndarray | None = None
+    #: The first of the experiment's requirements that each event fails, or ""
+    failed: np.ndarray | None = None
     #: In a file that merges simulated processes: each event's own, and that one's sum of weights
     dataset: np.ndarray | None = None
     sum_of_weights: np.ndarray | None = None
@@ -91,6 +94,7 @@ def as_raw(events: Events) -> RawEvents:
         jet_tag_score=events.jet_tag_score,
         varied_weights=events.varied_weights,
         true_mt=events.true_mt,
+        true_decay=events.true_decay,
     )
 
 

@@ -33,6 +33,9 @@ class Outcome:
     #: The input without the jets that are the lepton or are faulty, before any rescaling
     cleaned: RawEvents
     jet_slots: np.ndarray  # for each jet of the selected events, its place in the input
+    #: As (events, input's slots): the selected objects of the selected events
+    selected_leptons: np.ndarray
+    selected_jets: np.ndarray
 
 
 def cut_names(cuts: Selection) -> tuple[str, ...]:
@@ -108,7 +111,8 @@ def select(
     ]
     defect = defects.first_defect(checks)
     flavours = [{"electron": 11, "muon": 13}[name] for name in cuts.leptons]
-    steps = [defect == "", counted, np.isin(np.abs(lepton["id"]), flavours).all(axis=1)]
+    is_valid = (defect == "") & (raw.failed is None or raw.failed == "")
+    steps = [is_valid, counted, np.isin(np.abs(lepton["id"]), flavours).all(axis=1)]
     gap = np.minimum(jet_gap, lepton_gap)
     if cuts.lepton_count == 2:
         steps += _pair_cuts(lepton, cuts)
@@ -127,6 +131,8 @@ def select(
         odd_tags=odd_tags,
         cleaned=cleaned,
         jet_slots=np.pad(order, ((0, 0), (0, 4)))[passed[-1], : events.jet_pt.shape[1]],
+        selected_leptons=leptons & passed[-1][:, None],
+        selected_jets=kept & passed[-1][:, None],
     )
 
 
@@ -261,6 +267,7 @@ def _events(raw: RawEvents, lepton: dict[str, np.ndarray], rows: np.ndarray, lea
         jet_parton_energy=truth(raw.jet_parton_energy),
         pair_pt=truth(raw.pair_pt),
         true_mt=truth(raw.true_mt),
+        true_decay=truth(raw.true_decay),
         jet_source=truth(raw.jet_source, np.int8),
         jet_flavour=truth(raw.jet_flavour, np.int8),
         jet_tag_score=truth(raw.jet_tag_score),

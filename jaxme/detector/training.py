@@ -4,7 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxme.detector.events import LIGHT, NO_ROLE, Events, least_jets, lepton_columns
+from jaxme.detector.events import (
+    DECAY_NAMES,
+    LIGHT,
+    NO_ROLE,
+    ONE_LEPTON,
+    TWO_LEPTONS,
+    Events,
+    least_jets,
+    lepton_columns,
+)
 from jaxme.errors import InputError
 from jaxme.settings import Config
 from jaxme.settings.selection import Selection
@@ -19,6 +28,26 @@ class Sample(NamedTuple):
     parton: np.ndarray
     threshold: np.ndarray
     weight: np.ndarray
+
+
+def of_topology(events: Events, config: Config) -> tuple[Events, list[str]]:
+    """The events whose true decay is the one that the model describes, and a count of the rest."""
+    if events.true_decay is None:
+        return events, []
+    own = ONE_LEPTON if config.selection.light_quarks else TWO_LEPTONS
+    is_other = np.isin(events.true_decay, np.setdiff1d(range(len(DECAY_NAMES)), own))
+    if not is_other.any():
+        return events, []
+    decays, counts = np.unique(events.true_decay[is_other].astype(int), return_counts=True)
+    listed = ", ".join(f"{n} with {DECAY_NAMES[d]}" for d, n in zip(decays, counts, strict=True))
+    if is_other.all():
+        raise InputError(
+            f"no selected event is a top pair with {DECAY_NAMES[own]}. There are {listed}"
+        )
+    return events[~is_other], [
+        f"{is_other.sum()} of the {len(events)} selected events are not learned from: {listed}. "
+        "Keep them in the samples that calibrate"
+    ]
 
 
 def axis_correction(events: Events, config: Config) -> float:

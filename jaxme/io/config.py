@@ -113,7 +113,18 @@ def _read(source: "str | PathLike[str]") -> dict[str, Any]:
     pdf = physics.get("pdf") if isinstance(physics, dict) else None
     if isinstance(pdf, str):
         table["physics"]["pdf"] = beside(pdf, path.parent)
+    if "input" in table:
+        table["input"] = input_beside(table["input"], path.parent)
     return table if base == _NO_BASE else _merge(_read(base), _with_effort(table))
+
+
+def input_beside(table: Any, folder: Path) -> Any:
+    """An [input] of a file in ``folder``, with the whole path of its certified blocks."""
+    match table:
+        case {"require": {"certified": str(name)}} if name:
+            path = folder.absolute() / Path(name).expanduser()
+            return _merge(table, {"require": {"certified": str(path)}})
+    return table
 
 
 def _merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -29,14 +29,13 @@ def open_checked(
         chunks = [(name, group.column(place)) for name, place in places]
         packed = sum(chunk.total_compressed_size for _, chunk in chunks)
         for name, chunk in chunks:
-            where = f"{path}: column {name}"
             if lengths and name in lengths:
                 # These lists have one known length, so only what exceeds it is suspect.
                 surplus = chunk.num_values - group.num_rows * lengths[name]
-                check_block(where, group.num_rows, surplus * _VALUE_BYTES, packed)
+                check_block(str(path), name, group.num_rows, surplus * _VALUE_BYTES, packed)
                 continue
             unpacked = max(chunk.num_values * _VALUE_BYTES, chunk.total_uncompressed_size)
-            check_block(where, group.num_rows, unpacked, packed)
+            check_block(str(path), name, group.num_rows, unpacked, packed)
             if any(encoding.endswith("_BYTE_ARRAY") for encoding in chunk.encodings):
                 delta_coded[chunk.path_in_schema] = name
             elif chunk.physical_type == "BYTE_ARRAY":

@@ -1,9 +1,7 @@
 """The data against the simulation, each quantity with a panel of their ratio."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Iterator
 
-import hist
 import mplhep
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +10,7 @@ from matplotlib.patches import Patch
 
 from jaxme.analysis.measurement import Findings
 from jaxme.analysis.plan import SIGNAL
+from jaxme.analysis.spectra import Counts, Quantity, filled, simulated
 from jaxme.detector.events import Events
 from jaxme.detector.observables import jet_count, pair_masses, reconstructed_masses, tag_count
 from jaxme.report.summary import SIZE, shortened
@@ -19,17 +18,11 @@ from jaxme.settings.selection import Selection
 
 _COLOURS = ("#ffa90e", "#94a4a2", "#bd1f01", "#832db6", "#a96b59", "#b9ac70")
 _SIGNAL_COLOUR = "#3f90da"
+_BANDS = ("#cfe8c4", "0.7")
 #: A ratio beyond these is marked by a triangle at the edge.
 _RATIOS = (0.4, 1.6)
 #: The quantity that would betray a blinded mass
 TOP_MASS = "Reconstructed top mass"
-
-
-class Quantity(NamedTuple):
-    name: str
-    label: str
-    bins: tuple[int, float, float]
-    values_fn: Callable[[Events], np.ndarray]
 
 
 def _masses(cuts: Selection, blinded: bool) -> list[Quantity]:
@@ -80,7 +73,7 @@ def quantities(findings: Findings) -> Iterator[Quantity]:
     yield from _masses(cuts, findings.result.blinded)
     if config.background.enabled:
         label = r"$\ln\,(P_\mathrm{sig}\,/\,P_\mathrm{bkg})$"
-        yield Quantity("Discriminant", label, (24, -9, 15), log_ratio)
+        yield Quantity("Discriminant", label, (24, -9, 15), log_ratio, needs_densities=True)
     yield Quantity(
         "Lepton momentum", f"lepton {pt}", above(cuts.lepton_pt, 160), lambda e: e.lepton_pt
     )
@@ -101,66 +94,50 @@ def quantities(findings: Findings) -> Iterator[Quantity]:
     yield Quantity("Tags", "tagged jets", (4, -0.5, 3.5), tag_count)
 
 
-def filled(quantity: Quantity, events: Events, factor: float = 1.0) -> hist.Hist:
-    """What lies outside the axis counts in its outer bins."""
-    count, low, high = quantity.bins
-    margin = (high - low) / count / 2
-    values = np.clip(quantity.values_fn(events), low + margin, high - margin)
-    found = hist.Hist(
-        hist.axis.Regular(count, low, high, flow=False), storage=hist.storage.Weight()
+def _ratio(
+    panel: Axes, edges: np.ndarray, data: Counts, total: Counts, systematic: np.ndarray
+) -> None:
+    centres, expected = (
+        (edges[1:] + edges[:-1]) / 2,
+        np.where(total.values > 0, total.values, np.nan),
     )
-    return found.fill(values, weight=events.weight * factor)
-
-
-def simulated(findings: Findings, quantity: Quantity) -> dict[str, hist.Hist]:
-    """Each sample at its yield, with the signal last."""
-    pools = findings.varier.samples.nominal
-    found = {}
-    for name in sorted(pools, key=lambda name: name == SIGNAL):
-        events = pools[name].nominal.events
-        found[name] = filled(
-            quantity, events, findings.composition.yields[name] / events.weight.sum()
-        )
-    return found
-
-
-def _ratio(panel: Axes, data: hist.Hist, stack: Mapping[str, hist.Hist]) -> None:
-    total = sum(stack.values())
-    assert isinstance(total, hist.Hist)
-    expected = np.where(total.values() > 0, total.values(), np.nan)
-    band, errors = (np.sqrt(np.asarray(each.variances())) / expected for each in (total, data))
-    axis = data.axes[0]
-    panel.bar(axis.centers, 2 * band, axis.widths, 1 - band, color="0.85", linewidth=0)
+    for variances, colour in zip(
+        (total.variances + systematic, total.variances), _BANDS, strict=True
+    ):
+        band = np.sqrt(variances) / expected
+        panel.bar(centres, 2 * band, np.diff(edges), 1 - band, color=colour, linewidth=0)
     panel.axhline(1, color="0.4", linewidth=0.8)
-    ratio = data.values() / expected
-    panel.errorbar(axis.centers, ratio, errors, fmt="ko", markersize=3)
+    ratio = data.values / expected
+    panel.errorbar(centres, ratio, np.sqrt(data.variances) / expected, fmt="ko", markersize=3)
     low, high = _RATIOS
     for beyond, edge, marker in ((ratio < low, low + 0.06, "v"), (ratio > high, high - 0.06, "^")):
-        panel.plot(
-            axis.centers[beyond], np.full(beyond.sum(), edge), "k" + marker, mfc="white", ms=4
-        )
-    panel.set(ylim=_RATIOS, ylabel="data / sim.", xlim=axis.edges[[0, -1]])
+        panel.plot(centres[beyond], np.full(beyond.sum(), edge), "k" + marker, mfc="white", ms=4)
+    panel.set(ylim=_RATIOS, ylabel="data / sim.", xlim=edges[[0, -1]])
 
 
-def comparison(findings: Findings, quantity: Quantity) -> Figure:
-    """The band is the simulation's statistical error."""
-    data = filled(quantity, findings.varier.samples.data.nominal.events)
-    stack = simulated(findings, quantity)
+def comparison(findings: Findings, quantity: Quantity, systematic: np.ndarray) -> Figure:
+    """``systematic`` has the variance that the variations give each bin."""
+    events = findings.varier.samples.data.nominal.events
+    data, stack = filled(quantity, events, events.weight), simulated(findings, quantity)
+    edges = np.linspace(*quantity.bins[1:], quantity.bins[0] + 1)
+    centres = (edges[1:] + edges[:-1]) / 2
     figure = Figure(figsize=SIZE, layout="constrained")
     main, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     colours = [_COLOURS[i % len(_COLOURS)] for i in range(len(stack) - 1)] + [_SIGNAL_COLOUR]
     style = {"histtype": "fill", "stack": True, "flow": "none", "yerr": False}
-    mplhep.histplot(list(stack.values()), color=colours, ax=main, **style)
-    errors = np.sqrt(np.asarray(data.variances()))
-    points = main.errorbar(data.axes[0].centers, data.values(), errors, fmt="ko", markersize=3)
-    handles = [points, *(Patch(color=colour) for colour in reversed(colours))]
+    mplhep.histplot(
+        [each.values for each in stack.values()], edges, color=colours, ax=main, **style
+    )
+    points = main.errorbar(centres, data.values, np.sqrt(data.variances), fmt="ko", markersize=3)
+    handles = [points, *(Patch(color=colour) for colour in (*reversed(colours), *_BANDS))]
     names = ["top pairs" if name == SIGNAL else shortened(name, 24) for name in reversed(stack)]
-    legend = main.legend(handles, ["data", *names], frameon=False, fontsize="small", loc="best")
+    names = ["data", *names, "sim. stat. ⊕ syst.", "sim. stat."]
+    legend = main.legend(handles, names, frameon=False, fontsize="x-small", loc="best")
     for each in legend.get_texts():
         each.set_parse_math(False)
     main.set(ylabel="events", xlabel="", ylim=(0, 1.2 * main.get_ylim()[1]))
-    _ratio(below, data, stack)
+    _ratio(below, edges, data, Counts(*np.sum(list(stack.values()), axis=0)), systematic)
     below.set_xlabel(quantity.label)
-    if data.axes[0].widths[0] == 1 and len(data.axes[0]) < 6:
-        below.set_xticks(data.axes[0].centers)
+    if edges[1] - edges[0] == 1 and len(centres) < 6:
+        below.set_xticks(centres)
     return figure

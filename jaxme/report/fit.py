@@ -16,7 +16,7 @@ from jaxme.processes.weights import Weights
 
 MT_LABEL, KJES_LABEL = "$m_t$ [GeV]", r"$k_\mathrm{JES}$"
 #: Falls of ln L that enclose 68% and 95% of a two-dimensional Gaussian.
-_LEVELS = (-2.996, -1.139)
+LEVELS = (-2.996, -1.139)
 
 
 def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
@@ -65,10 +65,10 @@ def plot_result(
     main.plot(result.mt, result.kjes, "k+")
     if result.kjes_error > 0 and result.mt_error > 0:
         grid = posterior.mt, posterior.kjes, posterior.log_likelihood.T
-        main.contourf(*grid, levels=(*_LEVELS, 1), colors=("#c6dbef", "#6baed6"))
+        main.contourf(*grid, levels=(*LEVELS, 1), colors=("#c6dbef", "#6baed6"))
         main.clabel(
-            main.contour(*grid, levels=_LEVELS, colors="C0", linestyles="-"),
-            fmt=dict(zip(_LEVELS, ("95%", "68%"), strict=True)),
+            main.contour(*grid, levels=LEVELS, colors="C0", linestyles="-"),
+            fmt=dict(zip(LEVELS, ("95%", "68%"), strict=True)),
         )
         side.sharey(main)
         side.plot(posterior.projections[1], posterior.kjes)

@@ -65,6 +65,8 @@ def _mass_table(result: AnalysisResult, config: Config, note: str) -> Table:
         further.append(_variable(name, [each["value"]]))
         _add_error(further[-1], "stat", [each["error"]])
         _add_error(further[-1], "sys", [each["systematic_error"]])
+    if luminosity := result.details["luminosity"]:
+        mass.add_qualifier("LUMINOSITY", luminosity, "fb$^{-1}$")
     how = "fitted together" if result.fit.kjes_error else "which was held"
     energy = _variable("SQRT(S)", [config.collider.energy], "GeV", given=True)
     description = f"{note}The top-quark mass and the jet energy scale, {how}."

@@ -19,6 +19,19 @@ from jaxme.report import latex
 RESULT = "result.json"
 _CONFIG, _CALIBRATION = "full_config.toml", "calibration.json"
 _NAMES = (RESULT, _CONFIG, _CALIBRATION, "budget.tex", "hepdata.tar.gz", "report.html")
+_FIGURES = "figures"
+#: The names that an analysis may give its PDFs there
+_PLOTS = (
+    "scan",
+    "contour",
+    "impacts",
+    "pulls",
+    "outlook",
+    "*_response",
+    "errors",
+    "subsets",
+    "control_*",
+)
 #: Lists the digests of the files that analyses have written into its folder
 _WRITTEN = ".written"
 #: Tells a topology's folder from a whole analysis that the user put under the same name
@@ -37,23 +50,32 @@ def check(folder: Path, plan: Plan) -> None:
         if any(each.resolve() == path.resolve() for each in inputs):
             raise InputError(f"{path} is an input, and would be replaced; rename it")
     for each in [folder, *(folder / part for part in PARTS if plan.dilepton)]:
-        for path in (each / name for name in _NAMES):
-            if path.exists() and not _is_ours(path):
+        if (each / _FIGURES).is_file():
+            raise InputError(f"cannot make the folder {each / _FIGURES}")
+        for path in (each / name for name in _present(each)):
+            if not _is_ours(each, path):
                 raise InputError(
                     f"{path} is not from 'jaxme analyse', and would be replaced; move it, or "
                     "choose another folder"
                 )
 
 
+def _present(folder: Path) -> list[Path]:
+    """What in a folder has the name of an output, as relative paths."""
+    patterns = [*_NAMES, *(f"{_FIGURES}/{name}.pdf" for name in _PLOTS)]
+    found = (path.relative_to(folder) for each in patterns for path in sorted(folder.glob(each)))
+    return list(dict.fromkeys(found))
+
+
 def _digest(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-def _is_ours(path: Path) -> bool:
+def _is_ours(folder: Path, path: Path) -> bool:
     """Whether an analysis wrote this file. Other commands write calibrations and configurations."""
-    record = path.with_name(_WRITTEN)
+    record = folder / _WRITTEN
     if record.exists():
-        is_shared = path.name in (_CONFIG, _CALIBRATION)
+        is_shared = path.name in (_CONFIG, _CALIBRATION) or path.suffix == ".pdf"
         return path.is_file() and (not is_shared or _digest(path) in record.read_text("ascii"))
     # The first folders have no record. Their report was written last.
     with suppress(OSError, ValueError, TypeError):
@@ -83,22 +105,26 @@ def _write_topology(folder: Path, findings: Findings) -> None:
 
     save_config(findings.varier.config, folder / _CONFIG)
     save_calibration(findings.calibration, folder / _CALIBRATION)
-    _write_result(folder, findings.result, findings, page.render(findings))
+    _write_result(folder, findings.result, findings, page.render(findings, folder / _FIGURES))
 
 
 def _publish(made: Path, folder: Path) -> None:
     """Put the files of ``made`` in the place of an earlier run's. None of those remains."""
-    new = [name for name in _NAMES if (made / name).exists()]
+    new = _present(made)
     # What an earlier run left would no longer agree, and might not be blinded.
-    for path in [folder / name for name in _NAMES if name not in new and _is_ours(folder / name)]:
+    old = [folder / name for name in _present(folder) if name not in new]
+    for path in [path for path in old if _is_ours(folder, path)]:
         path.unlink(missing_ok=True)
     if new:
         make_folder(folder)
+        make_folder(folder / _FIGURES)
         with (folder / _WRITTEN).open("a", encoding="ascii") as record:
             record.writelines(_digest(made / name) + "\n" for name in new)
     for name in new:
         with replacing(folder / name) as temporary:
             temporary.write_bytes((made / name).read_bytes())
+    with suppress(OSError):
+        (folder / _FIGURES).rmdir()  # if it is empty
 
 
 def write(folder: Path, result: AnalysisResult, found: list[Findings]) -> None:
@@ -113,7 +139,8 @@ def write(folder: Path, result: AnalysisResult, found: list[Findings]) -> None:
             for part, findings in zip(PARTS, found, strict=True):
                 (made / part).mkdir()
                 _write_topology(made / part, findings)
-            _write_result(made, result, found[0], page.render_combination(result, found[0]))
+            text = page.render_combination(result, found[0], made / _FIGURES)
+            _write_result(made, result, found[0], text)
         for part in PARTS:
             if len(found) > 1:
                 _publish(made / part, folder / part)

@@ -79,6 +79,7 @@ class Columns:
     true_mt: str = ""
     dataset: str = ""
     sum_of_weights: str = ""
+    true_decay: str = ""
 
     def __post_init__(self) -> None:
         for group in ("lepton", "electron", "muon", "jet", "met"):
@@ -95,6 +96,25 @@ class Columns:
     def named(self, *keys: str) -> list[str]:
         """Those of ``keys`` for which a column is named."""
         return [key for key in keys if getattr(self, key, "") not in ("", "none", ())]
+
+
+@dataclass(frozen=True)
+class Require:
+    """Conditions on a file's columns: one, a list, or "none". "auto" stands for the layout's.
+
+    An object or an event must meet all of a list, but only one of the triggers.
+    """
+
+    electron: Names = "auto"
+    muon: Names = "auto"
+    lepton: Names = "auto"
+    jet: Names = "auto"
+    event: Names = "auto"
+    trigger: Names = "auto"
+    #: A JSON file of the luminosity blocks that data may come from
+    certified: str = ""
+    #: Whether "auto" stands for anything
+    defaults: bool = True
 
 
 @dataclass(frozen=True)
@@ -116,6 +136,8 @@ class Input:
     columns: Columns = Columns()
     tag_bit: int | str = "auto"
     year: int | str = "auto"
+    require: Require = Require()
+    match_truth: bool = True
 
     def __post_init__(self) -> None:
         one_of(self, "input", "layout", LAYOUTS)

@@ -2,10 +2,13 @@
 
 import cmath
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from jaxme.detector.matching import NO_QUARK, match_jets
+from jaxme.detector.raw import Objects
 from jaxme.simulation.pythia import JET_RADIUS, Collision, Momentum
 
 MOST_JETS = 6
@@ -17,10 +20,8 @@ _JET_PT = 15.0
 _JET_ETA = 2.5
 _MET_NOISE = 5.0
 _B_RATE, _LIGHT_RATE = 0.65, 0.05
-#: A quark this near gives a jet its role, if no other is; and this near its flavour.
-_ROLE_RADIUS, _FLAVOUR_RADIUS = 0.3, 0.4
-#: A quark that radiated hard may be this far from its jet.
-_SOURCE_RADIUS = 1.0
+#: A quark this near gives a jet its flavour.
+_FLAVOUR_RADIUS = 0.4
 Row = dict[str, Any]
 
 
@@ -40,34 +41,25 @@ def _measured_jet(true: Momentum, rng: np.random.Generator) -> Momentum:
     return _scaled(true, 1 + rng.normal() * math.hypot(0.8 / math.sqrt(true.energy), 0.05))
 
 
-def _sources(jets: list[Momentum], quarks: list[Momentum]) -> dict[int, Momentum]:
-    """The quark of each jet that has one, with no quark used twice.
-
-    The nearest pairs are matched first. Within the radius of a role, the hardest are.
-    """
-    pairs = sorted(
-        (max(quark.distance(jet), _ROLE_RADIUS), -quark.pt, number, quark)
-        for number, jet in enumerate(jets)
-        for quark in quarks
-    )
-    found: dict[int, Momentum] = {}
-    for distance, _, number, quark in pairs:
-        if distance < _SOURCE_RADIUS and number not in found and quark not in found.values():
-            found[number] = quark
-    return found
+def _as_objects(momenta: list[Momentum]) -> Objects:
+    pt, eta, phi = np.reshape([each[:3] for each in momenta], (1, -1, 3)).transpose(2, 0, 1)
+    return Objects(np.ones(pt.shape, bool), pt, eta, phi)
 
 
-def _jet_truth(jet: Momentum, quarks: list[Momentum], source: Momentum | None, mirror: int) -> Row:
-    codes = {abs(quark.code) for quark in quarks if quark.distance(jet) < _FLAVOUR_RADIUS}
-    truth: Row = {"flavour": max(codes & {4, 5}, default=0)}
-    if source is not None:
-        truth["source"] = source.role
-        truth["parton_energy"] = source.energy
-        truth["parton_eta"] = mirror * source.eta
-        truth["parton_phi"] = source.phi
-        if [quark for quark in quarks if quark.distance(jet) < _ROLE_RADIUS] == [source]:
-            truth["role"] = source.role
-    return truth
+def _jet_truths(jets: list[Momentum], quarks: list[Momentum], mirror: int) -> Iterator[Row]:
+    match = match_jets(_as_objects(jets), _as_objects(quarks))
+    for jet, place, has_role in zip(jets, match.quark[0], match.has_role[0], strict=True):
+        codes = {abs(quark.code) for quark in quarks if quark.distance(jet) < _FLAVOUR_RADIUS}
+        truth: Row = {"flavour": max(codes & {4, 5}, default=0)}
+        if place != NO_QUARK:
+            source = quarks[place]
+            truth["source"] = source.role
+            truth["parton_energy"] = source.energy
+            truth["parton_eta"] = mirror * source.eta
+            truth["parton_phi"] = source.phi
+            if has_role:
+                truth["role"] = source.role
+        yield truth
 
 
 def _tags(flavours: list[int], at_least_one: bool, rng: np.random.Generator) -> np.ndarray:
@@ -122,10 +114,7 @@ def observe(collision: Collision, rng: np.random.Generator) -> Row | None:
     row |= collision.incoming or {}
     if collision.pair is not None:
         row |= {"pair_pt": collision.pair.pt, "true_pair_mass": collision.pair.mass}
-    sources = _sources(jets, collision.quarks)
-    truths = [
-        _jet_truth(jet, collision.quarks, sources.get(i), mirror) for i, jet in enumerate(jets)
-    ]
+    truths = list(_jet_truths(jets, collision.quarks, mirror))
     # W + jets are slow to make and rarely tagged, so each is stored with a tag on a leading jet.
     tags = _tags([truth["flavour"] for truth in truths], collision.pair is None, rng)
     for number, (jet, tag, truth) in enumerate(zip(jets, tags, truths, strict=True), 1):

@@ -7,14 +7,16 @@ import re
 import shutil
 import tarfile
 
+import numpy as np
 import pytest
 import yaml
 from click.testing import CliRunner
-from toy_analysis import write_analysis
+from toy_analysis import DATA_MASS, toy_columns, write_analysis
 
-from jaxme.analysis import blinding
+import jaxme
+from jaxme.analysis import blinding, spectra
 from jaxme.cli.main import cli
-from jaxme.report import distributions, latex
+from jaxme.report import distributions, latex, outputs, scan
 
 pytestmark = pytest.mark.slow
 NAME = '<script>document.title = "run"</script> 5% & $x_1$ \\input{a} ü\xa0漢'
@@ -26,6 +28,7 @@ VARIATIONS = [
 OPTIONS = {
     "blind": PHRASE,
     "title": NAME,
+    "luminosity": 36.3,
     "background": [{"name": "_" + NAME, "files": "w.parquet"}],
 }
 
@@ -42,7 +45,7 @@ def both(run, folder):
 
 def texts(folder):
     """Every file's text, with what the page and the archive hold."""
-    for path in (each for each in folder.rglob("*") if each.is_file()):
+    for path in (each for each in folder.rglob("*") if each.is_file() and each.suffix != ".pdf"):
         data = path.read_bytes()
         if path.suffix == ".gz":
             with tarfile.open(fileobj=io.BytesIO(data)) as archive:
@@ -95,9 +98,58 @@ def test_a_warning_does_not_give_the_mass_away(run):
 def test_histograms_hold_the_yields(both):
     findings = both[0]
     for quantity in distributions.quantities(findings):
-        stack = distributions.simulated(findings, quantity)
-        found = {name: each.sum().value for name, each in stack.items()}
+        stack = spectra.simulated(findings, quantity)
+        found = {name: each.values.sum() for name, each in stack.items()}
         assert found == pytest.approx(findings.composition.yields)
+
+
+def test_control_plots_are_at_the_fitted_values_and_have_the_variations_as_bands(both):
+    """The toy's b jets follow the mass, and the variation scales them by 1%."""
+    opened, hidden = both
+    quantity = spectra.Quantity("", "", (400, 3.0, 5.5), lambda e: np.log(e.jet_pt[:, 0]))
+    centres = np.linspace(3.0, 5.5, 801)[1::2]
+    fit = opened.result.fit
+    for findings, mt in ((opened, fit.mt), (hidden, 172.5)):
+        found = np.average(centres, weights=spectra.simulated(findings, quantity)["signal"].values)
+        events = jaxme.read_events(toy_columns(6000, 1, mt), scale_jets=fit.kjes)[0]
+        assert found == pytest.approx(np.log(events.jet_pt[:, 0]).mean(), abs=1e-3)
+    assert abs(fit.mt - DATA_MASS) < 1.2
+
+    above = quantity._replace(bins=(2, np.log(85) - 1, np.log(85) + 1))
+    pools, yields = opened.varier.samples.nominal, opened.composition.yields
+    expected = 0
+    for name, pool in pools.items():
+        is_near = np.abs(np.log(pool.nominal.events.jet_pt[:, 0] / 85)) < 0.01
+        expected += yields[name] * is_near.mean() / 2
+    (variances,) = spectra.systematic_variances(opened, [above])
+    assert np.sqrt(variances) == pytest.approx([expected] * 2, rel=0.1)
+
+
+def test_the_scan_has_the_width_of_the_fit_and_is_blinded_with_it(both):
+    for findings in both:
+        masses, values = scan.along_mass(findings).axes[0].lines[0].get_data()
+        unprofiled = findings.result.details["unprofiled"]
+        inside = masses[values < 1]
+        assert inside.mean() == pytest.approx(unprofiled["mt"], abs=0.05)
+        assert np.ptp(inside) / 2 == pytest.approx(unprofiled["mt_error"], rel=0.25)
+        total = np.sqrt(scan.total_covariance(findings)[0, 0])
+        assert total == pytest.approx(findings.result.mt_total_error, rel=0.01)
+
+
+def test_each_figure_is_a_pdf_and_no_other_is_replaced(both, folder):
+    page, figures = (
+        (folder / "blinded" / "report.html").read_text("utf-8"),
+        folder / "blinded" / "figures",
+    )
+    assert "√s = 1.96 TeV, 36.3 fb⁻¹" in page and "&nbsp;*</td>" in page
+    assert both[1].result.details["approximated"] == [NAME]
+    assert len(list(figures.iterdir())) == page.count("<img")
+    assert all(path.read_bytes().startswith(b"%PDF") for path in figures.iterdir())
+    assert not list(figures.glob("*top_mass*")) and (figures / "contour.pdf").exists()
+    outputs.check(folder / "blinded", both[1].varier.plan)
+    (figures / "scan.pdf").write_bytes(b"my own")
+    with pytest.raises(jaxme.InputError, match="scan.pdf is not from 'jaxme analyse'"):
+        outputs.check(folder / "blinded", both[1].varier.plan)
 
 
 def test_the_hepdata_submission_is_valid(both, folder):

@@ -151,6 +151,22 @@ def single(batch: Batch, name: str) -> np.ndarray:
     return values[:, 0]
 
 
+def particles(batch: Batch, names: list[str]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each event's count, and each column's values end to end. They are too many to pad."""
+    counts, values = [], []
+    for name in names:
+        array = batch.columns[name]
+        flat = array.flatten().to_numpy(zero_copy_only=False) if isinstance(array, _LISTS) else None
+        if flat is None or flat.dtype.kind not in "iuf":
+            raise InputError(f"{batch.source}: column {name} does not hold lists of numbers")
+        counts.append(pc.list_value_length(array).fill_null(0).to_numpy().astype(np.int64))
+        for row in np.flatnonzero(counts[-1] != counts[0])[:1]:
+            problem = f"{counts[-1][row]} value(s), but {names[0]} has {counts[0][row]}"
+            raise batch.error(row, name, problem)
+        values.append(flat)
+    return counts[0], values
+
+
 def identifiers(batch: Batch, name: str) -> np.ndarray:
     """Event ids as int64 if all are integers that fit, and otherwise as text."""
     array = _decoded(batch, name, batch.columns[name], np.arange(len(batch.rows)), MAX_TEXT)

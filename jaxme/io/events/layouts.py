@@ -40,7 +40,12 @@ _DELPHES = {"pt": "PT", "eta": "Eta", "phi": "Phi"}
 OPTIONAL_JET_PARTS = ("mass", "energy", "role", "source", "parton_energy", "flavour", "tag_score")
 _JET_PARTS = (*POLAR, *CARTESIAN, *OPTIONAL_JET_PARTS[:2], "btag", *OPTIONAL_JET_PARTS[2:])
 _LEPTON_PARTS = (*POLAR, *CARTESIAN, "id", "parton_energy")
-_PLAIN = (*(f"met_{part}" for part in ("pt", "phi", "px", "py")), "pair_pt", "true_mt")
+_PLAIN = (
+    *(f"met_{part}" for part in ("pt", "phi", "px", "py")),
+    "pair_pt",
+    "true_mt",
+    "true_decay",
+)
 _DATASET = {
     "dataset": "channelNumber|mcChannelNumber",
     "sum_of_weights": "SumWeights|sum_of_weights",
@@ -53,7 +58,7 @@ _ATLAS_SCORES = tuple(f"jet_{tagger}" for tagger in _ATLAS_TAGGERS)
 #: What only simulation has
 TRUTH = (
     *("jet_role", "jet_source", "jet_flavour", "jet_parton_energy"),
-    *("lepton_parton_energy", "pair_pt", "true_mt", "dataset", "sum_of_weights"),
+    *("lepton_parton_energy", "pair_pt", "true_mt", "true_decay", "dataset", "sum_of_weights"),
 )
 
 LAYOUTS = {

@@ -14,9 +14,9 @@ from jaxme.errors import InputError, import_extra
 from jaxme.io.events.chunk import CHUNK_EVENTS, INCOMING, Beams, Chunk
 from jaxme.io.events.lhe_blocks import Line, blocks
 from jaxme.io.events.records import MAX_LEPTON_MASS, Record, gather
+from jaxme.io.limits import MAX_PARTICLES
 from jaxme.io.text import numbers, plain_numbers
 
-MAX_PARTICLES = 10_000
 _INIT = ("IDBMUP1", "IDBMUP2", "EBMUP1", "EBMUP2", "PDFGUP1", "PDFGUP2", "PDFSUP1", "PDFSUP2")
 _COLUMNS = {
     "LHEInitInfo": (*_INIT, "IDWTUP", "NPRUP"),

@@ -77,9 +77,13 @@ class Lookup:
         """The refusal of a source that lacks a quantity."""
         listed = choice.split("|")[0].replace("{n}", "1").split(AND)
         name = next((each for each in listed if not self.find(each)), listed[0])
-        names = self.table.names
-        near = get_close_matches(name, names, n=4, cutoff=0.5) or names[:8]
         return InputError(
             f"{self.table.source} has no column {name}. Add it, or name the column to use with "
-            f"input.columns.{quantity}. Its columns include: {', '.join(near)[:300] or 'none'}."
+            f"input.columns.{quantity}. {self.near(name)}"
         )
+
+    def near(self, name: str) -> str:
+        """A sentence with the columns that may have been meant."""
+        names = self.table.names
+        near = get_close_matches(name, names, n=4, cutoff=0.5) or names[:8]
+        return f"Its columns include: {', '.join(near)[:300] or 'none'}."

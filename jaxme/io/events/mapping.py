@@ -15,6 +15,7 @@ from jaxme.io.events.further import FurtherColumns
 from jaxme.io.events.layouts import LAYOUTS
 from jaxme.io.events.plan import Plan, lepton_groups, make_plan, momentum_of
 from jaxme.io.events.tables import Batch, Table, plain_name
+from jaxme.io.events.truth import with_truth
 from jaxme.io.events.units import check_units, convert_units
 from jaxme.settings.input import Input
 
@@ -41,6 +42,9 @@ def table_chunks(table: Table, settings: Input, extras: Sequence[str] = ()) -> I
             real_data = plain_name(reader.name("weight")) != "weight" and not raw.weight.any()
         if real_data:
             raw = reader.unweighted(raw)
+        raw = replace(raw, failed=plan.requirements.failed(batch, raw, reader.notes))
+        if plan.record:
+            raw = _with_any_truth(raw, batch, plan.record, reader.notes)
         yield Chunk(
             raw,
             has_ids=bool(plan.columns.get("event")),
@@ -50,6 +54,16 @@ def table_chunks(table: Table, settings: Input, extras: Sequence[str] = ()) -> I
             tag_error_fn=reader.tag_error,
             has_weights=bool(plan.columns.get("weight")) and not real_data,
         )
+
+
+def _with_any_truth(raw: RawEvents, batch: Batch, record: list[str], notes: list[str]) -> RawEvents:
+    """A measurement can do without, so a faulty record costs no event."""
+    try:
+        with np.errstate(all="ignore"):
+            return with_truth(raw, batch, record)
+    except InputError as error:
+        notes.append(f"{error}, so no jet was matched to a quark")
+        return raw
 
 
 def _taken(table: Table, plan: Plan) -> list[str]:
@@ -116,6 +130,7 @@ class _BatchReader:
             jet_flavour=self.dispensable("jet_flavour", self.flavours),
             jet_tag_score=self.dispensable("jet_tag_score", self.scores),
             true_mt=self.remark("true_mt"),
+            true_decay=self.remark("true_decay"),
             dataset=self.label("dataset"),
             sum_of_weights=self.remark("sum_of_weights"),
         )
@@ -218,6 +233,7 @@ class _BatchReader:
         present &= ~filler
         if self.name(f"{group}_good"):
             present &= self.values(f"{group}_good", "flag") != 0
+        present &= self.plan.requirements.good(group, self.batch, self.counts[group], self.notes)
         if f"{group}_pt" in quantities:
             return Objects(present, first, second, third)
         pt, phi = self.polar(first, second)

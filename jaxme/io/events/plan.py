@@ -20,8 +20,10 @@ from jaxme.io.events.layouts import (
     recognise,
 )
 from jaxme.io.events.lookup import UNNUMBERED, Found, Lookup
+from jaxme.io.events.requirements import Requirements, make_requirements
 from jaxme.io.events.tables import Table
 from jaxme.io.events.taggers import has_year, is_placeholder
+from jaxme.io.events.truth import record_columns
 from jaxme.io.events.weighting import weight_column
 from jaxme.settings.input import AND, Input
 
@@ -47,12 +49,15 @@ class Plan:
     layout: str
     columns: Mapping[str, Sequence[str | None]]
     settings: Input
-    experiment: str = ""
-    notes: Sequence[str] = ()
+    experiment: str
+    notes: Sequence[str]
+    requirements: Requirements
+    record: list[str]  # the columns of a generator's record, if the truth is to come from it
 
     @property
     def wanted(self) -> list[str]:
-        return list(dict.fromkeys(n for names in self.columns.values() for n in names if n))
+        own = [name for names in self.columns.values() for name in names if name]
+        return list(dict.fromkeys([*own, *self.requirements.columns.values(), *self.record]))
 
 
 def make_plan(table: Table, settings: Input) -> Plan:
@@ -99,7 +104,11 @@ def _match(table: Table, settings: Input) -> Plan:
         may_be_none = quantity == "jet_btag" or quantity.endswith("_charge")
         if quantity not in found or not (found[quantity] or may_be_none):
             raise lookup.missing(quantity, choices.get(quantity, quantity))
-    return Plan(name, _align(lookup, found, choices), settings, experiment, notes)
+    aligned = _align(lookup, found, choices)
+    momenta = {g: aligned[momentum_of(g, aligned)[0]] for g in (*lepton_groups(aligned), "jet")}
+    requirements = make_requirements(lookup, name, settings, momenta, notes)
+    record = record_columns(lookup) if settings.match_truth and not found.get("jet_role") else []
+    return Plan(name, aligned, settings, experiment, notes, requirements, record)
 
 
 def _lacks_as_data_do(lookup: Lookup, layout: str, quantity: str, choice: str) -> bool:

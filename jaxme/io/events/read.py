@@ -245,6 +245,6 @@ def _selection_notes(name: str, outcome: Outcome, rows: slice) -> Iterator[str]:
 def _nothing_passed(flow: CutFlow, hints: list[str]) -> str:
     if not flow.read:
         return "\n".join(flow.notes)
-    last = next(name for name, count in flow.remaining.items() if not count)
+    last = next(name for name, count in flow.steps.items() if not count)
     head = f"No event of the {flow.read} read passes the selection: none is left after '{last}'."
     return "\n".join([head, *hints, str(flow), *flow.warnings])

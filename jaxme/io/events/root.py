@@ -39,7 +39,7 @@ def root_table(path: Path, tree: str) -> Table:
             branches = {name: events[name] for name in wanted}
             check_fn = _check_pages if events.classname == "ROOT::RNTuple" else _check_baskets
             for name, branch in branches.items():
-                check_fn(f"{path}: column {name}", branch)
+                check_fn(str(path), name, branch)
             for start in range(0, events.num_entries, CHUNK_EVENTS):
                 stop = min(start + CHUNK_EVENTS, events.num_entries)
                 columns = {
@@ -81,15 +81,15 @@ def _choose_tree(path: Path, file: Any, tree: str) -> str:
     )
 
 
-def _check_baskets(where: str, branch: Any) -> None:
+def _check_baskets(source: str, name: str, branch: Any) -> None:
     """A TTree's branch is unpacked a basket at a time."""
     for basket in range(branch.num_baskets):
         start, stop = branch.basket_entry_start_stop(basket)
         unpacked = branch.basket_uncompressed_bytes(basket)
-        check_block(where, stop - start, unpacked, branch.basket_compressed_bytes(basket))
+        check_block(source, name, stop - start, unpacked, branch.basket_compressed_bytes(basket))
 
 
-def _check_pages(where: str, field: Any) -> None:
+def _check_pages(source: str, name: str, field: Any) -> None:
     """An RNTuple's field is unpacked a cluster at a time. Its values lie in its subfields."""
     ntuple = field.ntuple
     fields = {field.field_id}
@@ -104,4 +104,4 @@ def _check_pages(where: str, field: Any) -> None:
             value_bytes = max(ntuple.column_records[column].nbits // 8, 1)
             unpacked = sum(page.num_elements for page in pages) * value_bytes
             packed = sum(page.locator.num_bytes for page in pages)
-            check_block(where, cluster.num_entries, unpacked, packed)
+            check_block(source, name, cluster.num_entries, unpacked, packed)

@@ -35,6 +35,7 @@ _PER_EVENT = (
     "run",
     "luminosity_block",
     "true_mt",
+    "true_decay",
 )
 _PER_JET = (
     "pt",
