@@ -11,6 +11,7 @@ between evenly spaced angles.
 """
 
 import math
+from itertools import accumulate
 from typing import Any
 
 import jax.numpy as jnp
@@ -75,9 +76,9 @@ def towards_crossings(
     """
     edges = pin(jnp.clip(_distances(first, second, target) * (1 / width), -_FARTHEST, _FARTHEST))
     masses = pin(_mass(edges[:-1], edges[1:]))
-    # A product with a triangle of ones, since XLA's cumulative sum is slow.
-    triangle = np.tril(np.ones((_CELLS + 1, _CELLS), edges.dtype), -1)
-    running = pin(jnp.tensordot(triangle, masses, 1, precision="highest"))
+    # XLA's cumulative sum is slow, and a matrix product rounds by where a point stands in it.
+    sums = accumulate(masses, lambda total, mass: pin(total + mass))
+    running = pin(jnp.stack([jnp.zeros_like(masses[0]), *sums]))
     level = pin(u * running[-1])
     cell: Any = pin(sum((level >= each).astype(jnp.int32) for each in running[1:-1]))
     index = pin(cell * level.size + np.arange(level.size, dtype=np.int32).reshape(level.shape))

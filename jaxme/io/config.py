@@ -113,6 +113,10 @@ def _read(source: "str | PathLike[str]") -> dict[str, Any]:
     pdf = physics.get("pdf") if isinstance(physics, dict) else None
     if isinstance(pdf, str):
         table["physics"]["pdf"] = beside(pdf, path.parent)
+    match table:
+        case {"input": {"check_beams": _} as saved} if base == _NO_BASE:
+            # One that was saved whole before there were requirements keeps its selection.
+            saved.setdefault("require", {"defaults": False})
     if "input" in table:
         table["input"] = input_beside(table["input"], path.parent)
     return table if base == _NO_BASE else _merge(_read(base), _with_effort(table))

@@ -30,6 +30,8 @@ def assert_contains(loaded, stored):
 def test_configuration_version_1():
     path = FORMATS / "config_v1.toml"
     assert_contains(config_to_dict(jaxme.load_config(path)), tomllib.loads(path.read_text()))
+    assert not jaxme.load_config(path).input.require.defaults
+    assert jaxme.load_config("lhc-v2").input.require.defaults
 
 
 def test_calibration_version_1():
@@ -66,6 +68,17 @@ def test_weights_version_2():
     assert sigma.tolist() == meta["normalisation"]["signal_variations"]["muon"]
     assert_contains(identity_to_dict(weights.identity), meta["identity"])
     assert jaxme.fit(weights).events_used == 3
+
+
+def test_weights_version_3():
+    path = FORMATS / "weights_v3.parquet"
+    table, weights = pq.read_table(path), jaxme.read_weights(path)
+    assert json.loads(table.schema.metadata[b"jaxme"])["format_version"] == 3
+    for name in table.column_names:
+        stored = np.ravel(table[name].to_pylist())
+        assert columns_of(weights)[name].ravel().tolist() == stored.tolist()
+    assert [parameter.name for parameter in weights.parameters] == ["fsr", "jet_mass_scale"]
+    assert weights.further["signal_variations"].shape == (3, 12, 9, 11)
 
 
 def test_two_leptons_in_version_2():

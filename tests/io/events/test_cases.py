@@ -128,7 +128,9 @@ def test_the_2015_rntuple_has_five_tags(shared):
     events = jaxme.read_events(
         shared / "public/root/cmsopendata2015_*.root",
         jaxme.load_config(
-            "lhc", selection=vars(jaxme.load_config(CASES / "p4_fullpath.toml").selection)
+            "lhc",
+            selection=vars(jaxme.load_config(CASES / "p4_fullpath.toml").selection),
+            input={"require": {"defaults": False}},
         ),
     )[0]
     assert events.jet_btag.sum() == 5

@@ -12,7 +12,7 @@ from event_examples import assert_same, columns, configured, jagged, warned, wri
 from jaxme.errors import InputError
 from jaxme.io.events import read_events
 from jaxme.settings import Config
-from jaxme.settings.input import Columns
+from jaxme.settings.input import Columns, Require
 
 TABLE = columns()
 CLEAN = read_events(TABLE, Config())[0]
@@ -230,10 +230,10 @@ def test_a_second_lepton_vetoes_unless_it_is_not_good():
         tree[f"Muon_{part}"] = ak.concatenate(
             [tree[f"Muon_{part}"], lists(np.full(6, value))], axis=1
         )
-    tree["Muon_tightId"] = tree["Muon_pt"] != 30
+    tree["Muon_isMine"] = tree["Muon_pt"] != 30
     with pytest.raises(InputError, match="none is left after 'one lepton"):
         read_events(tree, Config())
-    config = configured(input={"columns": Columns(muon_good="Muon_tightId")})
+    config = configured(input={"columns": Columns(muon_good="Muon_isMine")})
     assert_same(read_events(tree, config)[0], CLEAN)
 
 
@@ -268,7 +268,7 @@ def test_public_files(shared, name, at_least_four, exactly_four):
     config = configured(
         selection=LOOSE | {"min_tags": 0, "max_jets": 32},
         collider={"energy": 14000.0},
-        input={"check_beams": False},
+        input={"check_beams": False, "require": Require(defaults=False)},
     )
     events, flow = read_events(shared / "public" / name, config)
     assert (len(events), flow.invalid) == (at_least_four, [])
@@ -284,6 +284,7 @@ def test_public_files_that_cannot_pass(shared, name, why):
 def test_the_atlas_configuration_repeats_the_files_own_cuts(shared):
     path = Path(__file__).parents[3] / "experiments" / "atlas_open_data.toml"
     keys = tomllib.loads(path.read_text())
+    keys["input"]["require"] = Require(**keys["input"]["require"])
     config = configured(**{name: keys[name] for name in ("collider", "selection", "input")})
     events, flow = read_events(shared / "public/root/data.el_selected.root", config)
     assert list(flow.remaining.values()) == [1112] * 4 + [492] * 6
@@ -292,7 +293,7 @@ def test_the_atlas_configuration_repeats_the_files_own_cuts(shared):
 
 def test_the_manuals_mapping(tmp_path):
     page = (Path(__file__).parents[3] / "docs" / "inputs.md").read_text(encoding="utf-8")
-    keys = tomllib.loads(page.split("```toml")[1].split("```")[0])["input"]
+    keys = tomllib.loads(page.split("```toml")[-1].split("```")[0])["input"]
     atlas = tree_of("atlas")
     tree = {name: atlas[name] for name in ("jet_pt", "jet_eta", "jet_phi", "met_phi")}
     tree |= {f"el_{part}": atlas[f"lep_{part}"] for part in ("pt", "eta", "phi", "charge")}

@@ -47,7 +47,7 @@ def test_roles_are_those_that_the_mothers_give():
             pt, eta, mass = (
                 columns[f"Particle.{x}"][row].to_numpy() for x in ("PT", "Eta", "Mass")
             )
-            energy = np.hypot(pt * np.cosh(eta), mass)
+            energy = np.hypot(pt * np.cosh(eta.clip(-20, 20)), mass)
             is_leptonic = {s: abs(code[each[1]]) > 10 for s, each in decays.items()}
             has_tau = any(abs(code[p]) == 15 for each in decays.values() for p in each)
             decay = names.WITH_TAU if has_tau else sum(is_leptonic.values()) or names.ONLY_JETS
