@@ -148,7 +148,7 @@ def test_a_calibration_follows_the_signal_fraction(tmp_path):
     stored = jaxme.load_calibration(tmp_path / "calibration.json")
     assert calibration_to_dict(stored.held) == calibration_to_dict(calibration)
 
-    rigid = replace(stored, other_fractions={})
+    rigid = replace(stored, other_fractions={}, held=None)
     misses, errors = {}, {}
     for fraction in (0.5, 0.6, 1.0):
         others = background[1.0]

@@ -106,17 +106,19 @@ def test_a_ratio_is_that_of_the_event_with_lighter_jets(weights):
 
 @pytest.mark.slow
 def test_the_shipped_calibration_serves_with_and_without_them():
-    free = jaxme.measure(demo(), PRESET, calibration=PRESET)
+    """Other masses give other points, and so a noise of a fifth of the error on the difference."""
+    events, held = demo(500), {"fsr": 0, "jet_mass_scale": 1}
+    both = [
+        jaxme.compute_weights(replace(events, jet_mass=s * events.jet_mass), PRESET)
+        for s in (1, 1.1)
+    ]
+    free, moved = (jaxme.fit(each, calibration=PRESET) for each in both)
     assert free.calibrated and all(free.parameters[name]["error"] for name in SHOWER_PARAMETERS)
-    heavier = replace(demo(), jet_mass=1.1 * demo().jet_mass)
-    moved = jaxme.measure(heavier, PRESET, calibration=PRESET)
-    assert abs(moved.mt - free.mt) < 0.8
-    held = {"fsr": 0, "jet_mass_scale": 1}
-    before, after = (
-        jaxme.measure(e, PRESET, calibration=PRESET, fixed=held) for e in (demo(), heavier)
-    )
-    assert before.calibrated and before.parameters["fsr"] == {"value": 0, "error": 0}
-    assert after.mt - before.mt < -2
+    assert abs(moved.mt - free.mt) < 4 * 0.2 * free.mt_error
+    before, after = (jaxme.fit(each, fixed=held) for each in both)
+    assert after.mt - before.mt < -3
+    without = jaxme.measure(demo(), PRESET, calibration=PRESET, fixed=held)
+    assert without.calibrated and without.parameters["fsr"] == {"value": 0, "error": 0}
 
 
 @pytest.mark.release
@@ -159,26 +161,28 @@ def test_the_dependence_is_learned_from_weights():
     theory, events = load_theory(PRESET), jaxme.generate(6000, PRESET, seed=4)
     reaction, rng = theory.processes[0].reaction, np.random.default_rng(0)
     reading, _ = true_readings(reaction, theory.model, events)
-    # Jets that are 2% heavier, and more radiation near them
-    showers, rest = theory.config.detector.showers, 0.08 * reading.near_count
+    showers, nearer = theory.config.detector.showers, 0.08 * reading.near_count
     densities = [masses.generic_density(events, showers, 4, each) for each in (1.02, 1 / 1.02)]
-    true = np.log(densities[0] / densities[1]).sum(axis=1) / 2 + rest
+    heavier = np.log(densities[0] / densities[1]).sum(axis=1) / 2
+    noise = rng.normal(0, 0.1, (2, len(events)))
 
     def learned(**columns):
         varied = structured({f"weight_fsr_{side}": each for side, each in columns.items()})
         return fit_fsr(replace(events, varied_weights=varied), reaction, theory.model)
 
-    up, down = np.exp([true, -true] + rng.normal(0, 0.1, (2, len(true))))
+    up, down = np.exp([nearer, -nearer] + noise)
     for columns in ({"up": up, "down": down}, {"up": 7 * up}):
         config, warnings = learned(**columns)
         found = fsr.slope(config, reading, 172.5, np)
-        assert warnings == [] and np.polyfit(rest, found, 1)[0] == pytest.approx(1, abs=0.3)
-        assert fsr.mass_scale(config, {"fsr": 1.0}, np) == pytest.approx(1.02, abs=0.004)
+        assert warnings == [] and np.polyfit(nearer, found, 1)[0] == pytest.approx(1, abs=0.15)
+    up, down = np.exp([heavier, -heavier] + noise)
+    config, _ = learned(up=up, down=down)
+    assert fsr.mass_scale(config, {"fsr": 1.0}, np) == pytest.approx(1.02, abs=0.004)
     swapped, (warning,) = learned(up=down, down=up)
     assert swapped == learned(up=up, down=down)[0] and "taken for less radiation" in warning
 
-    for columns in ({}, {"up": np.ones(len(true))}):
+    for columns in ({}, {"up": np.ones(len(events))}):
         config, (warning,) = learned(**columns)
         assert config == theory.config and "stays as configured" in warning
     with pytest.raises(jaxme.InputError, match="weight_fsr_up must be a number"):
-        learned(up=np.where(true > 0.1, np.nan, up))
+        learned(up=np.where(heavier > 0.1, np.nan, up))
