@@ -17,13 +17,17 @@ def read_certified(name: str) -> np.ndarray:
         if Path(name).stat().st_size > _LARGEST_FILE:
             raise ValueError(f"it is above the limit of {_LARGEST_FILE >> 20} MB")
         runs = json.loads(Path(name).read_bytes())
-        rows = [(int(run), *pair) for run, pairs in runs.items() for pair in pairs]
-        run, first, last = np.array(rows).astype(np.int64, casting="safe").T
+        rows = np.array([(run, *pair) for run, pairs in runs.items() for pair in pairs], float)
+        if not rows.size:
+            raise ValueError("it has none")
+        if not ((rows == rows.round()) & (rows >= 0) & (rows < 2**31)).all():
+            raise ValueError("a run or a block is not a whole number")
+        run, first, last = rows.astype(np.int64).T
         if (first > last).any():
             raise ValueError(f"a range of run {run[first > last][0]} ends before it begins")
     except OSError as error:
         raise InputError(f"input.require.certified: cannot read {name}: {error.strerror}") from None
-    except (ValueError, TypeError, AttributeError, RecursionError) as error:
+    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise InputError(
             f'{name} is not a list of certified blocks, such as {{"315257": [[1, 88]]}}: {error}'
         ) from None
