@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxme.inference.constraints import Bounds
 from jaxme.inference.space import Space, make_spline, node_weights, spline_weights
-from jaxme.settings.parameters import SHOWER_PARAMETERS, monomials, sheared
+from jaxme.settings.parameters import FSR, SHOWER_PARAMETERS, monomials, sheared
 
 FINE_POINTS = 97
 #: A projection above this fraction of its peak at the end of its range counts as at the edge.
@@ -29,6 +29,8 @@ _SWEEPS = 10
 #: A shower parameter's range is far wider than any real shower needs. So it cuts a fit short only
 #: if its error is below this share of that range; in a smaller sample it is a harmless bound.
 _NARROW = 1 / 16
+#: The end of fsr hardly moves the mass, so it counts only within half an error of the peak.
+_PINNED = 0.88
 _LONGEST_STEP = 0.5  # of the way from a parameter's nominal value to its end
 
 
@@ -183,6 +185,7 @@ def project(space: Space, values: Array, bounds: Bounds) -> Posterior:
         heights = jnp.exp(-0.5 * margin**2 / jnp.maximum(jnp.diag(covariance)[2:], 1e-30))
         is_wide = jnp.diag(covariance)[2:] > (_NARROW * (bounds.high - bounds.low)[2:]) ** 2
         is_harmless = is_wide & np.isin(space.names[2:], SHOWER_PARAMETERS)
+        is_harmless |= (heights < _PINNED) & np.isin(space.names[2:], FSR)
         edges = jnp.concatenate([edges, jnp.where(is_harmless, 0, heights)])
     return Posterior(
         mt=mt,

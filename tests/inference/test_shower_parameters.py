@@ -96,6 +96,9 @@ def test_the_fit_is_the_closed_form(shifted):
 def test_a_few_events_do_not_count_as_cut_off_but_many_do():
     few = jaxme.fit(toy(12, 4)[0], background=False, fixed={"mt": 172, "kjes": 1})
     assert few.parameters["fsr"]["error"] > 3 and not few.at_edge
+    near = jaxme.fit(toy(3000, 4, fsr=8.3)[0], background=False)
+    assert 1 < (10 - near.parameters["fsr"]["value"]) / near.parameters["fsr"]["error"] < 3
+    assert not near.at_edge
     many = jaxme.fit(toy(3000, 4, jet_mass_scale=1.4)[0], background=False)
     assert many.at_edge and any("range of jet_mass_scale" in text for text in many.warnings)
 
