@@ -14,7 +14,7 @@ from jaxme.errors import InputError
 from jaxme.io.config import load_config
 from jaxme.io.events.read import read_events
 from jaxme.io.events.write import write_events
-from jaxme.io.files import replacing
+from jaxme.io.files import make_folder, replacing
 from jaxme.processes.forward.mixture import generate_mixture
 from jaxme.processes.theory import BoundTheory
 from jaxme.run.simulate import write_sample
@@ -71,10 +71,8 @@ def _write_file(folder: Path, name: str) -> Path:
 
 def _samples_folder(folder: Path) -> Path:
     path = folder / "example_samples"
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
+    make_folder(folder)
+    make_folder(path)
     return path
 
 

@@ -22,7 +22,7 @@ from jaxme.checks import require, require_flag
 from jaxme.errors import InputError
 from jaxme.inference.calibration import CutOff, free_parameters
 from jaxme.io.config import config_from_dict, config_to_dict
-from jaxme.io.files import as_path
+from jaxme.io.files import as_path, make_folder
 from jaxme.processes.theory import shower_parameters
 from jaxme.report import outputs
 from jaxme.run.devices import on_device, with_float64
@@ -152,7 +152,7 @@ def run_analysis(
         samples = [read_samples(each.plan, each.mistakes) for each in topologies]
         if not plan.config.selection.measures_scale:
             samples[0].warnings.extend(combination.scale_doubts(plan))
-        outputs.make_folder(folder)
+        make_folder(folder)
         with claim(folder / outputs.RESULT, overwrite=True):
             blind = bool(plan.blind) and not unblind
             found: list[Findings] = []

@@ -31,6 +31,25 @@ def analyse(file: Path, output: Path, unblind: bool, **options: Any) -> None:
 
 @click.command()
 @click.argument("folder", type=_FOLDER)
+@click.option("--data", multiple=True, metavar="FILES", help="Your own: a file or a quoted glob.")
+@click.option(
+    "--signal",
+    type=(str, float),
+    multiple=True,
+    metavar="FILES MT",
+    help="Your top pairs and their true mass. Repeat it.",
+)
+@click.option(
+    "--background",
+    type=(str, str),
+    multiple=True,
+    metavar="NAME FILES",
+    help="Repeat it for others.",
+)
+@click.option("--training", multiple=True, metavar="FILES", help="To learn your detector from.")
+@click.option(
+    "--config", metavar="PRESET_OR_FILE", help="For your files. CMS's and ATLAS's get lhc-v2."
+)
 @click.option(
     "--showered",
     is_flag=True,
@@ -39,15 +58,21 @@ def analyse(file: Path, output: Path, unblind: bool, **options: Any) -> None:
 @click.option("--jobs", type=click.IntRange(1, 1024), metavar="N", help="Processes for Pythia.")
 @opt.printing
 def init(folder: Path, showered: bool, **options: Any) -> None:
-    """Write a commented analysis file, and samples on which it runs."""
-    from jaxme.analysis import example
+    """Write an analysis file for your own files, or else an example with its samples."""
+    from jaxme.analysis import example, starting
 
     example.check_folder(folder)
-    if showered:
+    files = starting.Files(*(options[key] for key in starting.Files._fields))
+    warnings: list[str] = []
+    if any(files) or options["config"]:
+        if showered:
+            raise click.UsageError("--showered simulates an example, so it takes no files of yours")
+        path, warnings = starting.write_own(folder, files, options["config"])
+    elif showered:
         path = example.write_showered(folder, options["jobs"] or support.default_cores())
     else:
         from jaxme.api.models import load_theory
 
         path = example.write_quick(folder, load_theory)
     text = f"wrote {path}. Run it with:\n  jaxme analyse {path} -o {folder / 'result'}"
-    support.report(options, text, {"output": str(path), "warnings": []})
+    support.report(options, text, {"output": str(path), "warnings": warnings})

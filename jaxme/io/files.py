@@ -89,3 +89,10 @@ def check_version(found: object, known: int, what: str) -> None:
             f"{what} has format_version {found}, from a newer jaxme; version {__version__} reads "
             f"up to {known}. Upgrade with: pip install --upgrade jaxme"
         )
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None

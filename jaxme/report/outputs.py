@@ -13,7 +13,7 @@ from jaxme.analysis.result import AnalysisResult
 from jaxme.errors import InputError, import_extra
 from jaxme.io.calibration import save_calibration
 from jaxme.io.config import save_config
-from jaxme.io.files import replacing
+from jaxme.io.files import make_folder, replacing
 from jaxme.report import latex
 
 RESULT = "result.json"
@@ -82,13 +82,6 @@ def _is_ours(folder: Path, path: Path) -> bool:
         is_older = path.stat().st_mtime <= path.with_name("report.html").stat().st_mtime + 2
         return is_older and "systematics" in load_json(path.with_name(RESULT))
     return False
-
-
-def make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
 
 
 def _write_result(folder: Path, result: AnalysisResult, findings: Findings, page: str) -> None:

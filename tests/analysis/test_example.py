@@ -4,10 +4,15 @@ import math
 import tomllib
 
 import pytest
-from support import ROOT, cli, cli_json
+from click.testing import CliRunner
+from support import DATA, ROOT, cli, cli_json
 
 import jaxme
 from jaxme.analysis import example
+from jaxme.analysis.file import read_plan
+from jaxme.analysis.mistakes import Mistakes
+from jaxme.analysis.samples import read_samples
+from jaxme.cli import main
 
 
 def test_the_showered_example_names_the_samples_that_are_made():
@@ -17,6 +22,43 @@ def test_the_showered_example_names_the_samples_that_are_made():
     made = {f"example_samples/{k}.parquet": v.request.mt[0] for k, v in example.SHOWERED.items()}
     assert named == made
     assert len({each.request.seed for each in example.SHOWERED.values()}) == len(made)
+
+
+def test_init_starts_from_ones_own_files(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(folder)
+
+    def init(name, *words):
+        done = CliRunner().invoke(main.cli, ["init", str(tmp_path / name), *map(str, words)])
+        return done, tmp_path / name / "analysis.toml"
+
+    own = [
+        "--data",
+        "data.parquet",
+        "--signal",
+        "mc_168.parquet",
+        168,
+        "--signal",
+        "mc_172*.parquet",
+        172.5,
+    ]
+    name = 'W "+" jets\\'
+    done, path = init("toy", *own, "--background", name, "w.parquet", "--config", "tevatron")
+    samples = read_samples(plan := read_plan(path, mistakes := Mistakes(path)), mistakes)
+    assert done.exit_code == 0 and list(samples.nominal) == ["signal", name]
+    assert [each.kind for each in plan.systematics] == ["objects", "objects", "tag_efficiency"]
+
+    nano = DATA / "analysis" / "mc_172p5.root"
+    _, path = init("cms", "--data", nano, "--signal", nano, 172.5, "--signal", nano, 170)
+    table = tomllib.loads(path.read_text("utf-8"))
+    assert table["config"] == "lhc-v2" and "Jet masses" in path.read_text("utf-8")
+
+    for words, message in (
+        (own, "give --config"),
+        (own[:5], "two or more masses"),
+        ([*own, "--config", "lhc", "--training", "absent.root"], "absent.root: no such file"),
+    ):
+        done, path = init("refused", *words)
+        assert done.exit_code == 2 and message in done.output and not path.parent.exists()
 
 
 @pytest.mark.release
