@@ -58,7 +58,7 @@ def test_init_starts_from_ones_own_files(folder, tmp_path, monkeypatch):
         ([*own, "--config", "lhc", "--training", "absent.root"], "absent.root: no such file"),
     ):
         done, path = init("refused", *words)
-        assert done.exit_code == 2 and message in done.output and not path.parent.exists()
+        assert message in str(done.exception) and not path.parent.exists()
 
 
 @pytest.mark.release
