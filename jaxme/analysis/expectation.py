@@ -22,6 +22,7 @@ from jaxme.inference import fractions
 from jaxme.inference.fractions import Batch
 from jaxme.inference.local import Local, around
 from jaxme.inference.sample import padded
+from jaxme.settings.parameters import JET_MASS_SCALE
 
 #: The signal fraction that the features assume
 _ASSUMED_FRACTION = 0.7
@@ -95,6 +96,20 @@ class Peak(NamedTuple):
     local: Local  # each channel, at the point of the patch that is nearest to what it sees
 
 
+def _around_in_valley(patch: Patch, values: np.ndarray, points: np.ndarray) -> Local:
+    """With the curvature in ln(jet_mass_scale), which is H - g / s in units of s.
+
+    The shower parameters' valley is narrow, and straight only in that logarithm. Beside its floor
+    the plain curvature shows a saddle. At the peak the two are the same.
+    """
+    local = around(patch.space, values, points)
+    if JET_MASS_SCALE not in patch.space.names:
+        return local
+    i, information = patch.space.names.index(JET_MASS_SCALE), local.information.copy()
+    information[:, i, i] -= (values * local.slopes[:, :, i]).sum(axis=1) / points[:, i]
+    return local._replace(information=information)
+
+
 def _peak(patch: Patch, values: np.ndarray, steps: int) -> Peak:
     """Newton's method. A channel sees b + A x. About a point p, with slopes g and curvature -H,
 
@@ -107,7 +122,7 @@ def _peak(patch: Patch, values: np.ndarray, steps: int) -> Peak:
     held = np.where(free, 0, bounds.low)
     near = np.tile(patch.centre, (len(values), 1))
     for _ in range(steps):
-        local = around(patch.space, values, near)
+        local = _around_in_valley(patch, values, near)
         information = np.einsum("cai,cab,cbj->ij", slopes, local.information, slopes)
         stiffness = (information + precision)[np.ix_(free, free)]
         if not np.linalg.eigvalsh(stiffness).min() > 0:

@@ -3,10 +3,14 @@
 import numpy as np
 import pytest
 
+from jaxme.analysis import expectation
 from jaxme.analysis.controls import Controls
+from jaxme.analysis.patch import patch_near
 from jaxme.analysis.pools import GROUPS
 from jaxme.analysis.profile import make_profile
 from jaxme.analysis.variations import Shift
+from jaxme.api.models import load_theory
+from jaxme.inference.constraints import check_constraints
 
 FEATURES = 60
 SIZE = 2 + FEATURES
@@ -61,3 +65,20 @@ def test_a_noisy_shift_is_used_as_far_as_it_is_known_and_covers():
     masses, errors, _ = np.array([outcome(3.0, 0.3, rng) for _ in range(600)]).T
     assert np.hypot(1, 3 / np.sqrt(10)) < errors.mean() < 1.7
     assert (masses / errors).std() == pytest.approx(1, abs=3 / np.sqrt(2 * 600))
+
+
+@pytest.mark.parametrize("scale", [0.94, 0.97, 1.03])
+def test_the_expected_fit_finds_the_floor_of_a_narrow_valley(scale):
+    """The two shower parameters are correlated by 0.998, as with ``lhc-v2``."""
+    theory = load_theory("lhc-v2")
+    patch = patch_near(
+        173, 1, theory.config, check_constraints(theory.config, theory.parameters, {}, {})
+    )
+    mt, kjes, fsr, masses = patch.space.nodes().T
+    whole = np.log(masses / scale) + 0.02 * fsr
+    squares = (
+        (mt - 172.4) ** 2 * 30 + (kjes - 1) ** 2 * 1e6 + whole**2 * 1e6 + (fsr - 0.3) ** 2 * 1.6
+    )
+    peak = expectation._peak(patch, np.tile(-squares / 4, (2, 1)), 8)
+    assert peak.x == pytest.approx([172.4, 1, 0.3, scale * np.exp(-0.006)], abs=2e-3)
+    assert peak.covariance[2, 2] == pytest.approx(1 / 1.6, rel=0.01)
