@@ -116,7 +116,7 @@ def test_a_prior_that_both_share_counts_once(folder, monkeypatch):
 
     def ratios(model, process, rows):
         shape = 3, 25 if process.uses_mass else 1, 21
-        return {normalise.row_name(row): np.zeros(shape) for row in rows}
+        return {normalise.row_name(model, row): np.zeros(shape) for row in rows}
 
     monkeypatch.setattr(normalise, "compute_ratios", ratios)
     monkeypatch.setattr(normalise, "_store", lambda *_: None)

@@ -11,6 +11,7 @@ from toy_analysis import CHUNK, DATA_MASS, toy_columns, toy_weigh, write
 import jaxme
 from jaxme.analysis.plan import Change
 from jaxme.api import analysing
+from jaxme.detector.raw import with_jets_times
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("toy_densities")]
 B_SCALE = {"name": "b", "jets": {"scale": 0.01, "flavour": "b"}, "samples": "signal"}
@@ -167,9 +168,11 @@ def test_the_outlook_and_the_budget_before_profiling(run, findings):
 
 @pytest.mark.release
 def test_a_profile_finds_a_nuisance_and_covers(run, folder):
-    """The lepton measures the mass without the b jets' scale."""
-    background = toy_columns(500, 6, process="background", b_scale=1.02)
-    write(folder / "shifted.parquet", toy_columns(1500, 5, DATA_MASS, b_scale=1.02), background)
+    """The lepton and the missing momentum tell the b jets' scale from the mass."""
+    parts = toy_columns(1500, 5, DATA_MASS), toy_columns(500, 6, process="background")
+    events = jaxme.read_events(list(parts))[0]
+    shifted = with_jets_times(events, np.where(events.jet_btag, 1.02, 1))
+    jaxme.write_events(shifted, folder / "shifted.parquet")
     profiled = run([{**B_SCALE, "profile": True}], data="shifted.parquet")
     result, entry = profiled.result, profiled.result.systematics[0]
     plain = result.details["unprofiled"]

@@ -153,7 +153,7 @@ def test_generated_values_are_fitted(preset):
     for name, value in truth.items():
         found = result.parameters[name]
         assert abs(found["value"] - value) < 3 * found["error"]
-    assert result.parameters["fsr"]["error"] < 1
+    assert result.parameters["fsr"]["error"] < truth["fsr"] / 2
 
 
 @pytest.mark.slow
