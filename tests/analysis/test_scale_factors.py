@@ -5,7 +5,6 @@ import json
 import correctionlib
 import numpy as np
 import pytest
-from support import ROOT
 from toy_analysis import toy_columns, write, write_analysis
 
 import jaxme
@@ -16,7 +15,6 @@ from jaxme.analysis.plan import ScaleFactor, Source
 from jaxme.analysis.samples import read_samples
 from jaxme.detector.observables import tag_count
 
-PUBLIC = ROOT.parent / "shared" / "public"
 SLOPE = {"name": "slope", "of": "muons", "file": "slope.json", "correction": "slope"}
 SLOPE |= {"inputs": {"size": 0.002}}
 
@@ -113,13 +111,11 @@ def test_a_varied_factor_shifts_the_mass_as_the_same_weights_do(run, folder):
 
 
 @pytest.mark.slow
-def test_the_factors_of_cms_are_those_of_correctionlib():
-    if not PUBLIC.exists():
-        pytest.skip("CMS's files are not part of the project")
+def test_the_factors_of_cms_are_those_of_correctionlib(shared):
     import uproot
 
     def entry(name, of, file, inputs, **more):
-        path = str(PUBLIC / "corrections" / f"UL18_{file}.json.gz")
+        path = str(shared / "public" / "corrections" / f"UL18_{file}.json.gz")
         own = correctionlib.CorrectionSet.from_file(path)[name]
         return ScaleFactor(name, of, file=path, correction=name, inputs=inputs, **more), own
 
@@ -140,7 +136,7 @@ def test_the_factors_of_cms_are_those_of_correctionlib():
         entry("deepJet_incl", "tags", "btagging", medium, flavour="light"),
         strict=True,
     )
-    path = PUBLIC / "root" / "nano_tt_v12.root"
+    path = shared / "public" / "root" / "nano_tt_v12.root"
     config = jaxme.load_config("lhc-v2", input={"columns": {"weight": "none"}})
     pool = pools.read_pool("x", [Source((str(path),))], config, ["Pileup_nTrueInt"], entries)
     events, efficiencies = pool.nominal.events, pool.parts[0].scaling.efficiencies.reshape(-1, 3)

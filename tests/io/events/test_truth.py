@@ -5,7 +5,6 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 from event_examples import CASES, assert_same, warned, write_root
-from support import ROOT
 
 import jaxme
 from jaxme.detector import events as names
@@ -17,7 +16,6 @@ from jaxme.detector.training import of_topology
 LOOSE = {"min_tags": 0, "met": 0, "electron_eta": 2.4, "muon_eta": 2.4, "delta_r": 0.4}
 CONFIG = jaxme.load_config("lhc-v2", selection=LOOSE)
 DILEPTON = jaxme.load_config("lhc-dilepton", selection=LOOSE)
-PUBLIC = ROOT.parent / "shared" / "public" / "root"
 
 
 def delphes(kind):
@@ -124,10 +122,8 @@ def test_the_nearest_pairs_are_matched_first_and_a_role_needs_one_quark():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["nano_tt_v12.root", "NanoAODv5_sample.root"])
-def test_nanoaod_has_its_peaks_in_the_right_places(name):
-    if not (PUBLIC / name).exists():
-        pytest.skip("CMS's files are not part of the project")
-    events = jaxme.read_events(PUBLIC / name, CONFIG)[0]
+def test_nanoaod_has_its_peaks_in_the_right_places(shared, name):
+    events = jaxme.read_events(shared / "public/root" / name, CONFIG)[0]
     for roles, count, mass in (([names.LIGHT], 2, 80.4), ([names.LIGHT, names.B_HAD], 3, 172.5)):
         chosen = np.isin(events.jet_role, roles)
         masses = mass_of(events, events.jet_parton_energy / np.cosh(events.jet_eta), chosen)
