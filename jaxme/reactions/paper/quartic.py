@@ -1,5 +1,7 @@
 """The paper's leptonic side: the b's energy and the neutrino's pz from two masses, in float64."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -45,14 +47,14 @@ def solve_leptonic(
     w_part, top_part, lean = s_w / (2 * lepton.e), (s_top - s_w) / 2, lepton.e * gap / 2
     cx, cy, across = left[0] / _UNIT, left[1] / _UNIT, n[0] ** 2 + n[1] ** 2
     # E_b (E_nu - m_z pz) and E_b (E_nu - n_z pz) are quadratics in E_b, lowest power first.
-    u = (0, w_part / _UNIT + m[0] * cx + m[1] * cy, -(m[0] * n[0] + m[1] * n[1]))
-    v = (top_part / _UNIT**2, n[0] * cx + n[1] * cy - lean / _UNIT, -across)
+    u: list[Any] = [0, w_part / _UNIT + m[0] * cx + m[1] * cy, -(m[0] * n[0] + m[1] * n[1])]
+    v: list[Any] = [top_part / _UNIT**2, n[0] * cx + n[1] * cy - lean / _UNIT, -across]
     det = jnp.where(jnp.abs(n[2] - m[2]) < 1e-5, 1e-5, n[2] - m[2])
     e, z = (
         [n[2] * i - m[2] * j for i, j in zip(u, v, strict=True)],
         [i - j for i, j in zip(u, v, strict=True)],
     )
-    pt2 = (0, 0, cx**2 + cy**2, -2 * (n[0] * cx + n[1] * cy), across)
+    pt2: list[Any] = [0, 0, cx**2 + cy**2, -2 * (n[0] * cx + n[1] * cy), across]
     terms = [
         sum(e[i] * e[k - i] - z[i] * z[k - i] for i in range(3) if 0 <= k - i < 3) - det**2 * pt2[k]
         for k in range(5)
