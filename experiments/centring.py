@@ -1,6 +1,6 @@
 """Set ``leptonic_b`` so that a showered model returns the mass of its own training sample.
 
-``fit-detector`` integrates nothing, so it cannot see what its misfit does to a fitted mass. Here
+``fit-detector`` fits each part by itself, and leaves what its misfit does to a fitted mass. Here
 the training sample is fitted, and one secant step removes the offset:
 
     leptonic_b' = leptonic_b - (fitted mass - true mass) / (d fitted mass / d leptonic_b)

@@ -4,7 +4,8 @@
     python experiments/make_presets.py --steps normalisations  # after a change that moves sigma_obs
     python experiments/make_presets.py --steps check           # after one that moves any point
 
-Samples are simulated into the output folder, and a later run uses them again. The first presets are
+Samples are simulated into the output folder, and a later run uses them again. Those of delphes-cms
+are made first, by delphes_samples.py, into the folder "delphes" there. The first presets are
 released, so their detectors are never fitted again. Normalisations that exist are kept, unless
 --all is given, and those that no preset needs are deleted.
 """
@@ -52,8 +53,12 @@ STEPS += ("demo", "check")
 LEARNED = tuple(preset for preset in PRESETS if preset not in samples.NAMES)
 #: Of a proposal network's training, from nothing and from one that ships
 GENERATIONS = 700, 300
-#: With their training samples. The LHC's model returns the mass as it is fitted.
-CENTRED = {"tevatron-v2": "training", "tevatron-dilepton-v2": "dilepton_training"}
+#: With their training samples. lhc-v2 returns the mass as it is fitted.
+CENTRED = {
+    "tevatron-v2": "training",
+    "tevatron-dilepton-v2": "dilepton_training",
+    pools.DELPHES: "training",
+}
 #: With their samples that have shower weights
 RESPONSES = {
     "tevatron-v2": "response",
@@ -64,6 +69,12 @@ HEADER = """\
 # {collider}, with {jets}. experiments/make_presets.py fits [detector] to
 # Pythia 8.317 events in a generic detector, which is no experiment's.
 """
+DELPHES_HEADER = """\
+# p p at 13 TeV, with four to six jets. experiments/make_presets.py fits [detector] to Pythia 8
+# events with the underlying event, through the CMS card of Delphes 3.5, without pile-up.
+"""
+LHC_CUTS = {"lepton_pt": 25, "electron_eta": 2.4, "muon_eta": 2.4}
+LHC_CUTS |= {"jet_pt": 25, "jet_eta": 2.4, "leading_jet_pt": 0}
 
 
 def softer_jet_rate(events, cuts):
@@ -83,7 +94,7 @@ def learned(collider, options, **switches):
     w_jets, _ = jaxme.read_events(samples.path(collider, "wjets_training", options), config)
     radiation = {"w_jets": softer_jet_rate(w_jets, config.selection)}
     config = jaxme.load_config(config, detector={"showers": {"radiation": radiation}})
-    return jaxme.fit_detector(samples.path(collider, "training", options), config)
+    return jaxme.fit_detector(samples.path(collider, "training", options), config, held_out=0)
 
 
 def learned_dilepton(collider, options):
@@ -94,7 +105,8 @@ def learned_dilepton(collider, options):
         background={"scale": 91.188},
         detector={"met": {"constrain": True}},
     )
-    return jaxme.fit_detector(samples.path(collider, "dilepton_training", options), config)
+    training = samples.path(collider, "dilepton_training", options)
+    return jaxme.fit_detector(training, config, held_out=0)
 
 
 def learned_showered_dilepton(collider, options):
@@ -105,10 +117,21 @@ def learned_showered_dilepton(collider, options):
     showers = replace(showers, radiation=radiation, corrected=False, correction=Network())
     detector = replace(config.detector, showers=showers, stray=Stray())
     training = samples.path(collider, "dilepton_training", options)
-    return jaxme.fit_detector(training, replace(config, detector=detector))
+    return jaxme.fit_detector(training, replace(config, detector=detector), held_out=0)
 
 
-LEARNERS = {"v2": learned, "dilepton": learned_dilepton, "dilepton-v2": learned_showered_dilepton}
+def learned_delphes(_, options):
+    """Onwards from lhc-v2, whose dependence on fsr and whose W + jets stay."""
+    config = jaxme.load_config("lhc-v2", selection=LHC_CUTS)
+    return jaxme.fit_detector(pools.delphes_paths("training", options), config, held_out=0)
+
+
+LEARNERS = {
+    "v2": learned,
+    "dilepton": learned_dilepton,
+    "dilepton-v2": learned_showered_dilepton,
+    "cms": learned_delphes,
+}
 
 
 def write_preset(preset, config):
@@ -116,12 +139,17 @@ def write_preset(preset, config):
     jets = "two leptons and two to six jets" if "dilepton" in preset else "four to six jets"
     jaxme.save_config(config, path)
     text = path.read_text("utf-8").removeprefix('base = "none"\n')
-    header = HEADER.format(collider=samples.NAMES[pools.collider_of(preset)], jets=jets)
+    header = DELPHES_HEADER
+    if preset != pools.DELPHES:
+        header = HEADER.format(collider=samples.NAMES[pools.collider_of(preset)], jets=jets)
     path.write_text(header + text, "utf-8")
 
 
 def centre_preset(preset, options):
-    training = samples.path(pools.collider_of(preset), CENTRED[preset], options)
+    if preset == pools.DELPHES:
+        training = pools.delphes_paths(CENTRED[preset], options)
+    else:
+        training = samples.path(pools.collider_of(preset), CENTRED[preset], options)
     write_preset(preset, centring.centred(jaxme.load_config(preset), training, options))
 
 
@@ -172,9 +200,14 @@ def write_normalisations(presets, everything):
 
 
 def write_calibration(preset, options):
-    """A dilepton one is for pure top pairs, since Z + jets are a few per cent of tagged events."""
+    """A dilepton one is for pure top pairs, since Z + jets are a few per cent of tagged events.
+
+    So is Delphes's, since Pythia alone makes no W + 4 jets at a bearable cost.
+    """
     signal, background, size = pools.signal_weights(preset, options), None, 300
-    if "dilepton" not in preset:
+    if preset == pools.DELPHES:
+        size = 1000
+    elif "dilepton" not in preset:
         background, size = pools.background_weights(preset, options), 1000
     calibration = jaxme.calibrate(signal, background, size=size)
     if len(calibration.names) > 2:

@@ -5,6 +5,7 @@ Weights are kept in pieces, so that an interrupted run goes on and a longer one 
 
 import math
 
+import delphes_samples
 import physics_common as common
 import samples
 
@@ -18,6 +19,8 @@ PIECE = 2500
 HELD = {"fsr": 0.0, "jet_mass_scale": 1.0}
 #: The samples in k are the nominal ones' first events, rescaled. They need only give a slope.
 SCALED_ROWS = {"tops": 3 * PIECE, "wjets": PIECE}
+#: The preset whose samples are Delphes's files. Each is a piece, and so many are rescaled.
+DELPHES, DELPHES_MASSES, SCALED_FILES = "delphes-cms", (165.0, NOMINAL, 180.0), 4
 
 
 def add_options(parser):
@@ -48,8 +51,26 @@ def events(preset, mt, kjes, options):
     return jaxme.read_events(stored(preset, mt, kjes, options), preset, scale_jets=kjes)[0]
 
 
+def delphes_paths(use, options):
+    """They must have been made into this folder by delphes_samples.py."""
+    return delphes_samples.paths(use, options.output / "delphes")
+
+
+def delphes_weights(mt, kjes, options):
+    pieces = []
+    for file in delphes_paths(f"calibration_{mt:g}", options)[
+        : None if kjes == 1 else SCALED_FILES
+    ]:
+        path = options.output / "pools" / f"{DELPHES}_{file.stem}_{kjes:g}.parquet"
+        arguments = {"scale_jets": kjes, "jobs": options.jobs}
+        pieces.append(common.kept_weights(path, lambda file=file: file, DELPHES, **arguments))
+    return jaxme.read_weights(pieces)
+
+
 def weights(preset, mt, kjes, options):
     """Of those ``events``."""
+    if preset == DELPHES:
+        return delphes_weights(mt, kjes, options)
     table, pieces = stored(preset, mt, kjes, options), []
     for start in range(0, len(table), PIECE):
         path = options.output / "pools" / f"{preset}_{mt or 0:g}_{kjes:g}_{start}.parquet"
@@ -61,7 +82,8 @@ def weights(preset, mt, kjes, options):
 
 def signal_weights(preset, options):
     """Of top pairs, by their true (m_t, k)."""
-    return {point: weights(preset, *point, options) for point in points()}
+    masses = DELPHES_MASSES if preset == DELPHES else samples.MASSES
+    return {point: weights(preset, *point, options) for point in points(masses)}
 
 
 def background_weights(preset, options):

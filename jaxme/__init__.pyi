@@ -5,12 +5,12 @@ from .api.calibrating import calibrate as calibrate
 from .api.calibrating import pseudo_experiments as pseudo_experiments
 from .api.discriminating import discriminants as discriminants
 from .api.events import detector_parameters as detector_parameters
-from .api.events import fit_detector as fit_detector
 from .api.events import generate as generate
 from .api.events import read_events as read_events
 from .api.fitting import fit as fit
 from .api.fitting import likelihood as likelihood
 from .api.fitting import measure as measure
+from .api.learning import fit_detector as fit_detector
 from .api.models import Theory as Theory
 from .api.reconstructing import reconstruct as reconstruct
 from .api.simulating import simulate as simulate

@@ -26,7 +26,7 @@ from jaxme.run.workers import Job, chunk_count
 from jaxme.settings import model_settings
 
 #: Raise it when the same inputs would give other contents.
-_REVISION = 3
+_REVISION = 4
 _PER_EVENT = ("lepton_id", "lepton_pt", "lepton_eta", "lepton_phi", "met_pt", "met_phi")
 _SECOND_LEPTON = ("lepton2_id", "lepton2_pt", "lepton2_eta", "lepton2_phi")
 _PER_JET = ("jet_pt", "jet_eta", "jet_phi", "jet_mass", "jet_btag", "jet_tag_score")

@@ -66,9 +66,18 @@ class Findings:
 
 
 def measure(
-    plan: Plan, samples: Samples, job: Job, workers: Workers, cache: Path, blind: bool
+    plan: Plan,
+    samples: Samples,
+    job: Job,
+    workers: Workers,
+    cache: Path,
+    blind: bool,
+    held_out: dict[str, Any] | None,
 ) -> Findings:
-    """``job`` has the configuration with any learned detector. Its grid may prove ``CutOff``."""
+    """``job`` has any learned detector, and ``held_out`` the verdict on that.
+
+    The grid may prove ``CutOff``.
+    """
     config = job.theory.config
 
     def fit_of(weights: Weights, calibration: Calibration | None = None, k: float = 1.0) -> Result:
@@ -141,6 +150,7 @@ def measure(
         "mt_expected_error": float(np.median(errors)),
         "goodness_of_fit": goodness(controls, everything),
         "subsets": subsets,
+        "held_out": held_out,
         "quick": [
             s.name for s in plan.systematics if varier.is_quick(s) or varier.needs_no_integral(s)
         ],

@@ -1,12 +1,11 @@
 """A whole measurement from one analysis file."""
 
-import json
 import logging
 from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxme.analysis import cache, combination
 from jaxme.analysis.calibrating import constraints_for
@@ -16,7 +15,7 @@ from jaxme.analysis.mistakes import Mistakes
 from jaxme.analysis.plan import Plan
 from jaxme.analysis.result import AnalysisResult
 from jaxme.analysis.samples import Samples, read_samples
-from jaxme.api.events import learn_detector
+from jaxme.api.learning import learn_detector
 from jaxme.api.models import Theory, joined, make_model, read_theory
 from jaxme.checks import require, require_flag
 from jaxme.errors import InputError
@@ -44,10 +43,16 @@ class _Topology(NamedTuple):
     mistakes: Mistakes
 
 
-def _learned(plan: Plan, theory: Theory, samples: Samples, folder: Path) -> Config:
-    """The configuration, with the detector of any training sample. Its warnings join the others."""
+def _learned(
+    given: _Topology, samples: Samples, device: str | None, workers: Workers, folder: Path
+) -> tuple[Config, dict[str, Any] | None]:
+    """The configuration, with the detector of any training sample, and the verdict on that.
+
+    Its warnings join the others.
+    """
+    plan, theory, _ = given
     if samples.training is None:
-        return plan.config
+        return plan.config, None
     events, flow = samples.training
     arrays = [array for array in vars(events).values() if array is not None]
     name = cache.digest(
@@ -56,13 +61,15 @@ def _learned(plan: Plan, theory: Theory, samples: Samples, folder: Path) -> Conf
         *arrays,
     )
 
-    def learn() -> dict[str, object]:
-        config, warnings = learn_detector(events, plan.config, theory)
-        return json.loads(json.dumps({"config": config_to_dict(config), "warnings": warnings}))  # type: ignore[no-any-return]
+    def learn() -> dict[str, Any]:
+        learned = learn_detector(events, plan.config, theory, workers, device)
+        verdict = learned.verdict and learned.verdict.as_dict()
+        config = config_to_dict(learned.config)
+        return {"config": config, "verdict": verdict, "warnings": learned.warnings}
 
     found = cache.kept(folder / f"detector-{name}.json", learn, cache.save_json, cache.load_json)
     samples.warnings.extend(f"training: {text}" for text in (*flow.warnings, *found["warnings"]))
-    return config_from_dict(found["config"])
+    return config_from_dict(found["config"]), found["verdict"]
 
 
 def _measured(
@@ -75,12 +82,12 @@ def _measured(
 ) -> Findings:
     """On a grid that is widened until it cuts off no fit."""
     plan, theory, _ = given
-    config = _learned(plan, theory, samples, folder)
+    config, verdict = _learned(given, samples, device, workers, folder)
     widenings = 0
     while True:
         try:
             job = Job(theory.bind(config).without(plan.fixed), device=device)
-            return measure(plan, samples, job, workers, folder, blind)
+            return measure(plan, samples, job, workers, folder, blind, verdict)
         except CutOff as error:
             grid = None
             with suppress(InputError):

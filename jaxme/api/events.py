@@ -1,24 +1,20 @@
-"""Reading and generating events, and learning the detector from them."""
+"""Reading and generating events."""
 
 import logging
 from collections.abc import Mapping, Sequence
 
-from jaxme.api.models import ConfigSource, Square, Theory, Values, joined, load_theory
+from jaxme.api.models import ConfigSource, Square, Theory, Values, load_theory
 from jaxme.checks import require, require_number, require_type, require_whole
 from jaxme.detector import parameters as detector_arrays
 from jaxme.detector.cutflow import CutFlow
 from jaxme.detector.events import Events
 from jaxme.detector.model import TransferFn
-from jaxme.detector.responses import response_of
 from jaxme.errors import InputError
 from jaxme.io import events as readers
 from jaxme.io.config import load_config
 from jaxme.io.events.sources import EventSource
 from jaxme.processes.forward.mixture import MAX_EVENTS, generate_mixture
 from jaxme.processes.interface import Process
-from jaxme.reactions.presets import shipped_processes
-from jaxme.run.devices import on_device, with_float64
-from jaxme.settings import Config
 
 
 def log_warnings(warnings: Sequence[str]) -> None:
@@ -109,50 +105,6 @@ def generate(
         kjes=require_number("kjes", kjes, 0.5, 2),
         seed=require_whole("seed", seed, 0),
     )
-
-
-def learn_detector(events: Events, config: Config, theory: Theory) -> tuple[Config, list[str]]:
-    """``fit_detector`` for selected events, and its warnings."""
-    # Nothing else waits for optax to be imported.
-    from jaxme.detector.fit import fit_detector
-    from jaxme.detector.showers.fit import knows_sources
-    from jaxme.detector.training import of_topology
-    from jaxme.processes.learning.correction import fit_correction
-    from jaxme.processes.learning.fsr import fit_fsr
-    from jaxme.processes.learning.rates import fit_rates
-
-    reaction = shipped_processes(config)[0].reaction
-    events, left_out = of_topology(events, config)
-    with on_device(with_float64(None)):
-        fitted, warnings = fit_detector(events, config)
-        if response_of(config).whole_event and knows_sources(events, config):
-            fitted = fit_rates(events, reaction, theory.bind(fitted).model)
-            if reaction.corrected and config.detector.showers.corrected:
-                fitted = fit_correction(events, reaction, theory.bind(fitted).model)
-        if response_of(config).whole_event:
-            fitted, more = fit_fsr(events, reaction, theory.bind(fitted).model)
-            warnings += more
-    return fitted, [*left_out, *warnings]
-
-
-def fit_detector(
-    source: EventSource, config: ConfigSource = "tevatron", *, theory: Theory | None = None
-) -> Config:
-    """The configuration with its detector learned from simulation, by maximum likelihood.
-
-    Args:
-        source: Events as for ``read_events``, with the truth columns or a generator's record.
-        config: Supplies the selection, the |eta| regions and the switches, which are all kept.
-        theory: A showered detector is learned against the top pairs of its functions.
-
-    >>> jaxme.fit_detector(jaxme.generate(3000))
-    <Config: ppbar at 1960 GeV, qq, with background>
-    """
-    config = load_config(config)
-    events, flow = readers.read_events(source, config)
-    fitted, warnings = learn_detector(events, config, joined(theory))
-    log_warnings([*flow.warnings, *warnings])
-    return fitted
 
 
 def detector_parameters(config: ConfigSource = "tevatron") -> detector_arrays.DetectorParameters:

@@ -74,8 +74,17 @@ def generate(output: Path, events: int, **options: Any) -> None:
 @click.command("fit-detector")
 @click.argument("sources", nargs=-1, required=True, metavar="FILES...")
 @opt.output("The complete configuration, in TOML.")
+@click.option(
+    "--held-out",
+    type=float,
+    default=0.2,
+    show_default=True,
+    metavar="SHARE",
+    help="The share of the events, up to 2,000, that only judge the result.",
+)
 @opt.reading
 @opt.theory
+@opt.workers
 @opt.plot(None)
 @opt.printing
 def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None:
@@ -83,34 +92,35 @@ def fit_detector(sources: tuple[str, ...], output: Path, **options: Any) -> None
 
     All else is copied from --config. The plot goes beside the output unless --plot is given.
     """
-    from jaxme.api.events import learn_detector
+    from jaxme.api.learning import learn_detector, plot_learned
     from jaxme.api.models import joined
-    from jaxme.detector.training import of_topology
     from jaxme.io.config import config_to_dict, save_config
     from jaxme.io.events import read_events
-    from jaxme.report.detector import plot_detector
+    from jaxme.run.weights import make_workers
 
     support.check_output(output, *sources)
-    config, plot = (
-        support.configuration(options),
-        support.plot_path(options, output.with_suffix(".png")),
-    )
+    config, theory = support.configuration(options), joined(support.theory(options))
+    plot = support.plot_path(options, output.with_suffix(".png"))
     reading = {key: options[key] for key in ("scale_jets", "max_events")}
     events, flow = read_events(list(sources), config, **reading)
-    events, left_out = of_topology(events, config)
-    support.say(f"fitting {len(events)} selected events")
-    fitted, warnings = learn_detector(events, config, joined(support.theory(options)))
-    save_config(fitted, output)
+    with support.workers(options) as running:
+        device = running.pop("device")
+        given = theory, make_workers(**running), device, options["held_out"]
+        learned = learn_detector(events, config, *given)
+    save_config(learned.config, output)
     if plot is not None:
-        plot_detector(events, fitted, plot)
+        plot_learned(learned, config, theory, plot)
     data = {
         "output": str(output),
         "plot": plot and str(plot),
-        "events_used": len(events),
-        "warnings": [*flow.warnings, *left_out, *warnings],
+        "events_used": len(learned.events) + len(learned.held_out),
+        "held_out": learned.verdict and learned.verdict.as_dict(),
+        "warnings": [*flow.warnings, *learned.warnings],
+        "detector": config_to_dict(learned.config)["detector"],
     }
-    text = f"wrote {output}" + (f" and {plot}" if plot else "")
-    support.report(options, text, {**data, "detector": config_to_dict(fitted)["detector"]})
+    lines = [str(learned.verdict)] if learned.verdict else []
+    lines.append(f"wrote {output}" + (f" and {plot}" if plot else ""))
+    support.report(options, "\n".join(lines), data)
 
 
 @click.command()

@@ -1,5 +1,6 @@
-"""The fitted detector against the simulation that it was learned from."""
+"""The fitted detector against the simulation."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxme.detector.events import CHANNELS, Events
 from jaxme.detector.training import jet_sample, lepton_sample, measured_pair_pt, recoil_sample
 from jaxme.detector.transfer import jet_density, jet_survival, lepton_resolution
 from jaxme.report.fit import save_figure
+from jaxme.report.learned_showers import Panel
 from jaxme.settings import Config
 
 _CURVE_ENTRIES = 2000
@@ -41,12 +43,45 @@ def _compare(
     )
 
 
-def plot_detector(events: Events, config: Config, path: Path) -> None:
+def _plot_showers(figure: Any, found: Mapping[str, Panel], columns: int) -> None:
+    panels = figure.subplots(-(-len(found) // columns), columns, squeeze=False).flat
+    for axes, (label, panel) in zip(panels, found.items(), strict=False):
+        centres = (panel.edges[1:] + panel.edges[:-1]) / 2
+        axes.errorbar(centres, *panel.simulation, fmt="k.", ms=3, lw=0.7, label="simulation")
+        for (name, values), colour in zip(panel.models.items(), ("0.6", "C0"), strict=False):
+            axes.stairs(values, panel.edges, baseline=None, color=colour, label=name)
+        axes.set(xlabel=label, ylabel=panel.y_label)
+    figure.axes[0].legend(fontsize="small")
+    for axes in figure.axes:
+        axes.set_visible(axes.has_data())
+
+
+def plot_detector(
+    events: Events,
+    config: Config,
+    path: Path,
+    title: str = "",
+    showers: Mapping[str, Panel] | None = None,
+) -> None:
+    """The plain parts, under the panels of any ``showers``."""
+    columns = max(len(config.detector.jets.eta_edges) + 1, 4)
+    rows = -(-len(showers or ()) // columns)
+    figure = Figure(figsize=(3.3 * columns, 8.5 + 2.5 * rows), layout="constrained")
+    figure.suptitle(title)
+    if showers:
+        upper, lower = figure.subfigures(2, height_ratios=(2.5 * rows, 8.5))
+        _plot_showers(upper, showers, columns)
+        lower.suptitle("The plain parts")
+        _plot_plain(lower, events, config, columns)
+    else:
+        _plot_plain(figure, events, config, columns)
+    save_figure(figure, path)
+
+
+def _plot_plain(figure: Any, events: Events, config: Config, columns: int) -> None:
     """One panel for each jet flavour and region, each lepton, the pair's pT and its measurement."""
     detector = config.detector
     borders = (0, *detector.jets.eta_edges, config.selection.jet_eta)
-    columns = max(len(borders) - 1, 4)
-    figure = Figure(figsize=(3.3 * columns, 8.5), layout="constrained")
     panels = figure.subplots(3, columns)
     x = np.linspace(-80, 60, 141)
     for is_b, rows in enumerate((detector.jets.light, detector.jets.b)):
@@ -108,4 +143,3 @@ def plot_detector(events: Events, config: Config, path: Path) -> None:
     panels[1, 0].legend(loc="lower center")
     for axes in panels.flat:
         axes.set_visible(axes.has_data())
-    save_figure(figure, path)

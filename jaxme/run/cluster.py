@@ -87,9 +87,16 @@ def _result(future: Any, roll: _Roll) -> Any:
 
 
 def on_cluster(
-    client: Any, work_fn: Callable[..., T], shared: Any, tasks: Iterable[tuple[Any, ...]]
+    client: Any,
+    work_fn: Callable[..., T],
+    shared: Any,
+    tasks: Iterable[tuple[Any, ...]],
+    ahead: bool = True,
 ) -> Generator[T]:
-    """``work_fn(shared, *task)`` for every task, in the order that they finish."""
+    """``work_fn(shared, *task)`` for every task, in the order that they finish.
+
+    With ``ahead``, more are handed out than can run.
+    """
     distributed = import_extra("distributed", "dask", "a cluster")
     roll = _Roll(client)
     waiting = iter(tasks)
@@ -99,8 +106,8 @@ def on_cluster(
         # A task, not scattered data, so that the scheduler can make it again when a worker is lost.
         sent = client.submit(_same, shared, pure=False)
         while True:
-            room = 2 * roll.count() + _SPARE_TASKS - len(running)
-            for task in islice(waiting, max(room, 0)):
+            most = 2 * roll.count() + _SPARE_TASKS if ahead else roll.count() + 1
+            for task in islice(waiting, max(most - len(running), 0)):
                 future = client.submit(work_fn, sent, *task, pure=False)
                 future.add_done_callback(finished.put)
                 running.add(future)

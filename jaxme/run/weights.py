@@ -1,11 +1,12 @@
 """Events in, weights out: in memory, or to a file by a run that can be resumed."""
 
 import logging
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
+from itertools import starmap
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -25,11 +26,12 @@ from jaxme.run.lock import claim
 from jaxme.run.normalise import normalisation_of
 from jaxme.run.proposals import with_proposals
 from jaxme.run.resume import Store
-from jaxme.run.workers import MAX_JOBS, Finished, Job, chunk_count, run_chunks, split
+from jaxme.run.workers import MAX_JOBS, Finished, Job, chunk_count, run_chunks, run_tasks, split
 from jaxme.tuning import tuning_for
 
 #: Called with the events finished so far and their total.
 ProgressFn = Callable[[int, int], object]
+Made = TypeVar("Made")
 _log = logging.getLogger("jaxme")
 
 
@@ -47,6 +49,16 @@ class Workers(NamedTuple):
     def platform(self, device: str | None) -> str:
         """The kind of device that integrates. A cluster is taken for CPUs unless one is named."""
         return platform_of(device) if self.client is None else (device or "cpu").partition(":")[0]
+
+    def each(self, fn: Callable[..., Made], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Made]:
+        """``fn(*task)`` on any cluster, in the order that they finish, and otherwise here."""
+        if self.client is None:
+            return starmap(fn, tasks)
+        return run_tasks(self.client, fn, tasks)
+
+    def call(self, fn: Callable[..., Made], *arguments: Any) -> Made:
+        (found,) = self.each(fn, [arguments])
+        return found
 
 
 def make_workers(jobs: int, client: Any, progress_fn: ProgressFn | None) -> Workers:

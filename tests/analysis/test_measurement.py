@@ -11,7 +11,9 @@ from toy_analysis import CHUNK, DATA_MASS, toy_columns, toy_weigh, write
 import jaxme
 from jaxme.analysis.plan import Change
 from jaxme.api import analysing
+from jaxme.api.learning import Learned
 from jaxme.detector.raw import with_jets_times
+from jaxme.inference.merit import Closure, Verdict
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("toy_densities")]
 B_SCALE = {"name": "b", "jets": {"scale": 0.01, "flavour": "b"}, "samples": "signal"}
@@ -206,13 +208,17 @@ def test_a_background_of_one_channel_and_without_a_density(run, folder):
 def test_a_learned_detector_is_used_and_kept(run, monkeypatch):
     calls = []
 
-    def learn_fn(events, config, theory):
+    def learn_fn(events, config, *how):
         calls.append(len(events))
-        return jaxme.load_config(config, input={"tree": "learned"}), ["few b jets"]
+        fits = (Closure(mt, 0.7, 1.0, 0.01, 31.0, False) for mt in (175.1, 172.3))
+        verdict = Verdict(2000, 172.5, 0.31, 0.02, *fits)
+        config = jaxme.load_config(config, input={"tree": "learned"})
+        return Learned(config, events, events, verdict, ["few b jets"])
 
     monkeypatch.setattr(analysing, "learn_detector", learn_fn)
     for _ in range(2):
         found = run(training="heavier.parquet")
         assert found.varier.config.input.tree == "learned"
         assert "training: few b jets" in found.result.warnings
+        assert found.result.details["held_out"]["learned"]["mt"] == 172.3
     assert len(calls) == 1 and calls[0] > 5000

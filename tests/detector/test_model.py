@@ -94,10 +94,12 @@ def test_light_jets_are_learned_against_energies_that_give_the_w_its_mass(events
 def test_the_stray_switch_is_kept_and_a_shortage_is_said(events, caplog):
     events = events[:3000]
     off = jaxme.load_config(detector={"stray": {"fraction": 0}})
-    assert jaxme.fit_detector(events, off).detector.stray == off.detector.stray
+    assert jaxme.fit_detector(events, off, held_out=0).detector.stray == off.detector.stray
     assert "unmatched" not in caplog.text
     matched = events[(events.jet_role != NO_ROLE).all(axis=1)]
-    assert jaxme.fit_detector(matched).detector.stray == jaxme.load_config().detector.stray
+    assert (
+        jaxme.fit_detector(matched, held_out=0).detector.stray == jaxme.load_config().detector.stray
+    )
     assert "only 0 unmatched jets" in caplog.text
 
 
@@ -106,7 +108,7 @@ def test_the_fit_recovers_the_generating_model(events, tmp_path):
     config = jaxme.load_config()
     assert len(jaxme.read_events(events)[0]) == 12_000
     assert axis_correction(events, config) == pytest.approx(1, abs=0.002)
-    fitted = jaxme.fit_detector(events, config)
+    fitted = jaxme.fit_detector(events, config, held_out=0)
     true, found = config.detector, fitted.detector
     # 30 GeV is where ignoring the pT threshold would show: it moves this chance by about 0.3.
     for name, parton, cut, tolerance in (("light", 30.0, 22.0, 0.04), ("b", 80.0, 70.0, 0.02)):

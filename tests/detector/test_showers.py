@@ -162,7 +162,7 @@ def test_the_fit_recovers_the_generating_model(monkeypatch):
     wrong = {"radiation": {"near_share": 0.15, "rates": [0.2, 0.05, 0.01]}, "b": {"lost": 0.15}}
     start = jaxme.load_config(plain, detector={"showers": wrong})
     true = CONFIG.detector.showers
-    fitted = jaxme.fit_detector(events, start)
+    fitted = jaxme.fit_detector(events, start, held_out=0)
     found = fitted.detector.showers
     # The numbers of lost and displaced quarks trade against each other, so the effect is compared.
     both = events, model_events(LEPTON_JETS_V2, make_model(fitted), seed=6)[0]

@@ -20,6 +20,7 @@ from jaxme.processes.learning.labels import true_assignments
 from jaxme.processes.learning.rates import model_events
 from jaxme.reactions.top_pairs import LEPTON_JETS_V2 as TOPS
 from jaxme.run.normalise import normalisation_of
+from jaxme.settings.showers import Network
 
 CONFIG = jaxme.load_config("tevatron-v2")
 PLAIN = jaxme.load_config(CONFIG, detector={"showers": {"corrected": False}})
@@ -90,7 +91,7 @@ def test_a_known_distortion_is_learned(monkeypatch):
     wanted = terms @ [0.5, 0.7]
     signs = np.resize([1, 1, -0.3], len(events))
     distorted = replace(events, weight=events.weight * np.exp(wanted) * signs)
-    fitted = fit_correction.fit_correction(distorted, TOPS, make_model(PLAIN))
+    fitted = fit_correction.fit_correction(distorted, TOPS, make_model(PLAIN), Network())
     fitted = jaxme.load_config(fitted, detector={"showers": {"corrected": True}})
     found = np.log(factors(fitted, events, 172.5, 1.0))
     root = np.sqrt(events.weight)[:, None]

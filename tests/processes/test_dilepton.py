@@ -143,7 +143,7 @@ def test_the_fit_recovers_the_generating_detector():
         },
     )
     truth = config.detector
-    fitted = jaxme.fit_detector(jaxme.generate(8000, config, seed=2), config).detector
+    fitted = jaxme.fit_detector(jaxme.generate(8000, config, seed=2), config, held_out=0).detector
     assert fitted.radiation.rate == pytest.approx(truth.radiation.rate, rel=0.12)
     assert fitted.radiation.power == pytest.approx(truth.radiation.power, rel=0.05)
     assert fitted.stray.fraction == pytest.approx(truth.stray.fraction, rel=0.3)

@@ -24,6 +24,8 @@ _UNITS = 8
 _STEPS, _BATCH = 2500, 1024
 #: The width of the prior on each weight, which keeps a small sample from being learned by heart.
 _WEIGHT_PRIOR = 0.7
+#: The same about a network that is configured. The outputs' biases keep the wider prior.
+_STEP_PRIOR = 0.05
 #: A wider fit would describe the jets above the cut by its far tail, which is slow to integrate.
 _WIDEST = 0.5
 #: Keeps one mismatched jet from pulling a tail out to meet it.
@@ -36,15 +38,16 @@ def matched_log_density(row: Array, measured: Array, parton: Array, threshold: A
 
 
 @jax.jit
-def _train(start: Any, data: Any, weight: Array, batches: Array) -> Any:
-    """Adam on the mean of -ln(density), with the prior."""
+def _train(start: Any, priors: Any, data: Any, weight: Array, batches: Array) -> Any:
+    """Adam on the mean of -ln(density), with a prior's (mean, width) for each layer."""
     optimiser = optax.adam(optax.cosine_decay_schedule(0.02, _STEPS))
 
     def loss(layers: Any, rows: Array) -> Array:
         inputs, *energies = jax.tree.map(lambda array: array[rows], data)
         logs = matched_log_density(quarks.network_row(layers[0], layers[1], inputs), *energies)
-        squares = sum((layer[:, 1:] ** 2).sum() for layer in layers) + (layers[1][:, 0] ** 2).sum()
-        return squares / (2 * _WEIGHT_PRIOR**2 * weight.sum()) - (weight[rows] * logs).mean()
+        pairs = zip(layers, priors, strict=True)
+        squares = sum((((layer - mean) / width) ** 2).sum() for layer, (mean, width) in pairs)
+        return squares / (2 * weight.sum()) - (weight[rows] * logs).mean()
 
     def step(carry: Any, rows: Array) -> tuple[Any, None]:
         layers, state = carry
@@ -54,14 +57,22 @@ def _train(start: Any, data: Any, weight: Array, batches: Array) -> Any:
     return jax.lax.scan(step, (start, optimiser.init(start)), batches)[0][0]
 
 
-def _fit_network(jets: QuarkJets, config: Config) -> dict[str, Any]:
+def _fit_network(jets: QuarkJets, config: Config, before: Quark) -> dict[str, Any]:
+    """Onwards from the network of ``before``, if it has one."""
     rng = np.random.default_rng(0)
     hidden = 0.4 * rng.normal(size=(_UNITS, 1 + len(FEATURES)))
     output = 0.02 * rng.normal(size=(10, 1 + _UNITS))
+    if before.hidden:
+        hidden, output = np.array(before.hidden), np.array(before.output)
+        widths = np.where(np.arange(output.shape[1]) == 0, _WEIGHT_PRIOR, _STEP_PRIOR)
+        priors: list[Any] = [(hidden, _STEP_PRIOR), (output, widths)]
+    else:
+        widths = np.where(np.arange(hidden.shape[1]) == 0, np.inf, _WEIGHT_PRIOR)
+        priors = [(0.0, widths), (0.0, _WEIGHT_PRIOR)]
     inputs = quarks.features(config.detector.showers, jets.surroundings)
     data = inputs, jets.measured, jets.parton, jets.threshold
     batches = rng.integers(len(jets.weight), size=(_STEPS, _BATCH))
-    layers = _train((hidden, output), data, jets.weight / jets.weight.mean(), batches)
+    layers = _train((hidden, output), priors, data, jets.weight / jets.weight.mean(), batches)
     return {
         name: tuple(map(rounded, layer))
         for name, layer in zip(("hidden", "output"), layers, strict=True)
@@ -124,7 +135,7 @@ def fit_quark(jets: QuarkJets, config: Config, is_b: bool, knows_displaced: bool
     quark = showers.quark(is_b)
     what = "b jets" if is_b else "light jets"
     if showers.network:
-        quark = replace(quark, **_fit_network(jets.take(~jets.displaced), config))
+        quark = replace(quark, **_fit_network(jets.take(~jets.displaced), config, quark))
     if knows_displaced:
         told = jets.take(jets.told)
         rows = matched_rows(told, config, quark, is_b)

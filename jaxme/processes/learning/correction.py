@@ -22,10 +22,13 @@ from jaxme.processes.learning.labels import true_readings
 from jaxme.processes.learning.rates import model_events
 from jaxme.processes.reaction import Reaction
 from jaxme.settings import Config
+from jaxme.settings.showers import Network
 
 _STEPS, _BATCH = 8000, 2048
 #: The width of the prior on each weight. With few events it keeps r near a constant.
 _WEIGHT_PRIOR = 0.3
+#: The same about a network that is configured, and the steps from there
+_STEP_PRIOR, _FURTHER_STEPS = 0.04, 3000
 #: The model's events for each simulated one
 _OWN_EVENTS = 10
 
@@ -69,8 +72,13 @@ def _loss(network_fn: Callable[[Array], Array], samples: Any, batch: Any) -> Arr
     return halves[0] + halves[1]
 
 
-def fit_correction(events: Events, reaction: Reaction, model: Model) -> Config:
-    """The configuration of a model that has no correction yet, with that of these events."""
+def fit_correction(events: Events, reaction: Reaction, model: Model, before: Network) -> Config:
+    """The configuration of a model that has no correction yet, with that of these events.
+
+    It is learned onwards from ``before``, unless that is empty. What a model leaves out is much the
+    same in any detector.
+    """
+    width, steps = (_STEP_PRIOR, _FURTHER_STEPS) if before.hidden else (_WEIGHT_PRIOR, _STEPS)
     rng = np.random.default_rng(0)
     effective = events.weight.sum() ** 2 / (events.weight**2).sum()
     samples, batches = [], []
@@ -78,12 +86,12 @@ def fit_correction(events: Events, reaction: Reaction, model: Model) -> Config:
     for each in (_examples(reaction, model, events), own):
         # Rows are drawn by the size of their weight, which leaves them only its sign.
         chances = np.abs(each.weight) / np.abs(each.weight).sum()
-        batches.append(rng.choice(len(chances), (_STEPS, _BATCH), p=chances).astype(np.int32))
+        batches.append(rng.choice(len(chances), (steps, _BATCH), p=chances).astype(np.int32))
         signs = np.sign(each.weight)
         samples.append(each._replace(weight=signs / (chances @ signs)))
     # The loss is a mean over two samples, each of which stands for the simulated events.
-    decay = 1 / (4 * _WEIGHT_PRIOR**2 * effective)
-    network = train_network(_loss, samples, batches, samples[0].inputs, 2, decay)
+    decay = 1 / (4 * width**2 * effective)
+    network = train_network(_loss, samples, batches, samples[0].inputs, 2, decay, before)
     detector = model.config.detector
     showers = replace(detector.showers, correction=network)
     return replace(model.config, detector=replace(detector, showers=showers))

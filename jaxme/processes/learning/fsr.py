@@ -6,7 +6,8 @@ a factor exp(c . f) moves them by S c, where S is their covariance. So
 
     kappa = H^T S^-1 D / (H^T S^-1 H),      c = S^-1 (D - kappa H),
 
-with a prior on c against the weights' noise.
+with a prior on c against the weights' noise. A dependence that is configured is the mean of that
+prior, and of one on kappa.
 """
 
 from dataclasses import replace
@@ -26,6 +27,8 @@ from jaxme.settings.parameters import FSR, SHIPPED
 UP, DOWN = "weight_fsr_up", "weight_fsr_down"
 #: The prior's width on each factor in c, in units of its feature's spread
 _PRIOR = 0.005
+#: The same on kappa, about a configured one and relative to it
+_KAPPA_PRIOR = 0.5
 #: In ln(mass), for H
 _STEP = 0.02
 #: The range of fsr ends here at most, however little it does to the masses.
@@ -41,7 +44,7 @@ def _shares(name: str, weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
-def _changes(events: Events) -> np.ndarray | None:
+def share_changes(events: Events) -> np.ndarray | None:
     """Of each event's share of the sample, for one unit of fsr. None if the weights tell none."""
     varied = by_name(events.varied_weights)
     if UP not in varied:
@@ -57,7 +60,7 @@ def _changes(events: Events) -> np.ndarray | None:
 def fit_fsr(events: Events, reaction: Reaction, model: Model) -> tuple[Config, list[str]]:
     """The model's configuration with the dependence on fsr of these events, and any warning."""
     config, showers = model.config, model.config.detector.showers
-    if (changes := _changes(events)) is None:
+    if (changes := share_changes(events)) is None:
         outcome = "stays as configured" if showers.fsr else "is unknown, and cannot be fitted"
         return config, [
             f"the events have no {UP} that differs from their own weight, so the dependence on "
@@ -73,7 +76,8 @@ def fit_fsr(events: Events, reaction: Reaction, model: Model) -> tuple[Config, l
     mean, spread = shares @ features, np.maximum(features.std(axis=0), 0.1)
     standard = (features - mean) / spread
     stiffness = (shares * standard.T) @ standard
-    stiffness += np.eye(len(mean)) * (changes @ changes) / _PRIOR**2
+    precision = (changes @ changes) / _PRIOR**2
+    stiffness += np.eye(len(mean)) * precision
     moves, end, warnings = changes @ standard, SHIPPED[FSR].high, []
 
     by_masses = shares @ (features_of(np.exp(_STEP)) - features_of(np.exp(-_STEP)))
@@ -87,8 +91,13 @@ def fit_fsr(events: Events, reaction: Reaction, model: Model) -> tuple[Config, l
             warnings.append(
                 f"{UP} makes jets lighter, so it was taken for less radiation, fsr = -1"
             )
+        if showers.fsr:
+            before = fsr.HEAVIER_AT_END / showers.fsr[0]
+            kappa = before + (kappa - before) / (1 + (error / (_KAPPA_PRIOR * before)) ** 2)
         end = float(f"{fsr.HEAVIER_AT_END / max(kappa, fsr.HEAVIER_AT_END / _FARTHEST):.2g}")
         moves -= fsr.HEAVIER_AT_END / end * by_masses
+    if showers.fsr:
+        moves += precision * spread * showers.fsr[2:]
     factors = np.linalg.solve(stiffness, moves) / spread
     showers = replace(showers, fsr=rounded([end, -mean @ factors, *factors]))
     return replace(config, detector=replace(config.detector, showers=showers)), warnings
