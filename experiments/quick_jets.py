@@ -14,12 +14,13 @@ import samples
 
 import jaxme
 from jaxme.analysis import objects, quick
-from jaxme.analysis.cache import Integrals
+from jaxme.analysis.buckets import read_sample
 from jaxme.analysis.expectation import expect, joined
+from jaxme.analysis.integrals import Integrals
 from jaxme.analysis.patch import job_on, patch_near
 from jaxme.analysis.plan import Change, Source, Systematic
-from jaxme.analysis.pools import changed, read_pool
-from jaxme.analysis.variations import Stores, portion_of, stepped_portion
+from jaxme.analysis.pools import changed
+from jaxme.analysis.variations import portion_of, stepped_portion
 from jaxme.api.models import load_theory
 from jaxme.inference.constraints import check_constraints
 from jaxme.run.weights import Workers, prepare_job
@@ -39,7 +40,7 @@ def compare(pool, change, config, patch, response, plain):
     for direction in objects.directions(systematic, 1):
         given = systematic, direction, config
         steps = quick.steps(pool, config, lambda raw, g=given: objects.jet_exponents(raw, *g))
-        stepped.append(stepped_portion(patch, steps, Stores(None, response, plain)))
+        stepped.append(stepped_portion(patch, steps, response, plain))
         plain.borrow(response)
         varied = changed(pool, config, lambda raw, g=given: objects.varied(raw, *g))
         integrated.append(portion_of(patch, varied, plain))
@@ -57,7 +58,7 @@ def compare(pool, change, config, patch, response, plain):
 def main(argv=None):
     parser = samples.add_options(common.parser(__doc__, quick=False))
     parser.add_argument("preset")
-    parser.add_argument("--rows", type=int, default=10**9, help="stored events to use")
+    parser.add_argument("--rows", type=int, default=10**9, help="stored events; one bucket is used")
     parser.add_argument("--changes", nargs="+", choices=CHANGES, default=list(CHANGES))
     parser.add_argument("--no-background", action="store_true", help="leave out its density")
     options = parser.parse_args(argv)
@@ -67,7 +68,7 @@ def main(argv=None):
     collider = pools.collider_of(options.preset)
     pq.write_table(samples.table(collider, use, options, options.rows), path)
     config = jaxme.load_config(options.preset, background={"enabled": not options.no_background})
-    pool = read_pool("top pairs", [Source((str(path),))], config)
+    pool = next(read_sample("top pairs", [Source((str(path),))], config).pools())
     workers, patch = (
         Workers(options.jobs),
         patch_near(172, 1, config, check_constraints(config, ())),

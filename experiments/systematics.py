@@ -3,6 +3,8 @@
 cost       the CPU time of thirty jet variations, over that of the nominal samples' integrals
 halves     the shift between two random halves of the nominal sample, in units of its error
 coverage   pseudo-experiments that also draw the nuisances, in quadrature and profiled
+
+They use the first slice of the samples.
 """
 
 import tempfile
@@ -15,14 +17,15 @@ import numpy as np
 import physics_common as common
 
 from jaxme.analysis import budget, objects, quick, reweighting
-from jaxme.analysis.cache import Integrals
 from jaxme.analysis.composition import mixed
 from jaxme.analysis.controls import goodness
+from jaxme.analysis.evaluation import Stores, in_slice, integrate
 from jaxme.analysis.expectation import expect, joined
+from jaxme.analysis.integrals import Integrals
 from jaxme.analysis.plan import SIGNAL, SIGNAL_FRACTION, Change, Systematic
 from jaxme.analysis.pools import GROUPS
 from jaxme.analysis.result import in_quadrature
-from jaxme.analysis.variations import Stores, one_sigma, stepped_portion
+from jaxme.analysis.variations import one_sigma, stepped_portion
 from jaxme.api.analysing import run_analysis
 from jaxme.inference.result import Vectors, with_vectors
 from jaxme.run.weights import Workers
@@ -51,25 +54,24 @@ def thirty():
 
 def cost(findings):
     """From an empty cache, in this process, with the kernels compiled."""
-    varier = findings.varier
-    samples = [pool.nominal.events for pool in varier.samples.nominal.values()]
-    for store in varier.stores[:2]:
+    slices = findings.slices
+    samples = [pool.nominal.events for pool in findings.varier.pools.values()]
+    for store in slices.stores[:2]:
         with tempfile.TemporaryDirectory() as cache:
             Integrals(Path(cache), store.job, store.header, Workers()).weights(samples[0][:64])
     with tempfile.TemporaryDirectory() as cache:
         stores = Stores(
-            *(Integrals(Path(cache), s.job, s.header, Workers()) for s in varier.stores)
+            *(Integrals(Path(cache), s.job, s.header, Workers()) for s in slices.stores)
         )
         nominal = common.cpu_time(partial(stores.whole.fill, samples, "the nominal run"))[1]
-        varier = replace(varier, plan=replace(varier.plan, systematics=thirty()), stores=stores)
-        integrals = common.cpu_time(varier.integrate)[1]
-        shifts_fn = partial(varier.shifts, yields=findings.composition.yields)
-        patch = nominal_mixture(findings)[1]
-        shifts = common.cpu_time(lambda: [shifts_fn(each, calibrated=patch) for each in thirty()])[
-            1
-        ]
+        plan = replace(slices.plan, systematics=thirty())
+        slices = replace(slices, plan=plan, stores=stores._replace(whole=slices.stores.whole))
+        slices = slices.with_quick_ones()
+        integrals = common.cpu_time(partial(integrate, slices, slices.varier(0)))[1]
+        given = findings.composition, nominal_mixture(findings)[1], ()
+        shifts = common.cpu_time(partial(in_slice, slices, 0, *given))[1]
     return {
-        "quick": sum(map(varier.is_quick, thirty())),
+        "quick": len(slices.quick),
         "events": stores.whole.integrated,
         "with_migrants": stores.response.integrated,
         "seconds": {"nominal": nominal, "response": integrals, "shifts": shifts},
@@ -105,7 +107,7 @@ def jet_steps(varier, name, nuisances):
         if acts_on_events(each, varier) and each.jets and each.varies(name)
         for change in each.jets
     )
-    pool = varier.samples.nominal[name]
+    pool = varier.pools[name]
     if not changes:
         return None
     given = Systematic("all", jets=changes), objects.Direction(), varier.config
@@ -114,17 +116,18 @@ def jet_steps(varier, name, nuisances):
 
 def acts_on_events(systematic, varier):
     """The others have no continuous form, and add their shift times the nuisance."""
-    scale = varier.is_quick(systematic) and len(systematic.signs) == 2
+    scale = systematic.name in varier.quick_ones and len(systematic.signs) == 2
     return scale or len(systematic.weights) == 2
 
 
-def drawn_sample(varier, name, nuisances, count, rng):
+def drawn_sample(findings, name, nuisances, count, rng):
     """About ``count`` events, with the jets and the weights varied."""
-    selected, portion = varier.samples.nominal[name].nominal, varier.nominal[name]
+    varier = findings.varier
+    selected, portion = varier.pools[name].nominal, varier.nominal[name]
     total = portion.weight.sum()
     if steps := jet_steps(varier, name, nuisances):
         selected = steps.varied
-        portion = stepped_portion(varier.patch, steps, varier.stores)
+        portion = stepped_portion(varier.patch, steps, *findings.slices.stores[1:])
     weight = portion.weight
     for each in varier.plan.systematics:
         if len(each.weights) == 2 and each.varies(name):
@@ -144,19 +147,21 @@ def coverage(findings, experiments):
     systematics = [each for each in varier.plan.systematics if not each.pdf]
     draws = [{each.name: rng.normal() for each in systematics} for _ in range(experiments)]
     steps = (jet_steps(varier, name, values) for values in draws for name in varier.nominal)
-    varier.stores.response.fill((each.references for each in steps if each), "the migrants")
+    findings.slices.stores.response.fill(
+        (each.references for each in steps if each), "the migrants"
+    )
 
     mixture, patch = nominal_mixture(findings)
     zero = dict.fromkeys(draws[0], 0.0)
     for name in mixture:  # The truth must come from the same integrals as the experiments.
         if each := jet_steps(varier, name, zero):
-            own = {name: stepped_portion(varier.patch, each, varier.stores)}
+            own = {name: stepped_portion(varier.patch, each, *findings.slices.stores[1:])}
             mixture |= mixed(own, findings.composition.yields)
     truth = expect(patch, mixture).value
     moves = []
     for values in draws:
         yields = findings.composition.yields.items()
-        data = joined([drawn_sample(varier, name, values, count, rng) for name, count in yields])
+        data = joined([drawn_sample(findings, name, values, count, rng) for name, count in yields])
         move = expect(patch, {"data": data}).value - truth
         for each in systematics:
             if not acts_on_events(each, varier):

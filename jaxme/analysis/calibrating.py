@@ -1,43 +1,38 @@
 """An analysis's own calibration, from pseudo-experiments of the data's size and composition."""
 
 import logging
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxme.analysis.cache import (
-    Integrals,
-    content_keys,
-    digest,
-    kept,
-    load_json,
-    save_json,
-    theory_digest,
-)
+from jaxme.analysis import cache
+from jaxme.analysis.buckets import slice_count
+from jaxme.analysis.integrals import Integrals, content_keys
 from jaxme.analysis.plan import SIGNAL, Plan
-from jaxme.analysis.pools import Selected, rescaled
+from jaxme.analysis.points import Points, all_events, nominal_pools, points_in_slice
+from jaxme.analysis.pools import Selected
 from jaxme.analysis.samples import Samples
 from jaxme.detector.events import Events
-from jaxme.inference.calibration import Calibration, calibrate
+from jaxme.inference import calibration
+from jaxme.inference.calibration import Calibration
 from jaxme.inference.constraints import Constraints, check_constraints
-from jaxme.inference.effective import effective_size
+from jaxme.inference.ensemble import Ensemble, Influences, folded, of_slices
 from jaxme.inference.experiments import run_experiments
+from jaxme.inference.response import Truth
 from jaxme.io.calibration import load_calibration, save_calibration
 from jaxme.processes.theory import BoundTheory
 from jaxme.processes.weights import Weights, sigmas_of
-from jaxme.progress import stage
-from jaxme.settings import Config
+from jaxme.progress import AdvanceFn, stage
 
-#: By true (m_t, k) with any parameter's name and value, and then by sample
-Points = dict[tuple[Any, ...], dict[str, Selected]]
-_SCALE_STEP = 0.05
-#: The samples in k need only give a slope. They take a quarter of the events, or at least so many.
-_LEAST_SCALED = {True: 2000, False: 700}
 #: Beyond the larger size a fit's response no longer changes, and only costs more.
 _SIZES = (50, 2000)
+#: At one point, in one slice. Fewer would hardly scatter about their own mean.
+_LEAST_EXPERIMENTS = 8
 
 
 def constraints_for(plan: Plan, model: Weights | BoundTheory, kjes: float = 1.0) -> Constraints:
@@ -46,120 +41,188 @@ def constraints_for(plan: Plan, model: Weights | BoundTheory, kjes: float = 1.0)
     return check_constraints(model.config, model.parameters, fixed | plan.fixed, plan.priors)
 
 
-def calibration_points(plan: Plan, samples: Samples, config: Config) -> Points:
-    """Every signal sample at k = 1, and the nominal one with its jets scaled down and up."""
-    nominal = {name: pool.nominal for name, pool in samples.nominal.items()}
-    points = {key: nominal | {SIGNAL: pool.nominal} for key, pool in samples.signals.items()}
-    scales = config.grid.kjes_values
-    step = min(_SCALE_STEP, (1 - scales[0]) / 2, (scales[-1] - 1) / 2)
-    for kjes in (round(1 - step, 6), round(1 + step, 6)):
-        points[plan.nominal_mass, kjes] = {}
-        for name, pool in samples.nominal.items():
-            share = max(
-                0.25, _LEAST_SCALED[name == SIGNAL] / effective_size(pool.nominal.events.weight)
-            )
-            points[plan.nominal_mass, kjes][name] = rescaled(pool, config, kjes, share)
-    return points
+def integrate_samples(plan: Plan, samples: Samples, store: Integrals) -> str:
+    """All the simulated ones. Returns a digest of the events at the true points."""
+    digests = []
+
+    def needed() -> Iterator[Events]:
+        for point, name, (events, *_) in all_events(plan, samples, store.header.config):
+            digests.append(cache.digest(point, name == SIGNAL, content_keys(events), events.weight))
+            yield events
+        for sample in samples.others.values():
+            yield from (each.events for each in sample.selections())
+
+    store.fill(needed(), "the calibration and other samples")
+    return cache.digest(digests)
 
 
 class Ingredients(NamedTuple):
     """What pseudo-experiments are made of."""
 
     plan: Plan
-    points: Points
+    samples: Samples
+    events_digest: str
     yields: Mapping[str, float]
-    data: Events
     store: Integrals
 
-    def background(self, point: tuple[Any, ...]) -> Weights | None:
-        """All backgrounds as one pool, each weighted to its yield."""
+    @property
+    def slices(self) -> int:
+        return slice_count(self.samples.calibrating())
+
+    @property
+    def fraction(self) -> float:
+        return self.yields[SIGNAL] / sum(self.yields.values())
+
+    @property
+    def constraints(self) -> Constraints:
+        return constraints_for(self.plan, self.store.job.theory)
+
+    def points(self, index: int) -> Points:
+        """In one slice."""
+        pools, config = nominal_pools(self.samples, index, self.slices), self.store.header.config
+        return points_in_slice(self.plan, self.samples, config, pools, index, self.slices)
+
+    def pools(self, point: Mapping[str, Selected]) -> list[Weights]:
+        """The signal, and any backgrounds as one pool, each weighted to its yield."""
         parts: list[Weights] = []
-        for name, selected in self.points[point].items():
+        for name, selected in point.items():
             if name != SIGNAL and self.yields[name] > 0 and len(selected.events):
                 weights = self.store.weights(selected.events)
                 factor = self.yields[name] / weights.weight.sum()
                 numbered = selected.tag + len(parts)  # Two backgrounds' ids may be of two types.
                 parts.append(replace(weights, weight=weights.weight * factor, event=numbered))
-        return Weights.join(parts) if parts else None
+        return [self.store.weights(point[SIGNAL].events), *([Weights.join(parts)] if parts else [])]
 
     def by_channel(self) -> dict[str, tuple[float, int]]:
         """Each channel's true signal fraction, and the size of its experiments."""
-        nominal = self.points[self.plan.nominal_mass, 1.0]
         found = {}
         cuts = self.plan.config.selection
         for channel in cuts.channels:
             index = cuts.all_channels.index(channel)
             expected = {}
-            for name, (events, *_) in nominal.items():
-                share = events.weight[events.channel == index].sum() / events.weight.sum()
+            for name, sample in self.samples.nominal.items():
+                own = sample.roster
+                share = own.weight[own.channel == index].sum() / own.weight.sum()
                 expected[name] = self.yields[name] * max(share, 0)
-            size = int(np.clip((self.data.channel == index).sum(), *_SIZES))
+            size = int(np.clip((self.samples.data.roster.channel == index).sum(), *_SIZES))
             found[channel] = round(expected[SIGNAL] / sum(expected.values()), 6), size
         return found
 
     def name(self, *more: object) -> str:
         """Changes with anything that the experiments depend on."""
-        arrays = [
-            array
-            for samples in self.points.values()
-            for each in samples.values()
-            for array in (content_keys(each.events), each.events.weight)
-        ]
-        settings = (
-            list(self.points),
-            list(self.yields.values()),
-            self.by_channel(),
-            self.plan.priors,
-        )
-        arrays += sigmas_of(self.store.header).values()
-        theory = theory_digest(self.store.job.theory)
-        return digest(theory, settings, self.plan.experiments, self.plan.seed, more, *arrays)
+        plan, theory = self.plan, cache.theory_digest(self.store.job.theory)
+        settings = list(self.yields.values()), self.by_channel(), plan.priors, self.slices
+        sigmas = sigmas_of(self.store.header).values()
+        drawn = plan.experiments, plan.seed, more
+        return cache.digest(theory, self.events_digest, settings, drawn, *sigmas)
 
 
-def calibration_of(given: Ingredients, cache: Path) -> Calibration:
+def _ensemble(constraints: Constraints, arguments: tuple[Any, ...], options: Any) -> Ensemble:
+    return calibration.ensemble_at(arguments[0], constraints, *arguments[1:], **options)
+
+
+def _in_slice(
+    given: Ingredients, truths: Mapping[Any, Truth], index: int, advance_fn: AdvanceFn
+) -> list[Ensemble]:
+    """For each true point in rising order, and in it for each channel."""
+    points, by_channel = given.points(index), given.by_channel()
+    count = max(math.ceil(given.plan.experiments / given.slices), _LEAST_EXPERIMENTS)
+
+    def tasks() -> Iterator[tuple[Any, ...]]:
+        for number, key in enumerate(sorted(truths, key=truths.__getitem__), index * len(truths)):
+            both, seed = given.pools(points[key]), (given.plan.seed, number)
+            for channel, (share, size) in by_channel.items():
+                pools = calibration.in_channel(both[: 1 + (share < 1)], truths[key], channel)
+                options = {"signal_fraction": share, "size": size}
+                options |= {"experiments": count, "fluctuate": False}
+                yield (pools, truths[key], channel, seed), options
+
+    found = {}
+    for number, run in given.store.workers.each(_ensemble, given.constraints, tasks()):
+        found[number] = run
+        advance_fn(1)
+    return [found[number] for number in sorted(found)]
+
+
+def _as_record(run: Ensemble) -> tuple[Any, ...]:
+    *first, influences, last = vars(folded(run)).values()
+    return *first, *influences, last
+
+
+def _from_record(record: tuple[Any, ...]) -> Ensemble:
+    *first, keys, moves, last = record
+    run = Ensemble(*first, Influences(keys, moves), last)  # type: ignore[call-arg]
+    return replace(run, names=tuple(map(str, run.names)), left_out=int(run.left_out))
+
+
+def _ensembles(given: Ingredients, truths: Mapping[Any, Truth], folder: Path) -> list[Ensemble]:
+    """Those of ``_in_slice``, over all slices. Each slice is saved as it comes."""
+    each = len(truths) * len(given.by_channel())
+    with stage("pseudo-experiments", given.slices * each) as advance_fn:
+        if given.slices == 1:
+            return _in_slice(given, truths, 0, advance_fn)
+
+        def records(index: int) -> cache.Lists:
+            runs = _in_slice(given, truths, index, lambda _: None)
+            return {"runs": list(map(_as_record, runs))}
+
+        progress, found = cache.progress_folder(folder, given.name()), []
+        for index in range(given.slices):
+            saved = cache.kept_lists(progress / f"{index}.npz", partial(records, index))
+            found.append(list(map(_from_record, saved["runs"])))
+            advance_fn(each)
+    return [of_slices(runs) for runs in zip(*found, strict=True)]
+
+
+def _first_pools(given: Ingredients) -> tuple[dict[Any, Weights], dict[float, Weights]]:
+    """The signal and the background of the first slice."""
+    signal: dict[Any, Weights] = {}
+    background: dict[float, Weights] = {}
+    for key, point in given.points(0).items():
+        signal[key], *others = given.pools(point)
+        if others:
+            background[key[1]] = others[0]
+    return signal, background
+
+
+def calibration_of(given: Ingredients, folder: Path) -> Calibration:
+    """It holds for each channel's own signal fraction alone."""
+
     def make() -> Calibration:
         logging.getLogger("jaxme").info("calibrating")
-        signal = {p: given.store.weights(each[SIGNAL].events) for p, each in given.points.items()}
-        backgrounds = {point[1]: given.background(point) for point in given.points}
+        signal, background = _first_pools(given)
+        points = calibration.checked_points(signal, background, given.constraints)
+        runs = _ensembles(given, dict(zip(signal, points, strict=True)), folder)
         by_channel = given.by_channel()
-        fraction = given.yields[SIGNAL] / sum(given.yields.values())
-        with stage("pseudo-experiments", len(signal) * len(by_channel)) as advance_fn:
-            return calibrate(
-                signal,
-                {kjes: pool for kjes, pool in backgrounds.items() if pool is not None},
-                constraints_for(given.plan, given.store.job.theory),
-                signal_fraction=fraction,
-                size=max(size for _, size in by_channel.values()),
-                experiments=given.plan.experiments,
-                fluctuate=False,
-                seed=given.plan.seed,
-                progress_fn=lambda done, total: advance_fn(1),
-                by_channel=by_channel,
-            )
+        ensembles = {
+            channel: dict(zip(sorted(points), runs[place :: len(by_channel)], strict=True))
+            for place, channel in enumerate(by_channel)
+        }
+        size = max(size for _, size in by_channel.values())
+        drawn = given.constraints, given.fraction, size, given.plan.seed
+        return calibration.calibration_from(ensembles, points, background, *drawn)
 
-    return kept(
-        cache / f"calibration-{given.name()}.json", make, save_calibration, load_calibration
-    )
+    path = folder / f"calibration-{given.name()}.json"
+    return cache.kept(path, make, save_calibration, load_calibration)
 
 
-def expected_errors(given: Ingredients, cache: Path) -> np.ndarray:
+def expected_errors(given: Ingredients, folder: Path) -> np.ndarray:
     """The uncalibrated error on m_t of experiments with all channels, at the data's size."""
-    effective = effective_size(given.data.weight)
+    effective = given.samples.data.effective
 
     def make() -> list[float]:
-        point = given.plan.nominal_mass, 1.0
-        pools = [given.store.weights(given.points[point][SIGNAL].events), given.background(point)]
+        pools = given.pools(given.points(0)[given.plan.nominal_mass, 1.0])
         size = int(np.clip(effective, _SIZES[0], 2 * _SIZES[1]))
-        ensemble = run_experiments(
-            [pool for pool in pools if pool is not None],
-            constraints_for(given.plan, given.store.job.theory),
-            signal_fraction=given.yields[SIGNAL] / sum(given.yields.values()),
+        run_fn = partial(
+            run_experiments,
+            signal_fraction=given.fraction,
             size=size,
             experiments=given.plan.experiments,
             fluctuate=False,
             seed=given.plan.seed,
         )
+        ensemble = given.store.workers.call(run_fn, pools, given.constraints)
         return list(ensemble.errors[:, 0] * np.sqrt(size / effective))
 
-    path = cache / f"errors-{given.name(effective)}.json"
-    return np.array(kept(path, make, save_json, load_json))
+    path = folder / f"errors-{given.name(effective)}.json"
+    return np.array(cache.kept(path, make, cache.save_json, cache.load_json))

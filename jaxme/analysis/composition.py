@@ -1,12 +1,11 @@
 """How many of the selected data events each sample is expected to give."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxme.analysis.expectation import Portion, expect
-from jaxme.analysis.patch import Patch
+from jaxme.analysis.expectation import Portion
 from jaxme.analysis.plan import SIGNAL, Plan
 from jaxme.errors import InputError
 from jaxme.inference.result import Result
@@ -38,13 +37,13 @@ def mixed(portions: Mapping[str, Portion], yields: Mapping[str, float]) -> dict[
 def compose(
     plan: Plan,
     given: Mapping[str, float],
-    patch: Patch,
-    portions: Mapping[str, Portion],
+    fraction_fn: Callable[[Mapping[str, float]], float],
     total: float,
     data: Result,
 ) -> Composition:
     """Top pairs are what the backgrounds leave of ``total``. ``data`` is the uncalibrated fit.
 
+    ``fraction_fn`` gives the simulation's fitted signal fraction at any yields.
     A background without a ``given`` yield gets the one at which the simulation's fitted signal
     fraction is the data's. The fraction's uncertainty is the data's error, and any disagreement
     that remains, both divided by the slope of the fitted fraction in the true one.
@@ -64,7 +63,7 @@ def compose(
         return {SIGNAL: room - share * total} | {name: factor * n for name, n in given.items()}
 
     def fitted_at(share: float) -> float:
-        return expect(patch, mixed(portions, yields_at(share))).fraction
+        return fraction_fn(yields_at(share))
 
     def slope_at(share: float) -> float:
         """Limited, since a background that looks like signal leaves the fraction unknown."""

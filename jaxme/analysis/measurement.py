@@ -1,8 +1,7 @@
 """The steps of an analysis, from its checked samples to its result."""
 
 import hashlib
-import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,37 +11,38 @@ import jax
 import numpy as np
 
 from jaxme._version import __version__
-from jaxme.analysis import blinding, budget, refusals
-from jaxme.analysis.cache import Integrals
+from jaxme.analysis import blinding, budget, refusals, subsets
+from jaxme.analysis.cache import progress_folder, theory_digest
 from jaxme.analysis.calibrating import (
     Ingredients,
-    Points,
     calibration_of,
-    calibration_points,
     constraints_for,
     expected_errors,
+    integrate_samples,
 )
 from jaxme.analysis.comparison import controls_of
-from jaxme.analysis.composition import Composition, compose, mixed, with_fraction_moved
+from jaxme.analysis.composition import Composition, compose, mixed
 from jaxme.analysis.controls import POOR_FIT, goodness
+from jaxme.analysis.evaluation import Slices, Stores, evaluate
 from jaxme.analysis.expectation import Expected, expect
-from jaxme.analysis.patch import Patch, job_on, patch_near
+from jaxme.analysis.integrals import Integrals
+from jaxme.analysis.patch import job_on, patch_near
 from jaxme.analysis.plan import SIGNAL, SIGNAL_FRACTION, Plan
 from jaxme.analysis.profile import Profile
 from jaxme.analysis.result import AnalysisResult
 from jaxme.analysis.samples import Samples
-from jaxme.analysis.subsets import Simulated, masses_by_subset
-from jaxme.analysis.variations import Stores, Varier, difference
+from jaxme.analysis.variations import Varier
 from jaxme.inference.calibration import Calibration
 from jaxme.inference.fit import fit_batches
 from jaxme.inference.likelihood import Likelihood
 from jaxme.inference.projection import Posterior
 from jaxme.inference.result import Result
+from jaxme.inference.sample import BatchesFn
+from jaxme.io.config import config_to_dict
 from jaxme.io.events.sources import expand
 from jaxme.io.theories import theory_file
 from jaxme.processes.repeats import repeat_warnings
 from jaxme.processes.weights import Weights
-from jaxme.progress import stage
 from jaxme.run.weights import Workers, prepare_job
 from jaxme.run.workers import Job
 
@@ -52,7 +52,8 @@ class Findings:
     """A result, with what its report and the studies of the method also need."""
 
     result: AnalysisResult
-    varier: Varier
+    slices: Slices
+    varier: Varier  # of the first slice
     composition: Composition
     calibration: Calibration
     shifts: budget.Shifts
@@ -62,7 +63,45 @@ class Findings:
     scale_slope: float  # d m_t / d k of the result, if k is held in its fit and the true one moves
     likelihood: Likelihood  # of the data, calibrated, and never blinded
     posterior: Posterior  # the same on its fine grid, with any blinding offset
-    points: Points
+
+
+def _data(samples: Samples, store: Integrals, subset: str = "") -> Iterator[Weights]:
+    """Bucket by bucket."""
+    for events, *_ in samples.data.selections():
+        if subset:
+            events = events[subsets.is_in(subset, events, store.header.config.selection)]
+        if len(events):
+            yield store.weights(events)
+
+
+def _slices(plan: Plan, samples: Samples, whole: Integrals, cache: Path) -> Slices:
+    """With a patch about the fit of the nominal signal, or of its first bucket."""
+    job, weight = whole.job, samples.data.roster.weight
+    constraints = constraints_for(plan, job.theory)
+    signal = whole.weights(next(samples.nominal[SIGNAL].selections()).events)
+    centre = fit_batches(lambda: [signal], constraints)
+    unit = weight @ weight / weight.sum()
+    patch = patch_near(centre.mt, centre.kjes, job.theory.config, constraints, unit)
+    job, header = job_on(patch, job, whole.header)
+    jobs = replace(job, jet_response=True), job
+    stores = Stores(whole, *(Integrals(cache, each, header, whole.workers) for each in jobs))
+    return Slices(plan, samples, patch, stores).with_quick_ones()
+
+
+def _composition(slices: Slices, first: Varier, data: Result) -> Composition:
+    """It is searched for in the first slice, whose offset from all of them is then taken out."""
+
+    def fraction(yields: Mapping[str, float], varier: Varier = first, offset: float = 0.0) -> float:
+        return expect(slices.patch, mixed(varier.nominal, yields)).fraction - offset
+
+    plan, samples = slices.plan, slices.samples
+    given = {"total": samples.data.roster.weight.sum(), "data": data}
+    found = compose(plan, samples.yields, fraction, **given)
+    if len(slices) == 1 or not (plan.backgrounds and plan.config.background.enabled):
+        return found
+    fractions = [fraction(found.yields, slices.varier(i)) for i in range(len(slices))]
+    fraction_fn = partial(fraction, offset=fractions[0] - float(np.mean(fractions)))
+    return compose(plan, samples.yields, fraction_fn, **given)
 
 
 def measure(
@@ -78,56 +117,44 @@ def measure(
 
     The grid may prove ``CutOff``.
     """
-    config = job.theory.config
+    config, provenance = job.theory.config, _provenance(plan, samples)
+    count = sum(len(each.roster.weight) for each in (samples.data, *samples.all()))
+    whole = Integrals(cache, *prepare_job(job, count, {}, workers), workers)
+    whole.fill((each.events for each in samples.data.selections()), "the data")
+    data_fn: BatchesFn = partial(_data, samples, whole)
+    uncalibrated = refusals.sound(fit_batches(data_fn, constraints_for(plan, job.theory)))
+    events_digest = integrate_samples(plan, samples, whole)
 
-    def fit_of(weights: Weights, calibration: Calibration | None = None, k: float = 1.0) -> Result:
-        return fit_batches(lambda: [weights], constraints_for(plan, weights, k), calibration)
-
-    count = sum(len(pool.nominal.events) for pool in (samples.data, *samples.pools()))
-    job, header = prepare_job(job, count, {}, workers)
-    whole = Integrals(cache, job, header, workers)
-    events = samples.data.nominal.events
-    whole.fill([events], "the data")
-    data = whole.weights(events)
-    uncalibrated = refusals.sound(fit_of(data))
-    points = calibration_points(plan, samples, config)
-    needed = [pool.nominal.events for pool in samples.pools()]
-    needed += [each.events for point in points.values() for each in point.values()]
-    whole.fill(needed, "the calibration and other samples")
-
-    centre = fit_of(whole.weights(samples.nominal[SIGNAL].nominal.events))
-    unit = events.weight @ events.weight / events.weight.sum()
-    patch = patch_near(centre.mt, centre.kjes, config, constraints_for(plan, data), unit)
-    job, header = job_on(patch, job, header)
-    response = Integrals(cache, replace(job, jet_response=True), header, workers)
-    stores = Stores(whole, response, Integrals(cache, job, header, workers))
-    varier = Varier(plan, config, samples, patch, stores)
-
-    composition = compose(
-        plan, samples.yields, patch, varier.nominal, events.weight.sum(), uncalibrated
-    )
-    ingredients = Ingredients(plan, points, composition.yields, events, whole)
+    slices = _slices(plan, samples, whole, cache)
+    varier = slices.varier(0)
+    composition = _composition(slices, varier, uncalibrated)
+    ingredients = Ingredients(plan, samples, events_digest, composition.yields, whole)
     calibration = calibration_of(ingredients, cache)
-    fit_fn = partial(fit_of, calibration=calibration, k=plan.kjes)
-    constraints = constraints_for(plan, data, plan.kjes)
-    fit, agreement = refusals.tested(fit_fn(data), data, calibration, constraints)
+    constraints = constraints_for(plan, job.theory, plan.kjes)
+
+    def calibrated_fit(subset: str = "") -> Result:
+        return fit_batches(partial(_data, samples, whole, subset), constraints, calibration)
+
+    fit, agreement = refusals.tested(calibrated_fit(), data_fn, calibration, constraints)
     likelihood, posterior = fit._likelihood, fit._posterior
     assert likelihood is not None and posterior is not None
-    varier.integrate()
 
-    mixture = mixed(varier.nominal, composition.yields)
-    patch = patch.calibrated(calibration)
-    nominal = expect(patch, mixture)
-    shifts = _shifts(varier, composition, patch, nominal)
-    controls = controls_of(varier, ingredients, patch, nominal, fit)
+    counts = subsets.subsets_of((s.events for s in samples.data.selections()), config.selection)
+    inputs = provenance, config_to_dict(config), theory_digest(job.theory), ingredients.name()
+    progress = progress_folder(cache, *inputs, len(slices))
+    given = slices.patch.calibrated(calibration), subsets.with_offsets(counts, config.selection)
+    evaluation = evaluate(slices, composition, *given, progress)
+    nominal, by_name = evaluation.nominal, evaluation.shifts
+    by_name |= {SIGNAL_FRACTION: evaluation.fraction} if plan.backgrounds else {}
+    shifts = budget.Shifts(plan.systematics, by_name)
+    controls = controls_of(slices, evaluation, composition.yields, fit)
     refusals.check_agreement(agreement, controls, shifts)
-    simulated = Simulated(patch, samples.nominal, mixture)
-    subsets = masses_by_subset(simulated, events, data, fit_fn)
+    by_subset = subsets.masses_by_subset(counts, evaluation.subsets, nominal, calibrated_fit)
     if blind:
         offset = blinding.offset(plan.blind)
         fit = blinding.blinded(fit, offset)
         posterior = blinding.blinded_posterior(posterior, offset)
-        for row in subsets:
+        for row in by_subset:
             if row["mt"] is not None:
                 row["mt"] += offset
 
@@ -149,49 +176,35 @@ def measure(
         "outlook": budget.outlook(fit, shifts, profile),
         "mt_expected_error": float(np.median(errors)),
         "goodness_of_fit": goodness(controls, everything),
-        "subsets": subsets,
+        "subsets": by_subset,
         "held_out": held_out,
         "quick": [
-            s.name for s in plan.systematics if varier.is_quick(s) or varier.needs_no_integral(s)
+            s.name
+            for s in plan.systematics
+            if s.name in slices.quick or varier.needs_no_integral(s)
         ],
         "approximated": [
             s.name
             for s in plan.systematics
-            if varier.is_quick(s) or not all(each.within_patch for each in shifts.by_name[s.name])
+            if s.name in slices.quick
+            or not all(each.within_patch for each in shifts.by_name[s.name])
         ],
         "yields": {name: float(count) for name, count in composition.yields.items()},
-        "events_integrated": sum(store.integrated for store in stores),
-        "cut_flows": [{"sample": pool.name, **pool.flow.as_dict()} for pool in samples.pools()],
-        "provenance": _provenance(plan, samples),
+        "events_integrated": sum(store.integrated for store in slices.stores),
+        "cut_flows": [{"sample": each.name, **each.flow.as_dict()} for each in samples.all()],
+        "provenance": provenance,
     }
     result = final.result(blind, details)
-    warnings = [*fit.warnings, *repeat_warnings([data]), *composition.warnings]
+    warnings = [*fit.warnings, *repeat_warnings(data_fn()), *composition.warnings]
     warnings += [*_own_warnings(result, shifts, nominal), *samples.warnings]
-    warnings += [f"{pool.name}: {text}" for pool in samples.pools() for text in pool.flow.warnings]
+    warnings += [f"{each.name}: {text}" for each in samples.all() for text in each.flow.warnings]
     result = replace(result, warnings=tuple(dict.fromkeys(warnings)))
     # A true k that moves shifts the fit, and the features beside it.
     moved = nominal.slopes[: controls.size, 1]
     moved = np.append(moved, controls.slopes[:, 1] - controls.slopes @ moved)
     rows = profile.estimator(profile.covariance()) @ profile.narrow
     found = calibration, shifts, profile, final, errors, float(rows[0] @ moved), likelihood
-    return Findings(result, varier, composition, *found, posterior, points)
-
-
-def _shifts(
-    varier: Varier, composition: Composition, patch: Patch, nominal: Expected
-) -> budget.Shifts:
-    systematics = varier.plan.systematics
-    logging.getLogger("jaxme").info("evaluating %d variation(s)", len(systematics))
-    found = {}
-    with stage("variations", len(systematics)) as advance_fn:
-        for each in systematics:
-            found[each.name] = varier.shifts(each, composition.yields, patch)
-            advance_fn(1)
-    if varier.plan.backgrounds:
-        moved = [with_fraction_moved(composition, sign) for sign in (1, -1)]
-        varied = (expect(patch, mixed(varier.nominal, yields)) for yields in moved)
-        found[SIGNAL_FRACTION] = [difference(each, nominal) for each in varied]
-    return budget.Shifts(systematics, found)
+    return Findings(result, slices, varier, composition, *found, posterior)
 
 
 def _own_warnings(
@@ -227,7 +240,7 @@ def _own_warnings(
 def _provenance(plan: Plan, samples: Samples) -> dict[str, Any]:
     """What is needed to repeat the analysis, with paths relative to its file."""
     names = [file for source in plan.training for file in source.files]
-    names += [file for pool in samples.pools() for file in pool.files]
+    names += [file for sample in samples.all() for file in sample.files]
     paths = [each.path for name in names for each in expand(name)]
     paths += map(Path, plan.other_files)
     folder = plan.path.absolute().parent

@@ -392,13 +392,15 @@ class Plan:
         return [each.mt for each in self.signals if each.mt is not None and not each.parameters]
 
     @property
+    def correction_files(self) -> list[str]:
+        entries = [*self.scale_factors, *(c for each in self.systematics for c in each.corrected)]
+        return list(dict.fromkeys(each.file for each in entries if each.file))
+
+    @property
     def other_files(self) -> list[str]:
         """What it reads besides events: corrections, and lists of certified blocks."""
-        entries = [*self.scale_factors, *(c for each in self.systematics for c in each.corrected)]
         inputs = [source.input or self.config.input for source in self.data]
-        return [
-            n for n in (*(e.file for e in entries), *(i.require.certified for i in inputs)) if n
-        ]
+        return [*self.correction_files, *filter(None, (i.require.certified for i in inputs))]
 
     def has_yield(self, background: Background) -> bool:
         """Given outright, or by cross sections and the luminosity."""

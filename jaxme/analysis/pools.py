@@ -1,24 +1,18 @@
 """A sample's events before the cuts, so that they can be changed and selected again."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxme.analysis.plan import ScaleFactor, Source, Systematic
-from jaxme.analysis.scale_factors import Scaling, event_factors, tag_efficiencies
-from jaxme.detector.cutflow import CutFlow
+from jaxme.analysis.plan import ScaleFactor, Systematic
+from jaxme.analysis.scale_factors import Scaling, event_factors
 from jaxme.detector.events import Events, concatenate
 from jaxme.detector.raw import RawEvents, rescale_jets, take_rows
-from jaxme.detector.repeats import are_same, fingerprints, origins, told_apart
+from jaxme.detector.repeats import origins
 from jaxme.detector.selection import Outcome, cut_names, select
 from jaxme.detector.widening import uniform
-from jaxme.inference.effective import unit_of
-from jaxme.io.events.read import NothingPassed, iter_outcomes, joined
-from jaxme.io.events.sources import expand
-from jaxme.io.events.weighting import WeightSums
 from jaxme.settings import Config
 
 #: Every simulated event belongs to one of this many groups, by its id. The scatter of the groups'
@@ -26,17 +20,18 @@ from jaxme.settings import Config
 GROUPS = 512
 #: Among the extras: by what each event's weight was multiplied once it was read
 FACTOR = "\0factor"
-#: Weights beyond this, or below its inverse, are brought near 1.
-_EXTREME = 1e30
 
 
 class Part(NamedTuple):
-    """Consecutive valid events with enough leptons and jets, of any momentum."""
+    """Valid events with enough leptons and jets, of any momentum."""
 
     raw: RawEvents
     lepton_jet_radius: float | None
     tag: np.ndarray  # a hash of each event's id
     scaling: Scaling = Scaling()
+
+    def take(self, rows: np.ndarray) -> "Part":
+        return self._replace(raw=take_rows(self.raw, rows), tag=self.tag[rows])
 
 
 class Selected(NamedTuple):
@@ -51,78 +46,17 @@ class Selected(NamedTuple):
     def group(self) -> np.ndarray:
         return self.tag % GROUPS
 
+    def take(self, rows: np.ndarray) -> "Selected":
+        extras = {name: values[rows] for name, values in self.extras.items()}
+        return Selected(self.events[rows], self.tag[rows], extras)
 
-@dataclass(frozen=True)
-class Pool:
-    """One sample."""
+
+class Pool(NamedTuple):
+    """A sample, or a random part of it, in memory."""
 
     name: str
-    files: tuple[str, ...]
     parts: tuple[Part, ...]
-    flow: CutFlow
     nominal: Selected
-
-
-def read_pool(
-    name: str,
-    sources: Sequence[Source],
-    config: Config,
-    extras: Sequence[str] = (),
-    scale_factors: Sequence[ScaleFactor] = (),
-) -> Pool:
-    """``extras`` are further columns to read. With cross sections, the weights are in pb."""
-    flow = CutFlow(dict.fromkeys(cut_names(config.selection), 0))
-    raws: list[RawEvents] = []
-    radii: list[float | None] = []
-    for source in sources:
-        found = _read_source(source, config, extras, flow, source is sources[-1])
-        raws += found[0]
-        radii += found[1]
-    unit = unit_of(np.concatenate([raw.weight for raw in raws]))
-    if not 1 / _EXTREME < unit < _EXTREME:
-        raws = [_times(raw, 1 / unit) for raw in raws]
-    ids = [raw.event for raw in raws]
-    tags = np.split(told_apart(np.concatenate(ids)), np.cumsum([len(each) for each in ids])[:-1])
-    parts = tuple(Part(*each) for each in zip(raws, radii, tags, strict=True) if len(each[0]))
-    chosen = [selection_of(part, part.raw, config)[0] for part in parts]
-    events = joined([each.events for each in chosen if len(each.events)], flow, config)
-    scaling = Scaling(tuple(scale_factors), tag_efficiencies(events, config.selection))
-    parts = tuple(part._replace(scaling=scaling) for part in parts)
-    if scale_factors:
-        chosen = [selection_of(part, part.raw, config)[0] for part in parts]
-    files = tuple(file for source in sources for file in source.files)
-    return Pool(name, files, parts, flow, join(chosen))
-
-
-def _read_source(
-    source: Source, config: Config, extras: Sequence[str], flow: CutFlow, is_last: bool
-) -> tuple[list[RawEvents], list[float | None]]:
-    """Its chunks, with their weights scaled, and the ``lepton_jet_radius`` of each."""
-    raws, radii, sums = [], [], WeightSums()
-    config = replace(config, input=source.input or config.input)
-    reading = list(source.files), config, 1.0, None, True, extras, flow, source.dataset
-    # One part may well have no event that passes, as long as the whole sample has.
-    with nullcontext() if is_last else suppress(NothingPassed):
-        for outcome, radius, _ in iter_outcomes(*reading):
-            raw = outcome.cleaned
-            sums.add(raw)
-            enough = raw.leptons.present.sum(axis=1) >= config.selection.lepton_count
-            enough &= raw.jets.present.sum(axis=1) >= config.selection.least_jets
-            raws.append(take_rows(raw, np.flatnonzero(enough & (outcome.cuts_passed > 0))))
-            radii.append(radius)
-    factor = source.factor or 1.0
-    if source.cross_section:
-        paths = [each.path for each in expand(source.files)]
-        # What a file states is the sum of the weights that it has.
-        is_unweighted = config.input.columns.weight == "none"
-        total = source.sum_of_weights or (sums.read if is_unweighted else sums.total(paths))
-        factor *= source.cross_section / total
-    return [_times(raw, factor) for raw in raws], radii
-
-
-def _times(raw: RawEvents, factor: float) -> RawEvents:
-    factors = raw.extras.get(FACTOR, np.ones((len(raw), 1))) * factor
-    return replace(raw, weight=raw.weight * factor, extras={**raw.extras, FACTOR: factors})
 
 
 def selection_of(
@@ -187,12 +121,6 @@ def rescaled(pool: Pool, config: Config, kjes: float, share: float) -> Selected:
     found = join([selection_of(p, p.raw, config, kjes)[0] for p in pool.parts])
     rows = uniform(origins(found.events)) < share
     return Selected(found.events[rows], found.tag[rows], {})
-
-
-def is_copy(one: Pool, other: Pool) -> bool:
-    """By their content, whatever the files are called."""
-    both = one.nominal.events, other.nominal.events
-    return are_same([fingerprints(each) for each in both], [each.weight for each in both])
 
 
 def has_soft_jets(pool: Pool, config: Config) -> bool:

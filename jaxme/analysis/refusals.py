@@ -12,8 +12,8 @@ from jaxme.inference.calibration import Calibration, CutOff
 from jaxme.inference.constraints import Constraints
 from jaxme.inference.projection import EDGE
 from jaxme.inference.result import Result
+from jaxme.inference.sample import BatchesFn
 from jaxme.inference.verdict import disagreement, far_outside
-from jaxme.processes.weights import Weights
 
 
 def sound(fit: Result) -> Result:
@@ -28,7 +28,7 @@ def sound(fit: Result) -> Result:
 
 
 def tested(
-    fit: Result, data: Weights, calibration: Calibration, constraints: Constraints
+    fit: Result, data_fn: BatchesFn, calibration: Calibration, constraints: Constraints
 ) -> tuple[Result, Agreement]:
     """The calibrated fit with its ``model_fit``."""
     if outside := list(far_outside(calibration, fit)):
@@ -38,7 +38,7 @@ def tested(
         )
     assert calibration.reference is not None
     given = calibration.reference, calibration.names, constraints
-    agreement = against_simulation(lambda: [data], *given)
+    agreement = against_simulation(data_fn, *given)
     return replace(sound(fit), model_fit=agreement.as_dict()), agreement
 
 

@@ -8,10 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxme.analysis.buckets import Sample
 from jaxme.analysis.corrections import is_placeholder
 from jaxme.analysis.pdf_sets import LOWEST_SCALE, luminosities
 from jaxme.analysis.plan import Systematic
-from jaxme.analysis.pools import FACTOR, Pool, Selected
+from jaxme.analysis.pools import FACTOR, Selected
 from jaxme.detector.repeats import event_ids, event_label
 from jaxme.errors import InputError
 from jaxme.inference.effective import check_spread
@@ -165,18 +166,23 @@ def _lacks_central(column: str, values: np.ndarray, members: ErrorSet) -> bool:
     return lacks
 
 
-def doubts(systematic: Systematic, pool: Pool, mt: float | None) -> Iterator[str]:
+def doubts(systematic: Systematic, sample: Sample, mt: float | None) -> Iterator[str]:
     """What had to be assumed about the events."""
     for column in dict.fromkeys(columns_for(systematic)):
-        if chosen := _is_empty(column, pool.nominal).sum():
-            count = sum(np.isnan(part.raw.extras[column]).all(axis=1).sum() for part in pool.parts)
+        count, chosen, low = 0, 0, np.zeros(0)
+        for pool in sample.pools():
+            chosen += _is_empty(column, pool.nominal).sum()
+            count += sum(np.isnan(p.raw.extras[column]).all(axis=1).sum() for p in pool.parts)
+            if column == INCOMING and mt:
+                scales = pool.nominal.extras[column][:, -1]
+                low = np.append(low, scales[scales < LOWEST_SCALE])
+        if chosen:
             yield (
                 f"{count} event(s) have an empty {column}, and keep their own weight. {chosen} of "
                 "them are selected"
             )
-        scales = pool.nominal.extras[column][:, -1]
-        if column == INCOMING and mt and (count := (scales < LOWEST_SCALE).sum()):
+        if len(low):
             yield (
-                f"{count} event(s) have a scale from {scales.min():.3g} to {LOWEST_SCALE:g} GeV, "
+                f"{len(low)} event(s) have a scale from {low.min():.3g} to {LOWEST_SCALE:g} GeV, "
                 "too low to be a top pair's factorisation scale. The top mass was taken for it"
             )

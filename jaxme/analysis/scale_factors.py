@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxme.analysis import corrections, objects
 from jaxme.analysis.plan import ScaleFactor, Systematic
@@ -57,15 +58,19 @@ def _bins(raw: RawEvents) -> np.ndarray:
     return 3 * np.digitize(raw.jets.pt, _PT_EDGES) + kind
 
 
-def tag_efficiencies(events: Events, cuts: Selection) -> np.ndarray:
-    """From the jets whose event would be selected without their tag."""
+def tag_counts(events: Events, cuts: Selection) -> np.ndarray:
+    """The tagged jets and all jets, by ``_bins``, if their event is selected without their tag."""
     raw = as_raw(events)
     does_count = (np.arange(events.jet_pt.shape[1]) < 4) | (cuts.extra_jets == "sum")
     is_probe = raw.jets.present & tag_probes(events.jet_btag & does_count, events.jet_pt, cuts)
-    tagged, jets = (
-        np.bincount(_bins(raw)[chosen], minlength=3 * (len(_PT_EDGES) + 1)).reshape(-1, 3)
-        for chosen in (is_probe & events.jet_btag, is_probe)
-    )
+    bins, size = _bins(raw), 3 * (len(_PT_EDGES) + 1)
+    both = is_probe & events.jet_btag, is_probe
+    return np.array([np.bincount(bins[chosen], minlength=size) for chosen in both])
+
+
+def tag_efficiencies(counts: ArrayLike) -> np.ndarray:
+    """From the ``tag_counts`` of a whole sample."""
+    tagged, jets = np.reshape(counts, (2, -1, 3))
     means = (tagged.sum(axis=0) + 0.5) / (jets.sum(axis=0) + 1)
     return ((tagged + _PRIOR_JETS * means) / (jets + _PRIOR_JETS)).ravel()
 

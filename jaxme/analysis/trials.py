@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from jaxme.analysis import corrections, objects, reweighting, scale_factors
+from jaxme.analysis.buckets import Sample, is_copy
 from jaxme.analysis.plan import GENERIC_RESOLUTION, SIGNAL, TRUE_FLAVOURS, OfSome, Plan, Systematic
-from jaxme.analysis.pools import Pool, changed, is_copy, with_other_factors
+from jaxme.analysis.pools import Pool, changed, with_other_factors
 from jaxme.errors import InputError
 
 _WHY_NOTHING = {
@@ -32,35 +33,33 @@ def columns_for(systematic: Systematic, plan: Plan, sample: str) -> list[str]:
 
 def trial(
     systematic: Systematic,
-    nominal: Mapping[str, Pool],
-    others: Mapping[tuple[str, int], Pool],
+    nominal: Mapping[str, Sample],
+    others: Mapping[tuple[str, int], Sample],
     plan: Plan,
 ) -> list[str]:
     """Returns its warnings."""
     warnings: list[str] = []
     same: list[bool] = []
-    for name, pool in nominal.items():
-        # A column that is missing has been reported.
-        lacking = set(columns_for(systematic, plan, name)) - set(pool.nominal.extras)
-        if not systematic.varies(name) or lacking:
+    for name, sample in nominal.items():
+        if not systematic.varies(name):
             continue
+        first = next(sample.pools())
+        if set(columns_for(systematic, plan, name)) - set(first.nominal.extras):
+            continue  # A column that is missing has been reported.
         mt = plan.nominal_mass if name == SIGNAL else None
-        warnings += flavour_doubts([*systematic.jets, *systematic.tag_efficiency], name, pool)
+        warnings += flavour_doubts([*systematic.jets, *systematic.tag_efficiency], name, first)
         if systematic.changes:
-            same.append(_try_objects(systematic, pool, plan))
+            same += (_try_objects(systematic, pool, plan) for pool in sample.pools())
         elif systematic.rescales:
-            varied = [
-                with_other_factors(pool, plan.config, systematic, s) for s in systematic.signs
-            ]
-            same.append(bool((np.array(varied) == pool.nominal.events.weight).all()))
+            same += (_try_factors(systematic, pool, plan) for pool in sample.pools())
         elif systematic.files:
             sides = [others.get((systematic.name, sign)) for sign in systematic.signs]
-            same.append(any(side and is_copy(side, pool) for side in sides))
+            same.append(any(side and is_copy(side, sample) for side in sides))
         elif systematic.normalisation is not None:
             same.append(not systematic.normalisation)
         else:
-            same.append(_try_weights(systematic, pool, plan, mt))
-            warnings += reweighting.doubts(systematic, pool, mt)
+            same += (_try_weights(systematic, pool, plan, mt) for pool in sample.pools())
+            warnings += reweighting.doubts(systematic, sample, mt)
     if same and all(same):
         warnings.append(f"it changes no selected event: {_WHY_NOTHING[systematic.kind]}")
     if systematic.widens_jets and systematic.jet_resolution is None:
@@ -70,6 +69,12 @@ def trial(
             "and a constant one of {:g}. Give your detector's as jet_resolution".format(*terms)
         )
     return [f"{systematic.name}: {text}" for text in warnings]
+
+
+def _try_factors(systematic: Systematic, pool: Pool, plan: Plan) -> bool:
+    """Says whether the weights stay as they were."""
+    varied = [with_other_factors(pool, plan.config, systematic, s) for s in systematic.signs]
+    return bool((np.array(varied) == pool.nominal.events.weight).all())
 
 
 def _try_weights(systematic: Systematic, pool: Pool, plan: Plan, mt: float | None) -> bool:

@@ -2,20 +2,19 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import softmax
 
 from jaxme.analysis import objects, quick, reweighting
-from jaxme.analysis.cache import Integrals
 from jaxme.analysis.composition import mixed
-from jaxme.analysis.expectation import Expected, Mixture, Portion, expect, joined, make_portion
+from jaxme.analysis.expectation import Expected, Mixture, Portion, joined, make_portion
+from jaxme.analysis.integrals import Store, content_keys
 from jaxme.analysis.patch import Patch, log_probabilities
 from jaxme.analysis.plan import SIGNAL, Change, Plan, Systematic
 from jaxme.analysis.pools import Pool, Selected, changed, with_other_factors
-from jaxme.analysis.samples import Samples
 from jaxme.detector.events import Events
 from jaxme.detector.raw import RawEvents
 from jaxme.processes import jet_response
@@ -51,28 +50,18 @@ def one_sigma(shifts: Sequence[Shift]) -> Shift:
     return Shift((up.value - down.value) / 2, (up.noise - down.noise) / 2)
 
 
-class Stores(NamedTuple):
-    """The three kinds of integral."""
-
-    whole: Integrals  # on the configuration's grid
-    response: Integrals  # on the patch, with the response to each jet
-    plain: Integrals  # on the patch
-
-
-def portion_of(patch: Patch, selected: Selected, store: Integrals) -> Portion:
+def portion_of(patch: Patch, selected: Selected, store: Store) -> Portion:
     return make_portion(patch, selected, log_probabilities(patch, store.weights(selected.events)))
 
 
-def portion_with_masses(
-    patch: Patch, selected: Selected, store: Integrals, factor: float
-) -> Portion:
+def portion_with_masses(patch: Patch, selected: Selected, store: Store, factor: float) -> Portion:
     """With every jet's mass times a factor, which is the same as jet_mass_scale over that."""
     logs = log_probabilities(patch, store.weights(selected.events), factor)
     events = replace(selected.events, jet_mass=selected.events.jet_mass * factor)
     return make_portion(patch, selected._replace(events=events), logs)
 
 
-def _stepped(patch: Patch, steps: quick.Steps, store: Integrals) -> tuple[np.ndarray, np.ndarray]:
+def _stepped(patch: Patch, steps: quick.Steps, store: Store) -> tuple[np.ndarray, np.ndarray]:
     """The references' ``log_probabilities``, moved by their response to each jet.
 
     Also gives the events for which that series cannot be trusted. A process is judged by its
@@ -105,11 +94,11 @@ def _stepped(patch: Patch, steps: quick.Steps, store: Integrals) -> tuple[np.nda
     return after, (doubtful | ~np.isfinite(after).all(axis=2)).any(axis=0)
 
 
-def stepped_portion(patch: Patch, steps: quick.Steps, stores: Stores) -> Portion:
+def stepped_portion(patch: Patch, steps: quick.Steps, response: Store, plain: Store) -> Portion:
     """From the response to each jet, or where that fails from a new integral."""
-    logs, doubtful = _stepped(patch, steps, stores.response)
+    logs, doubtful = _stepped(patch, steps, response)
     if doubtful.any():
-        again = stores.plain.weights(steps.varied.events[doubtful])
+        again = plain.weights(steps.varied.events[doubtful])
         logs[:, doubtful] = log_probabilities(patch, again)
     return make_portion(patch, steps.varied, logs)
 
@@ -125,13 +114,20 @@ def is_small(steps: quick.Steps, config: Config) -> bool:
 
 @dataclass(frozen=True)
 class Varier:
-    """Makes varied samples. ``config`` has the detector as it was learned."""
+    """Varies the samples of one slice. ``config`` has the detector as it was learned.
+
+    It holds no densities, so that it can go to a worker. A method that needs them is given the
+    ``response`` to each jet, and the variation's ``own``: those of its ``whole_grid`` events, or
+    of its ``varied`` ones.
+    """
 
     plan: Plan
     config: Config
-    samples: Samples
     patch: Patch
-    stores: Stores
+    pools: Mapping[str, Pool]  # the nominal samples
+    nominal: Mapping[str, Portion]  # of those, with their own weights
+    others: Mapping[tuple[str, int], Selected]  # by the variation's name and sign
+    quick_ones: frozenset[str] = frozenset()  # those that the response to each jet serves for
 
     def _bound(
         self, fn: Callable[..., Made], systematic: Systematic, sign: int
@@ -151,7 +147,7 @@ class Varier:
 
     def weights(self, systematic: Systematic, sign: int, name: str) -> np.ndarray:
         """Of a sample's selected events, under a variation that changes nothing else."""
-        pool = self.samples.nominal[name]
+        pool = self.pools[name]
         if systematic.rescales:
             return with_other_factors(pool, self.config, systematic, sign)
         if systematic.normalisation is not None:
@@ -167,87 +163,81 @@ class Varier:
         is_plain = systematic.jets == (Change(mass_scale=systematic.jets[0].amount),)
         return is_plain and systematic.quick and JET_MASS_SCALE in self.patch.space.names
 
-    def is_quick(self, systematic: Systematic) -> bool:
-        """Whether the response to each jet serves for it."""
-        possible = jet_response.is_possible(self.stores.whole.job.theory)
+    def could_be_quick(self, systematic: Systematic) -> bool:
+        """If the theory can give a response to each jet."""
         only_jets = systematic.jets == systematic.changes and not systematic.changes_masses
-        if not (systematic.jets and only_jets and systematic.quick and possible):
+        if not (systematic.jets and only_jets and systematic.quick):
             return False
-        if systematic.name not in self._small:
-            pools = [pool for name, pool in self.samples.nominal.items() if systematic.varies(name)]
-            steps = (self.steps(systematic, 1, pool)[0] for pool in pools)
-            self._small[systematic.name] = all(is_small(each, self.config) for each in steps)
-        return self._small[systematic.name]
+        steps = (self.steps(systematic, 1, pool)[0] for pool in self._varied_pools(systematic))
+        return all(is_small(each, self.config) for each in steps)
 
-    @cached_property
-    def _small(self) -> dict[str, bool]:
-        return {}
+    def _varied_pools(self, systematic: Systematic) -> list[Pool]:
+        return [pool for name, pool in self.pools.items() if systematic.varies(name)]
 
-    def _uses(self, quickly: bool) -> Iterator[tuple[Systematic, int, Pool]]:
-        for each in self.plan.systematics:
-            if each.changes and self.is_quick(each) == quickly and not self.needs_no_integral(each):
-                pools = [pool for name, pool in self.samples.nominal.items() if each.varies(name)]
-                yield from ((each, sign, pool) for sign in each.signs for pool in pools)
+    def whole_grid(self, systematic: Systematic) -> list[Events]:
+        """Those events, of the samples as they are, whose densities a variation reads."""
+        if systematic.files:
+            return [self.others[systematic.name, sign].events for sign in systematic.signs]
+        pools = self._varied_pools(systematic) if self.needs_no_integral(systematic) else []
+        return [pool.nominal.events for pool in pools]
 
-    def integrate(self) -> None:
-        """All that the changes of objects need, in one run of each kind."""
+    def migrants(self, systematic: Systematic) -> list[Events]:
+        """The references of a quick variation that are no nominal events."""
+        found = []
+        for pool in self._varied_pools(systematic):
+            nominal = content_keys(pool.nominal.events)
+            for steps in (
+                s for sign in systematic.signs for s in self.steps(systematic, sign, pool)
+            ):
+                found.append(steps.references[~np.isin(content_keys(steps.references), nominal)])
+        return found
 
-        def references() -> Iterator[Events]:
-            for use in self._uses(quickly=True):
-                yield use[2].nominal.events
-                yield from (each.references for each in self.steps(*use))
+    def varied(self, systematic: Systematic, response: Store) -> list[Events]:
+        """The events that a change of objects needs integrals of, on the patch."""
+        pools, signs = self._varied_pools(systematic), systematic.signs
+        if systematic.name in self.quick_ones:
+            steps = (s for p in pools for sign in signs for s in self.steps(systematic, sign, p))
+            return [each.varied.events[_stepped(self.patch, each, response)[1]] for each in steps]
+        versions = (v for p in pools for sign in signs for v in self.changed(systematic, sign, p))
+        return [*(pool.nominal.events for pool in pools), *(each.events for each in versions)]
 
-        def varied() -> Iterator[Events]:
-            for use in self._uses(quickly=False):
-                yield use[2].nominal.events
-                yield from (each.events for each in self.changed(*use))
-            for use in self._uses(quickly=True):
-                for each in self.steps(*use):
-                    yield each.varied.events[_stepped(self.patch, each, self.stores.response)[1]]
-
-        self.stores.response.fill(references(), "their response to each jet")
-        self.stores.plain.borrow(self.stores.response)
-        self.stores.plain.fill(varied(), "the variations that need new integrals")
-
-    @cached_property
-    def nominal(self) -> dict[str, Portion]:
-        """The samples with their own weights."""
-        pools = self.samples.nominal.items()
-        return {name: portion_of(self.patch, p.nominal, self.stores.whole) for name, p in pools}
-
-    def _with_masses(self, systematic: Systematic, sign: int, pool: Pool) -> list[Portion]:
+    def _with_masses(
+        self, systematic: Systematic, sign: int, pool: Pool, own: Store
+    ) -> list[Portion]:
         """No cut reads them, so the same events are selected."""
         if self.config.detector.showers.reads_masses:
             factor = 1 + sign * systematic.jets[0].amount
-            return [portion_with_masses(self.patch, pool.nominal, self.stores.whole, factor)]
-        logs = log_probabilities(self.patch, self.stores.whole.weights(pool.nominal.events))
+            return [portion_with_masses(self.patch, pool.nominal, own, factor)]
+        logs = log_probabilities(self.patch, own.weights(pool.nominal.events))
         return [make_portion(self.patch, s, logs) for s in self.changed(systematic, sign, pool)]
 
-    def with_objects(self, systematic: Systematic, sign: int, name: str) -> tuple[Portion, Portion]:
+    def with_objects(
+        self, systematic: Systematic, sign: int, name: str, response: Store, own: Store
+    ) -> tuple[Portion, Portion]:
         """One sample before and after, from integrals of one kind."""
-        pool = self.samples.nominal[name]
+        pool, store = self.pools[name], own
         if self.needs_no_integral(systematic):
-            store, after = self.stores.whole, self._with_masses(systematic, sign, pool)
-        elif self.is_quick(systematic):
-            store = self.stores.response
-            steps = self.steps(systematic, sign, pool)
-            after = [stepped_portion(self.patch, each, self.stores) for each in steps]
+            after = self._with_masses(systematic, sign, pool, own)
+        elif systematic.name in self.quick_ones:
+            store, steps = response, self.steps(systematic, sign, pool)
+            after = [stepped_portion(self.patch, each, response, own) for each in steps]
         else:
-            store = self.stores.plain
-            after = [portion_of(self.patch, s, store) for s in self.changed(systematic, sign, pool)]
+            after = [portion_of(self.patch, s, own) for s in self.changed(systematic, sign, pool)]
         return portion_of(self.patch, pool.nominal, store), joined(after).times(1 / len(after))
 
     def pairs(
-        self, systematic: Systematic, yields: Mapping[str, float]
+        self, systematic: Systematic, yields: Mapping[str, float], response: Store, own: Store
     ) -> Iterator[tuple[Mixture, Mixture]]:
         """The mixture before and after: up and then any down, or for each member of a set."""
         mixture = mixed(self.nominal, yields)
         names = [name for name in mixture if systematic.varies(name)]
-        selected = {name: self.samples.nominal[name].nominal for name in names}
+        selected = {name: self.pools[name].nominal for name in names}
 
         def reweighted(name: str, weights: np.ndarray) -> Portion:
-            own = self.nominal[name]
-            return own._replace(weight=weights[own.row]).times(yields[name] / own.weight.sum())
+            usual = self.nominal[name]
+            return usual._replace(weight=weights[usual.row]).times(
+                yields[name] / usual.weight.sum()
+            )
 
         if systematic.pdf:
             masses = {SIGNAL: self.plan.nominal_mass}
@@ -265,23 +255,12 @@ class Varier:
             before, after = dict(mixture), dict(mixture)
             for name in names:
                 if systematic.files:
-                    other = self.samples.others[systematic.name, sign].nominal
-                    after |= mixed({name: portion_of(self.patch, other, self.stores.whole)}, yields)
+                    other = self.others[systematic.name, sign]
+                    after |= mixed({name: portion_of(self.patch, other, own)}, yields)
                 elif systematic.changes:
-                    pair = self.with_objects(systematic, sign, name)
+                    pair = self.with_objects(systematic, sign, name, response, own)
                     factor = yields[name] / pair[0].weight.sum()
                     before[name], after[name] = (portion.times(factor) for portion in pair)
                 else:
                     after[name] = reweighted(name, self.weights(systematic, sign, name))
             yield before, after
-
-    def shifts(
-        self, systematic: Systematic, yields: Mapping[str, float], calibrated: Patch
-    ) -> list[Shift]:
-        """In the order of ``pairs``."""
-        found = []
-        baseline = None
-        for before, after in self.pairs(systematic, yields):
-            baseline = baseline or expect(calibrated, before)
-            found.append(difference(expect(calibrated, after), baseline))
-        return found

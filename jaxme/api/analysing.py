@@ -156,7 +156,9 @@ def run_analysis(
     if workers.platform(device) == "tpu":
         device = device or "tpu"  # The integrals stay there, while all else moves to the CPU.
     with on_device(with_float64(workers.own_device(device))):
-        samples = [read_samples(each.plan, each.mistakes) for each in topologies]
+        near = (each for each in (folder, folder.absolute().parent) if each.is_dir())
+        scratch = next(near, None)  # The system's own folder may be small, or be memory.
+        samples = [read_samples(each.plan, each.mistakes, scratch) for each in topologies]
         if not plan.config.selection.measures_scale:
             samples[0].warnings.extend(combination.scale_doubts(plan))
         make_folder(folder)
@@ -169,6 +171,7 @@ def run_analysis(
                 found.append(_measured(each, own, device, workers, folder / "cache", blind))
             result = combination.combine(*found) if len(found) > 1 else found[0].result
             outputs.write(folder, result, found)
+            cache.clear_progress(folder / "cache")
     return result, found
 
 

@@ -1,11 +1,19 @@
 """Checks of a whole sample, for mistakes that no single event shows. They only warn."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from jaxme.detector.events import CHANNELS, Events, least_jets
-from jaxme.detector.repeats import event_ids, event_label, fingerprints, repeat_warning, repeated
+from jaxme.detector.repeats import (
+    ID_NAMES,
+    event_ids,
+    event_label,
+    fingerprints,
+    repeat_warning,
+    repeated,
+)
 from jaxme.settings import Config
 
 # Fewer leptons than this share one sign by chance in more than 1% of samples.
@@ -20,9 +28,10 @@ NO_TAGS = (
 )
 
 
-def audit(events: Events, config: Config) -> list[str]:
+def audit(events: Events, config: Config, with_repeats: bool = True) -> list[str]:
     """What a physicist would query about the selected events."""
-    found = [*_tags(events), *_charges(events), *_repeats(events), *_labels(events)]
+    again = repeats(fingerprints(events), vars(events)) if with_repeats else ()
+    found = [*_tags(events), *_charges(events), *again, *_labels(events)]
     return [*found, *_masses(events, config), *_scores(events, config)]
 
 
@@ -74,16 +83,17 @@ def _charges(events: Events) -> Iterator[str]:
             return
 
 
-def _repeats(events: Events) -> Iterator[str]:
-    again = repeated(fingerprints(events))
+def repeats(prints: np.ndarray, ids: Mapping[str, Any]) -> Iterator[str]:
+    """From the events' ``fingerprints``, and their numbers by the names of those columns."""
+    again = repeated(prints)
     if again.any():
-        yield repeat_warning(again, event_ids(vars(events), int(again.argmax())))
-    if events.run is None:
+        yield repeat_warning(again, event_ids(ids, int(again.argmax())))
+    if ids.get("run") is None:
         return  # An event number alone starts again in every run and every simulated file.
-    numbers = [a for a in (events.run, events.luminosity_block, events.event) if a is not None]
+    numbers = [ids[name] for name in ID_NAMES if ids.get(name) is not None]
     namesakes = repeated(np.rec.fromarrays(numbers)) & ~again
     if namesakes.any():
-        first = event_label(event_ids(vars(events), int(namesakes.argmax())))
+        first = event_label(event_ids(ids, int(namesakes.argmax())))
         yield (
             f"{namesakes.sum()} event(s) repeat the run and event number of an earlier one, with "
             f"other content (the first is {first}). That is harmless between simulated samples; "

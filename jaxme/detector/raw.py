@@ -1,6 +1,6 @@
 """Events before the selection: any number of leptons and jets, in any order."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -150,17 +150,32 @@ def with_jets_times(events: Events, factors: np.ndarray) -> Events:
     return with_missing_less(scaled, scaled.jet_pt - events.jet_pt, events.jet_phi)
 
 
+def _mapped(fn: Callable[..., Any], *raws: RawEvents) -> RawEvents:
+    """``fn`` of each array, with its counterparts in the other events."""
+
+    def each(*values: Any) -> Any:
+        if isinstance(values[0], Objects):
+            return Objects(**each(*map(vars, values)))
+        if isinstance(values[0], Mapping):
+            return {name: each(*(value[name] for value in values)) for name in values[0]}
+        return None if values[0] is None else fn(*values)
+
+    return RawEvents(**each(*map(vars, raws)))
+
+
 def take_rows(raw: RawEvents, rows: np.ndarray) -> RawEvents:
     """Some of the events."""
+    return _mapped(lambda array: array[rows], raw)
 
-    def take(value: Any) -> Any:
-        if isinstance(value, Objects):
-            return Objects(*(array[rows] for array in vars(value).values()))
-        if isinstance(value, Mapping):
-            return {name: array[rows] for name, array in value.items()}
-        return None if value is None else value[rows]
 
-    return RawEvents(**{name: take(value) for name, value in vars(raw).items()})
+def layout_of(raw: RawEvents) -> str:
+    """Equal for events that have the same arrays, of the same widths and types."""
+    return repr(_mapped(lambda array: (array.shape[1:], array.dtype), raw))
+
+
+def concatenate_raw(raws: Sequence[RawEvents]) -> RawEvents:
+    """They must have one layout."""
+    return _mapped(lambda *arrays: np.concatenate(arrays), *raws)
 
 
 def total(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:

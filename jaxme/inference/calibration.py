@@ -1,7 +1,7 @@
 """Learn the method's response from pseudo-experiments."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -127,29 +127,44 @@ def channel_ensembles(
     **options: Any,
 ) -> Iterator[tuple[Truth, Ensemble]]:
     """Pseudo-experiments of one channel at every true point, each with its own random draws."""
-    known = next(iter(signal.values())).config.selection.all_channels
-    index = known.index(channel)
     for number, truth in enumerate(sorted(signal)):
         pools = _pools_at(signal, background, truth, channel)
-        own_seed = (seed * len(known) + index) * 10**4 + number
-        run = _uncut(pools, constraints, seed=own_seed, **options)
-        if run._at_grid_edge.mean() > 0.5:
-            raise CutOff(
-                f"the fits of the {channel} sample for (m_t, k) = {truth} reach the grid's edge, "
-                "however large the experiments"
-            )
-        yield truth, run
+        yield truth, ensemble_at(pools, constraints, truth, channel, (seed, number), **options)
+
+
+def ensemble_at(
+    pools: list[Weights],
+    constraints: Constraints,
+    truth: Truth,
+    channel: str,
+    seed: tuple[int, int],
+    **options: Any,
+) -> Ensemble:
+    """Of pools ``in_channel``. The calibration's ``seed`` comes with a number for this point."""
+    known = pools[0].config.selection.all_channels
+    own_seed = (seed[0] * len(known) + known.index(channel)) * 10**4 + seed[1]
+    run = _uncut(pools, constraints, seed=own_seed, **options)
+    if run._at_grid_edge.mean() > 0.5:
+        raise CutOff(
+            f"the fits of the {channel} sample for (m_t, k) = {truth} reach the grid's edge, "
+            "however large the experiments"
+        )
+    return run
+
+
+def in_channel(pools: Sequence[Weights], truth: Truth, channel: str) -> list[Weights]:
+    index = pools[0].config.selection.all_channels.index(channel)
+    found = [pool[pool.channel == index] for pool in pools]
+    if not all(map(len, found)):
+        raise InputError(f"the weights for (m_t, k) = {truth} hold no {channel} event")
+    return found
 
 
 def _pools_at(
     signal: Mapping[Truth, Weights], background: Mapping[float, Weights], truth: Truth, channel: str
 ) -> list[Weights]:
     pools = [signal[truth], background[truth[1]]] if background else [signal[truth]]
-    index = pools[0].config.selection.all_channels.index(channel)
-    pools = [pool[pool.channel == index] for pool in pools]
-    if not all(map(len, pools)):
-        raise InputError(f"the weights for (m_t, k) = {truth} hold no {channel} event")
-    return pools
+    return in_channel(pools, truth, channel)
 
 
 def _response(ensembles: Mapping[Truth, Ensemble], constraints: Constraints) -> Response:
@@ -192,6 +207,19 @@ def _uncut(pools: list[Weights], constraints: Constraints, size: int, **options:
         factor *= _GROWTH
 
 
+def checked_points(
+    signal: Mapping[Any, Weights], background: Mapping[float, Weights], constraints: Constraints
+) -> dict[Truth, Weights]:
+    """The signal by its true values, in the same order."""
+    _check_held(next(iter(signal.values())).config, constraints)
+    free = free_parameters(constraints)
+    points = {_truth(key, free): weights for key, weights in signal.items()}
+    if len(points) < len(signal):
+        raise InputError("two keys of the signal mean the same true values; join their weights")
+    check_pools(points, background, free)
+    return points
+
+
 def calibrate(
     signal: Mapping[Any, Weights],
     background: Mapping[float, Weights],
@@ -203,51 +231,55 @@ def calibrate(
     fluctuate: bool,
     seed: int,
     progress_fn: Callable[[int, int], object] | None,
-    by_channel: Mapping[str, tuple[float, int]] | None = None,
 ) -> Calibration:
-    """See ``jaxme.calibrate``. ``by_channel`` gives each its own signal fraction and size.
-
-    The result then holds for those fractions alone.
-    """
-    _check_held(next(iter(signal.values())).config, constraints)
-    free = free_parameters(constraints)
-    points = {_truth(key, free): weights for key, weights in signal.items()}
-    if len(points) < len(signal):
-        raise InputError("two keys of the signal mean the same true values; join their weights")
-    check_pools(points, background, free)
-    first = next(iter(points.values()))
+    """See ``jaxme.calibrate``."""
+    points = checked_points(signal, background, constraints)
     seed = require_whole("seed", seed, 0)
     fraction = shares_of(signal_fraction, bool(background))[0]
-    options = {"experiments": experiments, "fluctuate": fluctuate}
-    selected = first.config.selection.channels
+    options: dict[str, Any] = {"experiments": experiments, "fluctuate": fluctuate}
+    options |= {"signal_fraction": fraction, "size": size}
+    selected = next(iter(points.values())).config.selection.channels
+    ensembles: dict[str, dict[Truth, Ensemble]] = {channel: {} for channel in selected}
+    for channel, runs in ensembles.items():
+        given = points, background, constraints, channel, seed
+        for truth, run in channel_ensembles(*given, **options):
+            runs[truth] = run
+            if progress_fn:
+                progress_fn(sum(map(len, ensembles.values())), len(points) * len(selected))
+    found = calibration_from(ensembles, points, background, constraints, fraction, size, seed)
+    other_fractions = {}
+    for channel, runs in ensembles.items() if background else ():
+        pools_fn = partial(_pools_at, points, background, channel=channel)
+        responses = _at_other_fractions(runs, pools_fn, constraints, fraction, size)
+        other_fractions[channel] = tuple(responses)
+    return replace(found, other_fractions=other_fractions)
+
+
+def calibration_from(
+    ensembles: Mapping[str, Mapping[Truth, Ensemble]],
+    points: Mapping[Truth, Weights],
+    background: Mapping[float, Weights],
+    constraints: Constraints,
+    fraction: float,
+    size: int,
+    seed: int,
+) -> Calibration:
+    """From each channel's experiments, and from their pools or a random part of those."""
+    first, free = next(iter(points.values())), free_parameters(constraints)
     warnings = list(pool_warnings(points, background, free))
     channels: dict[str, Response] = {}
-    other_fractions = {}
-    for channel in selected:
-        ensembles = {}
-        share, count = by_channel[channel] if by_channel else (fraction, size)
-        own = options | {"signal_fraction": share, "size": count}
-        others = {} if by_channel and share == 1 else background
-        for truth, run in channel_ensembles(points, others, constraints, channel, seed, **own):
-            ensembles[truth] = run
+    for channel, runs in ensembles.items():
+        for truth, run in runs.items():
             warnings += (f"{channel} channel at (m_t, k) = {truth}: {t}" for t in _mishaps(run))
-            if progress_fn:
-                progress_fn(
-                    len(channels) * len(points) + len(ensembles), len(points) * len(selected)
-                )
-        channels[channel] = _response(ensembles, constraints)
+        channels[channel] = _response(runs, constraints)
         warnings += _check_response(channel, channels[channel])
-        if background and not by_channel:
-            pools_fn = partial(_pools_at, points, background, channel=channel)
-            found = _at_other_fractions(ensembles, pools_fn, constraints, fraction, size)
-            other_fractions[channel] = tuple(found)
     moving = {"kjes", *(each.name for each in constraints.parameters)}
     return Calibration(
         config=first.config,
         channels=channels,
         signal_fraction=fraction,
         size=int(size),
-        experiments=int(experiments),
+        experiments=len(run.estimates),
         seed=seed,
         warnings=tuple(warnings),
         identity=first.identity,
@@ -255,7 +287,6 @@ def calibrate(
         fixed={name: value for name, value in constraints.fixed.items() if name in moving},
         priors=constraints.priors,
         reference=make_reference(points, background, free),
-        other_fractions=other_fractions,
     )
 
 

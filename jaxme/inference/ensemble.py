@@ -3,9 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+#: The ``Influences`` of a large pool are added up under so many keys, which keeps the correlation
+#: of two pools to 0.01.
+_FOLDED_KEYS = 2**13
 
 
 class Influences(NamedTuple):
@@ -104,6 +108,42 @@ def as_if_smaller(ensemble: Ensemble, factor: float) -> Ensemble:
         estimates=ensemble.mean + (ensemble.estimates - ensemble.mean) * math.sqrt(factor),
         covariances=ensemble.covariances * factor,
         pool_share=ensemble.pool_share / factor,
+    )
+
+
+def folded(ensemble: Ensemble) -> Ensemble:
+    """With influences of a size that does not depend on the pool's."""
+    keys, moves = ensemble._influences
+    sums = np.zeros((_FOLDED_KEYS, moves.shape[1]))
+    np.add.at(sums, keys % _FOLDED_KEYS, moves)
+    return replace(ensemble, _influences=Influences(np.arange(_FOLDED_KEYS), sums))
+
+
+def of_slices(runs: Sequence[Ensemble]) -> Ensemble:
+    """One ensemble from ``folded`` ones of equal size, each drawn from a random part of the pools.
+
+    The experiments scatter about their own part's mean, which leaves that of all parts. With the
+    influences u of each, its variance from the pools is |sum u|^2 / (parts x sum |u|^2) of one
+    part's: 1 / parts if they share no event, and 1 if they are all the same.
+    """
+    estimates = np.array([run.estimates for run in runs])
+    parts, each = estimates.shape[:2]
+    deviations = estimates - estimates.mean(axis=1, keepdims=True)
+    deviations *= math.sqrt((parts * each - 1) / (parts * (each - 1)))
+    moves = np.array([run._influences.moves for run in runs])
+    share = (moves[:, :, 0].sum(axis=0) ** 2).sum() / (parts * (moves[:, :, 0] ** 2).sum())
+    rows = ("covariances", "signal_fraction", "at_edge", "converged", "_at_grid_edge")
+    joined: dict[str, Any] = {k: np.concatenate([getattr(run, k) for run in runs]) for k in rows}
+    return Ensemble(
+        estimates=np.concatenate(deviations) + estimates.mean(axis=(0, 1)),
+        pool_share=share * float(np.mean([run.pool_share for run in runs])),
+        pool_width_error=np.sqrt(
+            share * np.mean([run.pool_width_error**2 for run in runs], axis=0)
+        ),
+        left_out=sum(run.left_out for run in runs),
+        names=runs[0].names,
+        _influences=runs[0]._influences._replace(moves=moves.mean(axis=0)),
+        **joined,
     )
 
 

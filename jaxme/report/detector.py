@@ -69,7 +69,8 @@ def plot_detector(
     figure = Figure(figsize=(3.3 * columns, 8.5 + 2.5 * rows), layout="constrained")
     figure.suptitle(title)
     if showers:
-        upper, lower = figure.subfigures(2, height_ratios=(2.5 * rows, 8.5))
+        places = figure.add_gridspec(2, height_ratios=(2.5 * rows, 8.5))
+        upper, lower = figure.add_subfigure(places[0]), figure.add_subfigure(places[1])
         _plot_showers(upper, showers, columns)
         lower.suptitle("The plain parts")
         _plot_plain(lower, events, config, columns)

@@ -1,6 +1,6 @@
 """The data against the simulation, each quantity with a panel of their ratio."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import mplhep
 import numpy as np
@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 
 from jaxme.analysis.measurement import Findings
 from jaxme.analysis.plan import SIGNAL
-from jaxme.analysis.spectra import Counts, Quantity, filled, simulated
+from jaxme.analysis.spectra import Counts, Quantity
 from jaxme.detector.events import Events
 from jaxme.detector.observables import jet_count, pair_masses, reconstructed_masses, tag_count
 from jaxme.report.summary import SIZE, shortened
@@ -63,7 +63,7 @@ def quantities(findings: Findings) -> Iterator[Quantity]:
     cuts = config.selection
 
     def log_ratio(events: Events) -> np.ndarray:
-        weights = findings.varier.stores.whole.weights(events)
+        weights = findings.slices.stores.whole.weights(events)
         return np.nan_to_num(weights.log_ratio(findings.varier.plan.nominal_mass))
 
     def above(cut: float, span: float) -> tuple[int, float, float]:
@@ -115,10 +115,10 @@ def _ratio(
     panel.set(ylim=_RATIOS, ylabel="data / sim.", xlim=edges[[0, -1]])
 
 
-def comparison(findings: Findings, quantity: Quantity, systematic: np.ndarray) -> Figure:
+def comparison(
+    quantity: Quantity, data: Counts, stack: Mapping[str, Counts], systematic: np.ndarray
+) -> Figure:
     """``systematic`` has the variance that the variations give each bin."""
-    events = findings.varier.samples.data.nominal.events
-    data, stack = filled(quantity, events, events.weight), simulated(findings, quantity)
     edges = np.linspace(*quantity.bins[1:], quantity.bins[0] + 1)
     centres = (edges[1:] + edges[:-1]) / 2
     figure = Figure(figsize=SIZE, layout="constrained")
@@ -130,7 +130,7 @@ def comparison(findings: Findings, quantity: Quantity, systematic: np.ndarray) -
     )
     points = main.errorbar(centres, data.values, np.sqrt(data.variances), fmt="ko", markersize=3)
     handles = [points, *(Patch(color=colour) for colour in (*reversed(colours), *_BANDS))]
-    names = ["top pairs" if name == SIGNAL else shortened(name, 24) for name in reversed(stack)]
+    names = ["top pairs" if name == SIGNAL else shortened(name, 24) for name in list(stack)[::-1]]
     names = ["data", *names, "sim. stat. ⊕ syst.", "sim. stat."]
     legend = main.legend(handles, names, frameon=False, fontsize="x-small", loc="best")
     for each in legend.get_texts():

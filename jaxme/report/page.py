@@ -64,21 +64,22 @@ def _figures(findings: Findings) -> dict[str, Figure]:
 
 def _cut_steps(findings: Findings) -> list[str]:
     """A requirement stands only in the cut flows of the samples that it took events from."""
-    flows = [pool.flow for pool in findings.varier.samples.pools()]
+    flows = [sample.flow for sample in findings.slices.samples.all()]
     return [*(n for n in REQUIREMENTS if any(n in f.rejected for f in flows)), *flows[0].remaining]
 
 
 def render(findings: Findings, folder: Path) -> str:
     """The page, with its PDFs in ``folder``. Everything that a user wrote is escaped."""
     result, quantities = findings.result, list(distributions.quantities(findings))
+    data, stacks = spectra.observed(findings, quantities), spectra.simulated(findings, quantities)
     bands, comparisons = spectra.systematic_variances(findings, quantities), {}
     with matplotlib.rc_context(_STYLE):
         figures = _figures(findings).items()
         plots = {name: _image(each, result, folder / f"{name}.pdf") for name, each in figures}
-        for each, band in zip(quantities, bands, strict=True):
+        for each, seen, stack, band in zip(quantities, data, stacks, bands, strict=True):
             path = folder / f"control_{each.name.lower().replace(' ', '_')}.pdf"
             comparisons[each.name] = _image(
-                distributions.comparison(findings, each, band), result, path
+                distributions.comparison(each, seen, stack, band), result, path
             )
     return _filled(
         result,

@@ -5,6 +5,7 @@ import math
 import os
 import queue
 import time
+import warnings
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError
 from contextlib import suppress
@@ -78,6 +79,12 @@ def _same(value: T) -> T:
     return value
 
 
+def _submit(client: Any, fn: Callable[..., Any], *arguments: Any) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(fn, *arguments, pure=False)
+
+
 def _result(future: Any, roll: _Roll) -> Any:
     """A result that was lost with its worker has to wait for another, which may never come."""
     while True:
@@ -91,11 +98,11 @@ def on_cluster(
     work_fn: Callable[..., T],
     shared: Any,
     tasks: Iterable[tuple[Any, ...]],
-    ahead: bool = True,
+    limit: int | None = None,
 ) -> Generator[T]:
     """``work_fn(shared, *task)`` for every task, in the order that they finish.
 
-    With ``ahead``, more are handed out than can run.
+    Large tasks have a ``limit`` on how many are handed out, and none waits ahead of a thread.
     """
     distributed = import_extra("distributed", "dask", "a cluster")
     roll = _Roll(client)
@@ -104,11 +111,11 @@ def on_cluster(
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     try:
         # A task, not scattered data, so that the scheduler can make it again when a worker is lost.
-        sent = client.submit(_same, shared, pure=False)
+        sent = _submit(client, _same, shared)
         while True:
-            most = 2 * roll.count() + _SPARE_TASKS if ahead else roll.count() + 1
+            most = min(roll.count() + 1, limit) if limit else 2 * roll.count() + _SPARE_TASKS
             for task in islice(waiting, max(most - len(running), 0)):
-                future = client.submit(work_fn, sent, *task, pure=False)
+                future = _submit(client, work_fn, sent, *task)
                 future.add_done_callback(finished.put)
                 running.add(future)
             if not running:

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
-from itertools import starmap
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -26,7 +25,8 @@ from jaxme.run.lock import claim
 from jaxme.run.normalise import normalisation_of
 from jaxme.run.proposals import with_proposals
 from jaxme.run.resume import Store
-from jaxme.run.workers import MAX_JOBS, Finished, Job, chunk_count, run_chunks, run_tasks, split
+from jaxme.run.tasks import run_tasks
+from jaxme.run.workers import MAX_JOBS, Finished, Job, chunk_count, run_chunks, split
 from jaxme.tuning import tuning_for
 
 #: Called with the events finished so far and their total.
@@ -50,14 +50,23 @@ class Workers(NamedTuple):
         """The kind of device that integrates. A cluster is taken for CPUs unless one is named."""
         return platform_of(device) if self.client is None else (device or "cpu").partition(":")[0]
 
-    def each(self, fn: Callable[..., Made], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Made]:
-        """``fn(*task)`` on any cluster, in the order that they finish, and otherwise here."""
-        if self.client is None:
-            return starmap(fn, tasks)
-        return run_tasks(self.client, fn, tasks)
+    def each(
+        self,
+        fn: Callable[..., Made],
+        shared: Any,
+        tasks: Iterable[tuple[Any, ...]],
+        files: Sequence[str] = (),
+    ) -> Iterator[tuple[int, Made]]:
+        """The number of each task and ``fn(shared, *task)``, from any cluster, in any order.
 
-    def call(self, fn: Callable[..., Made], *arguments: Any) -> Made:
-        (found,) = self.each(fn, [arguments])
+        ``files`` are those that the tasks read. What a worker cannot do is done here.
+        """
+        if self.client is None:
+            return enumerate(fn(shared, *task) for task in tasks)
+        return run_tasks(self.client, fn, shared, tasks, files)
+
+    def call(self, fn: Callable[..., Made], first: Any, *others: Any) -> Made:
+        ((_, found),) = self.each(fn, first, [others])
         return found
 
 
@@ -181,7 +190,7 @@ def weights_to_file(
 def _with_versions(header: Header, of_chunks: list[str]) -> Header:
     """Record which versions of JAX did the integrals, with a warning if there are several."""
     versions = sorted(set(of_chunks))
-    warnings = list(header.provenance["warnings"])
+    warnings = list(header.provenance.get("warnings", ()))
     if len(versions) > 1:
         warnings.append(
             f"parts of this run used JAX {' and '.join(versions)}. The weights are sound, but a "

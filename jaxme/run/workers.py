@@ -1,7 +1,7 @@
 """Hand chunks of events to this process's devices, to worker processes, or to a Dask cluster."""
 
 import pickle
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Generator, Iterable
 from concurrent.futures import (
     FIRST_COMPLETED,
     Future,
@@ -26,7 +26,7 @@ from jaxme.processes.weigh import weigh
 from jaxme.processes.weights import Arrays, Normalisation
 from jaxme.run.children import children_on_cpu, follow_parent, stop_new_children, worker_context
 from jaxme.run.cluster import on_cluster
-from jaxme.run.devices import device_names, keep_to_cpu, on_device, platform_of, with_float64
+from jaxme.run.devices import device_names, keep_to_cpu, on_device, platform_of
 from jaxme.run.environment import configure_process
 from jaxme.tuning import CPU
 
@@ -68,7 +68,8 @@ def _work(job: Job, number: int, events: Events) -> Finished:
     return Finished(number, columns, jax.__version__)
 
 
-def _prepare_worker(version: str) -> None:
+def prepare_worker(version: str) -> None:
+    """On a cluster, for a client of this version."""
     if version != __version__:
         raise InputError(
             f"a worker has jaxme {__version__} and the client {version}; install the same"
@@ -78,7 +79,7 @@ def _prepare_worker(version: str) -> None:
 
 def _work_remotely(job: Job, number: int, events: Events) -> Finished:
     """The kernels set their own precision, so a worker's global setting does not matter."""
-    _prepare_worker(job.version)
+    prepare_worker(job.version)
     if job.device and job.device.startswith("cpu"):
         keep_to_cpu()
     check_unchanged(job.theory)
@@ -144,20 +145,6 @@ def run_chunks(job: Job, chunks: Chunks, jobs: int, client: Any) -> Generator[Fi
     if platform_of(job.device) == "cpu":
         return _in_processes(job, chunks, jobs)
     return _on_devices(job, chunks, list(islice(cycle(device_names(job.device)), jobs)))
-
-
-def _do_task(shared: tuple[str, Callable[..., Any]], *task: Any) -> Any:
-    version, fn = shared
-    _prepare_worker(version)
-    with on_device(with_float64(None)):
-        return fn(*task)
-
-
-def run_tasks(
-    client: Any, fn: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]
-) -> Generator[Any]:
-    """Other work than integrals. Its tasks are large, so only one for each thread is handed out."""
-    return on_cluster(client, _do_task, (__version__, fn), tasks, ahead=False)
 
 
 def split(events: Events, size: int, numbers: Iterable[int]) -> Chunks:

@@ -37,7 +37,7 @@ def edited(tmp_path):
 
 
 def exponents(plan, samples, number):
-    raw = samples.nominal["signal"].parts[0].raw
+    raw = samples.nominal["signal"].pool(0, 1).parts[0].raw
     x = objects.jet_exponents(raw, plan.systematics[number], objects.Direction(), plan.config)
     return x.shifted[raw.jets.present]
 
@@ -49,7 +49,7 @@ def test_unlike_halves_draw_a_warning_and_cross_sections_mend_them(edited):
     parts = [{"files": f"mc_172p5_{half}.root", "cross_section": 2.0} for half in "ab"]
     signal = [{"files": "mc_165.root", "mt": 165}, {"files": parts, "mt": 172.5}]
     pool = read(edited("pooled", signal=signal))[1].nominal["signal"]
-    sizes = np.abs(pool.nominal.events.weight)
+    sizes = np.abs(pool.roster.weight)
     assert sizes.max() / sizes.min() < 1.3 and not any("pooled" in w for w in pool.flow.warnings)
 
 
@@ -58,15 +58,15 @@ def test_nanoaod_has_its_flavours_and_data_need_none(name):
     plan, samples = read(CASES / f"{name}.toml")
     shifted = exponents(plan, samples, 0)
     assert set(shifted) == {0, np.log1p(0.01)} and 0.3 < np.mean(shifted > 0) < 0.55
-    assert samples.data.nominal.events.jet_flavour is None
+    assert samples.data.selected(0, 1).events.jet_flavour is None
 
 
 def test_data_need_no_mapped_weight(edited, tmp_path):
     text = (CASES / "config.toml").read_text() + '[input.columns]\nweight = "genWeight"\n'
     (tmp_path / "mapped.toml").write_text(text)
     samples = read(edited("flavour", config="mapped.toml"))[1]
-    assert (samples.data.nominal.events.weight == 1).all()
-    assert (samples.nominal["signal"].nominal.events.weight < 0).any()
+    assert (samples.data.selected(0, 1).events.weight == 1).all()
+    assert (samples.nominal["signal"].selected(0, 1).events.weight < 0).any()
     assert (jaxme.read_events(CASES / "data.root", tmp_path / "mapped.toml")[0].weight == 1).all()
 
 
@@ -97,14 +97,14 @@ def test_an_input_may_be_a_column_of_the_jets(edited):
     table = tomllib.loads((CASES / "rho.toml").read_text())["systematics"][0]
     table["jets"]["inputs"] = {"Rho": "Jet_mass"}
     plan, samples = read(edited("rho", systematics=[table]))
-    raw = samples.nominal["signal"].parts[0].raw
+    raw = samples.nominal["signal"].pool(0, 1).parts[0].raw
     expected = np.log1p(0.0005 * raw.jet_mass[raw.jets.present])
     np.testing.assert_allclose(exponents(plan, samples, 0), expected)
 
 
 def test_the_events_own_weight_is_the_central_member():
     plan, samples = read(CASES / "pdf_no_central.toml")
-    selected = samples.nominal["signal"].nominal
+    selected = samples.nominal["signal"].selected(0, 1)
     found = np.array(
         [*reweighting.member_weights(plan.systematics[0], selected, plan.config, 172.5)]
     )
@@ -115,7 +115,7 @@ def test_the_events_own_weight_is_the_central_member():
 def test_events_without_varied_weights_keep_their_own():
     plan, samples = read(CASES / "weights_gap.toml")
     assert any("3 event(s) have an empty LHEScaleWeight" in text for text in samples.warnings)
-    selected = samples.nominal["signal"].nominal
+    selected = samples.nominal["signal"].selected(0, 1)
     ratio = reweighting.column_weights(plan.systematics[0], 1, selected) / selected.events.weight
     factors = np.nan_to_num(selected.extras["LHEScaleWeight"][:, 8], nan=1)
     np.testing.assert_allclose(ratio / ratio[0], factors / factors[0])

@@ -106,8 +106,10 @@ def test_a_shift_is_that_of_the_calibrated_fit(findings, folder):
 )
 def test_quick_variations_agree_with_new_integrals(findings, change):
     varier = findings.varier
-    pool = varier.samples.nominal["signal"]
-    found = quick_jets.compare(pool, change, varier.config, varier.patch, *varier.stores[1:])
+    pool = varier.pools["signal"]
+    found = quick_jets.compare(
+        pool, change, varier.config, varier.patch, *findings.slices.stores[1:]
+    )
     assert abs(found["difference"][0]) < max(0.02, 0.05 * abs(found["integrated"][0]))
 
 
@@ -138,13 +140,15 @@ def test_an_interrupted_run_goes_on(run, findings, folder):
 
     with pytest.raises(KeyboardInterrupt):
         run(output="resumed", weigh_fn=failing)
-    saved = sorted((folder / "resumed").rglob("*.npz"), key=lambda path: path.stat().st_size)
-    assert len(saved) == 5
-    saved[0].write_bytes(saved[0].read_bytes()[:999])
+    saved = sorted((folder / "resumed").rglob("*.npy"), key=lambda path: path.stat().st_size)
+    assert len(saved) == 2  # the data's, and four chunks that were merged
+    content = bytearray(saved[0].read_bytes())
+    content[-9] ^= 1
+    saved[0].write_bytes(content)
     calls.clear()
     again = run(output="resumed")
-    whole = again.varier.stores.whole
-    assert whole.integrated == len(whole._columns["key"]) - 4 * CHUNK
+    whole = again.slices.stores.whole
+    assert whole.integrated == len(whole) - 4 * CHUNK
     assert again.result.mt == findings.result.mt
 
 

@@ -97,8 +97,7 @@ def test_a_warning_does_not_give_the_mass_away(run):
 
 def test_histograms_hold_the_yields(both):
     findings = both[0]
-    for quantity in distributions.quantities(findings):
-        stack = spectra.simulated(findings, quantity)
+    for stack in spectra.simulated(findings, list(distributions.quantities(findings))):
         found = {name: each.values.sum() for name, each in stack.items()}
         assert found == pytest.approx(findings.composition.yields)
 
@@ -110,13 +109,14 @@ def test_control_plots_are_at_the_fitted_values_and_have_the_variations_as_bands
     centres = np.linspace(3.0, 5.5, 801)[1::2]
     fit = opened.result.fit
     for findings, mt in ((opened, fit.mt), (hidden, 172.5)):
-        found = np.average(centres, weights=spectra.simulated(findings, quantity)["signal"].values)
+        (stack,) = spectra.simulated(findings, [quantity])
+        found = np.average(centres, weights=stack["signal"].values)
         events = jaxme.read_events(toy_columns(6000, 1, mt), scale_jets=fit.kjes)[0]
         assert found == pytest.approx(np.log(events.jet_pt[:, 0]).mean(), abs=1e-3)
     assert abs(fit.mt - DATA_MASS) < 1.2
 
     above = quantity._replace(bins=(2, np.log(85) - 1, np.log(85) + 1))
-    pools, yields = opened.varier.samples.nominal, opened.composition.yields
+    pools, yields = opened.varier.pools, opened.composition.yields
     expected = 0
     for name, pool in pools.items():
         is_near = np.abs(np.log(pool.nominal.events.jet_pt[:, 0] / 85)) < 0.01

@@ -9,6 +9,7 @@ from toy_analysis import toy_columns, write, write_analysis
 
 import jaxme
 from jaxme.analysis import pools
+from jaxme.analysis.buckets import read_sample
 from jaxme.analysis.file import read_plan
 from jaxme.analysis.mistakes import Mistakes
 from jaxme.analysis.plan import ScaleFactor, Source
@@ -54,8 +55,8 @@ def test_factors_weight_the_selected_objects_of_the_simulation_alone(folder):
         muon = np.where(events.channel == 1, 1 + size * events.lepton_pt, 1)
         return muon * 1.1 ** ((events.jet_flavour == 5) & (events.jet_pt > 80)).sum(axis=1)
 
-    assert (samples.data.nominal.events.weight == 1).all()
-    for pool in samples.pools()[1:]:
+    assert (samples.data.roster.weight == 1).all()
+    for pool in (sample.pool(0, 1) for sample in samples.simulated()):
         whole = 1.3 if pool.name == "W" else 1
         for selected in (pool.nominal, pools.rescaled(pool, plan.config, 1.05, 1)):
             assert selected.events.weight == pytest.approx(whole * expected(selected.events, 0.002))
@@ -77,8 +78,8 @@ def test_a_factor_on_tags_gives_the_tags_of_another_efficiency(tmp_path):
     factors = [ScaleFactor("b", "tags", factor=1.1, flavour="b")]
     factors += [ScaleFactor("light", "tags", factor=1.2, flavour="light")]
     sources, config = [Source((str(tmp_path / "tags.parquet"),))], jaxme.load_config()
-    pool = pools.read_pool("x", sources, config, (), factors)
-    events, before_tags = pool.nominal.events, list(pool.flow.remaining.values())[-2]
+    sample = read_sample("x", sources, config, (), factors)
+    events, before_tags = sample.selected(0, 1).events, list(sample.flow.remaining.values())[-2]
     chances = np.polynomial.Polynomial.fromroots([1 - 1 / e for e in (0.66, 0.66, 0.12, 0.12)]).coef
     found = np.bincount(tag_count(events).astype(int), events.weight)
     errors = np.sqrt(np.bincount(tag_count(events).astype(int), events.weight**2))
@@ -86,7 +87,7 @@ def test_a_factor_on_tags_gives_the_tags_of_another_efficiency(tmp_path):
     assert (np.abs(found[1:3] - expected[1:3]) < 3 * errors[1:3]).all()
     assert abs((tag_count(events) == 2).sum() - expected[2]) > 10 * errors[2]
     with pytest.raises(jaxme.InputError, match="above 1"):
-        pools.read_pool("x", sources, config, (), [ScaleFactor("b", "tags", factor=2)])
+        read_sample("x", sources, config, (), [ScaleFactor("b", "tags", factor=2)])
 
 
 @pytest.mark.slow
@@ -138,7 +139,7 @@ def test_the_factors_of_cms_are_those_of_correctionlib(shared):
     )
     path = shared / "public" / "root" / "nano_tt_v12.root"
     config = jaxme.load_config("lhc-v2", input={"columns": {"weight": "none"}})
-    pool = pools.read_pool("x", [Source((str(path),))], config, ["Pileup_nTrueInt"], entries)
+    pool = read_sample("x", [Source((str(path),))], config, ["Pileup_nTrueInt"], entries).pool(0, 1)
     events, efficiencies = pool.nominal.events, pool.parts[0].scaling.efficiencies.reshape(-1, 3)
     with uproot.open(path) as file:
         arrays = file["Events"].arrays(["event", "Pileup_nTrueInt"], library="np")
@@ -204,8 +205,8 @@ def test_each_sample_may_have_an_input_of_its_own(folder):
     )
     events = jaxme.read_events(table)[0]
     events = events[events.met_phi > 0]
-    assert samples.nominal["W"].nominal.events.jet_pt == pytest.approx(events.jet_pt)
-    assert np.array_equal(samples.data.nominal.events.event, events.event[events.event < 1000])
+    assert samples.nominal["W"].selected(0, 1).events.jet_pt == pytest.approx(events.jet_pt)
+    assert np.array_equal(samples.data.roster.event, events.event[events.event < 1000])
     with pytest.raises(jaxme.InputError, match="unknown key input.unit"):
         read(folder, data={"files": "data.parquet", "input": {"unit": "MeV"}})
     with pytest.raises(jaxme.InputError, match="takes only files and input"):

@@ -11,8 +11,9 @@ from support import DATA, DEMO, cli
 from toy_analysis import toy_columns, write
 
 import jaxme
-from jaxme.analysis import objects, pdf_sets, pools, quick, reweighting
-from jaxme.analysis.cache import content_keys
+from jaxme.analysis import objects, pdf_sets, quick, reweighting
+from jaxme.analysis.buckets import read_sample
+from jaxme.analysis.integrals import content_keys
 from jaxme.analysis.plan import Change, Resolution, Source, Systematic
 from jaxme.analysis.pools import changed
 from jaxme.detector.observables import reconstructed_masses
@@ -25,7 +26,7 @@ CONFIG = jaxme.load_config("tevatron-v2", selection={"jet_pt": 22})
 
 
 def read_pool(name, files, *arguments):
-    return pools.read_pool(name, [Source(tuple(files))], *arguments)
+    return read_sample(name, [Source(tuple(files))], *arguments).pool(0, 1)
 
 
 @pytest.fixture(scope="module")
@@ -356,7 +357,7 @@ def test_factors_and_weights_are_told_apart(tmp_path, varied_fn, factors, messag
     own, tilt = np.random.default_rng(0).uniform(0.3, 1.7, 600), columns["weight_hard"]
     write(tmp_path / "x.parquet", columns | {"weight": own, "v": varied_fn(own, tilt)})
     source = Source((str(tmp_path / "x.parquet"),), cross_section=3.0)
-    selected = pools.read_pool("x", [source], CONFIG, ["v"]).nominal
+    selected = read_sample("x", [source], CONFIG, ["v"]).selected(0, 1)
     systematic = Systematic("x", weights=("v",), factors=factors)
     if message:
         with pytest.raises(jaxme.InputError, match=message):

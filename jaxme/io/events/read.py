@@ -49,7 +49,9 @@ def read_events(
     return joined([events for events, _ in parts], flow, config), flow
 
 
-def joined(parts: Sequence[Events], flow: CutFlow, config: Config) -> Events:
+def joined(
+    parts: Sequence[Events], flow: CutFlow, config: Config, with_repeats: bool = True
+) -> Events:
     """The selected events of all chunks. What is odd about the whole sample is noted."""
     events = concatenate(parts)
     if events.run is None and any(part.run is not None for part in parts):
@@ -57,7 +59,7 @@ def joined(parts: Sequence[Events], flow: CutFlow, config: Config) -> Events:
     varied = {name for part in parts for name in by_name(part.varied_weights)}
     if lost := sorted(varied - set(by_name(events.varied_weights))):
         flow.note(f"only some sources have {', '.join(lost)}, which were therefore not kept")
-    for text in audit(events, config):
+    for text in audit(events, config, with_repeats):
         flow.note(text)
     return events
 
