@@ -4,7 +4,7 @@
     python experiments/delphes_samples.py delphes folder training calibration_172.5
 
 A sample is a row of ROOT files, as Delphes writes them, and those that exist are kept. An event
-takes 15 ms, and 15 kB with its truth. One W decays to an electron or a muon, and the other to
+takes 7 to 15 ms, and 15 kB with its truth. One W decays to an electron or a muon, and the other to
 quarks. The lepton's charge alternates from file to file.
 """
 
@@ -45,10 +45,10 @@ class Sample:
 
 
 SAMPLES = {
-    "training": Sample(1000, 16, truth=True),
-    "calibration_165": Sample(2000, 6, mt=165),
+    "training": Sample(1000, 32, truth=True),
+    "calibration_165": Sample(2000, 8, mt=165),
     "calibration_172.5": Sample(3000, 12, shower_weights=True),
-    "calibration_180": Sample(4000, 6, mt=180),
+    "calibration_180": Sample(4000, 8, mt=180),
     "data": Sample(5000, 2, mt=174.2),
     "atlas_training": Sample(6000, 4, card="ATLAS", truth=True),
     "atlas_165": Sample(7000, 2, mt=165, card="ATLAS"),

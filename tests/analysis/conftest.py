@@ -20,14 +20,20 @@ def run(folder):
     """Analyse the toy samples. All runs share one cache unless they name another output."""
 
     def run_fn(
-        systematics=(), output="out", report=False, unblind=False, weigh_fn=toy_weigh, **changes
+        systematics=(),
+        output="out",
+        report=False,
+        unblind=False,
+        weigh_fn=toy_weigh,
+        workers=None,
+        **changes,
     ):
         with pytest.MonkeyPatch.context() as patch:
             use_toy(patch, weigh_fn)
             if not report:
                 patch.setattr(outputs, "write", lambda *_: None)
             path = write_analysis(folder, systematics, **changes)
-            return run_analysis(path, folder / output, unblind, None, Workers())[1][0]
+            return run_analysis(path, folder / output, unblind, None, workers or Workers())[1][0]
 
     return run_fn
 

@@ -209,7 +209,7 @@ def test_a_background_of_one_channel_and_without_a_density(run, folder):
     assert any("the expected yields give" in text for text in found.result.warnings)
 
 
-def test_a_learned_detector_is_used_and_kept(run, monkeypatch):
+def test_a_learned_detector_is_used_and_kept(run, folder, monkeypatch):
     calls = []
 
     def learn_fn(events, config, *how):
@@ -220,9 +220,10 @@ def test_a_learned_detector_is_used_and_kept(run, monkeypatch):
         return Learned(config, events, events, verdict, ["few b jets"])
 
     monkeypatch.setattr(analysing, "learn_detector", learn_fn)
-    for _ in range(2):
-        found = run(training="heavier.parquet")
+    for report in (False, True):
+        found = run(training="heavier.parquet", report=report)
         assert found.varier.config.input.tree == "learned"
         assert "training: few b jets" in found.result.warnings
         assert found.result.details["held_out"]["learned"]["mt"] == 172.3
     assert len(calls) == 1 and calls[0] > 5000
+    assert "<td>Learned</td><td>172.3 ± 0.7</td>" in (folder / "out" / "report.html").read_text()

@@ -39,7 +39,7 @@ def both(run, folder):
     opened = run(VARIATIONS, unblind=True, report=True, **OPTIONS)
     shutil.copy(folder / "out" / "report.html", folder / "unblinded.html")
     hidden = run(VARIATIONS, report=True, **OPTIONS)
-    shutil.copytree(folder / "out", folder / "blinded", ignore=shutil.ignore_patterns("*.npz"))
+    shutil.copytree(folder / "out", folder / "blinded", ignore=shutil.ignore_patterns("*.npy"))
     return opened, hidden
 
 

@@ -1,6 +1,7 @@
 """Samples that are too large for memory give what they would give in one piece."""
 
-import pickle
+import threading
+import time
 
 import numpy as np
 import pytest
@@ -11,7 +12,9 @@ from jaxme.analysis import buckets, calibrating, evaluation, spectra
 from jaxme.analysis.buckets import read_sample, slice_count
 from jaxme.analysis.plan import ScaleFactor, Source
 from jaxme.analysis.pools import changed
+from jaxme.inference import calibration
 from jaxme.report import distributions
+from jaxme.run.weights import Workers
 
 CONFIG = jaxme.load_config()
 VARIATIONS = [
@@ -41,7 +44,11 @@ def test_slices_hold_every_event_once_and_mix_unlike_files(tmp_path, monkeypatch
     cut_finely(monkeypatch, 4000)
     sample = read_sample(*given, scratch=tmp_path)
     assert len(list(tmp_path.iterdir())) == 2
-    assert (slice_count([sample]), slice_count([sample] * 2), slice_count([sample] * 9)) == (4, 8, 8)
+    assert (slice_count([sample]), slice_count([sample] * 2), slice_count([sample] * 9)) == (
+        4,
+        8,
+        8,
+    )
 
     pools = [sample.pool(index, 8) for index in range(8)]
     order = np.argsort(np.concatenate([pool.nominal.tag for pool in pools]))
@@ -134,6 +141,45 @@ def test_finished_slices_outlive_an_interruption(run, folder, monkeypatch):
 
 
 @pytest.mark.slow
-def test_what_goes_to_a_worker_holds_no_file(both):
-    varier = both[1].varier
-    assert len(pickle.loads(pickle.dumps(varier)).pools["W"].nominal.tag) > 1000
+def test_a_cluster_does_the_heavy_steps_and_gives_the_same(run, folder, monkeypatch):
+    from distributed import Client
+
+    cut_finely(monkeypatch, 8000)
+    expected = run(VARIATIONS, seed=6).result.as_dict()
+    threads = set()
+
+    def noting(own_fn):
+        def noted(*arguments, **options):
+            threads.add((own_fn.__name__, threading.current_thread() is threading.main_thread()))
+            return own_fn(*arguments, **options)
+
+        return noted
+
+    monkeypatch.setattr(evaluation, "expect", noting(evaluation.expect))
+    monkeypatch.setattr(calibration, "run_experiments", noting(calibration.run_experiments))
+    loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=1, threads_per_worker=2, processes=False, **loopback) as client:
+        found = run(VARIATIONS, "on a cluster", workers=Workers(client=client), seed=6)
+    assert threads == {("expect", False), ("run_experiments", False)} and len(found.slices) == 4
+    assert found.result.as_dict() | {"events_integrated": 0} == expected | {"events_integrated": 0}
+
+
+def test_a_task_whose_file_a_worker_does_not_see_is_done_by_the_client(tmp_path):
+    from distributed import Client
+
+    def task_fn(path, text):
+        found = path.read_text(), threading.current_thread() is threading.main_thread()
+        path.write_text(text)
+        return found
+
+    def tasks():
+        yield ("first",)
+        while path.read_text() != "first":
+            time.sleep(0.01)
+        yield ("first",)
+
+    (path := tmp_path / "factors.json").write_text("given")
+    loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=1, threads_per_worker=1, processes=False, **loopback) as client:
+        found = dict(Workers(client=client).each(task_fn, path, tasks(), [str(path)]))
+    assert found == {0: ("given", False), 1: ("first", True)}

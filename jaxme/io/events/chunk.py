@@ -40,6 +40,7 @@ class Chunk:
     experiment: str = ""
     tag_error_fn: Callable[[int, int], InputError] | None = None
     has_weights: bool = True
+    layout: str = ""
 
 
 def pad(counts: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -51,6 +51,7 @@ def table_chunks(table: Table, settings: Input, extras: Sequence[str] = ()) -> I
             lepton_jet_radius=radius,
             notes=[*taken, *plan.notes, *reader.notes, *_unused(table, plan, batch)],
             experiment=plan.experiment,
+            layout=plan.layout,
             tag_error_fn=reader.tag_error,
             has_weights=bool(plan.columns.get("weight")) and not real_data,
         )

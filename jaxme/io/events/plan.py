@@ -9,6 +9,7 @@ import numpy as np
 from jaxme.detector.events import VARIED_WEIGHT
 from jaxme.errors import InputError
 from jaxme.io.events import cells
+from jaxme.io.events.certified import read_certified
 from jaxme.io.events.layouts import (
     CARTESIAN,
     LAYOUTS,
@@ -20,7 +21,7 @@ from jaxme.io.events.layouts import (
     recognise,
 )
 from jaxme.io.events.lookup import UNNUMBERED, Found, Lookup
-from jaxme.io.events.requirements import Requirements, make_requirements
+from jaxme.io.events.requirements import Requirements, make_requirements, own_conditions
 from jaxme.io.events.tables import Table
 from jaxme.io.events.taggers import has_year, is_placeholder
 from jaxme.io.events.truth import record_columns
@@ -68,6 +69,10 @@ def make_plan(table: Table, settings: Input) -> Plan:
         # One configuration must serve both a user's own files and the tables selected from them.
         if not _as_written(table.names) or settings == Input():
             raise
+    # What is faulty for any file stays an error.
+    own_conditions(settings)
+    if settings.require.certified:
+        read_certified(settings.require.certified)
     note = f"{table.source} is a standard event table, so the [input] settings were not applied"
     return replace(_match(table, Input()), notes=[note])
 

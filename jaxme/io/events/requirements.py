@@ -145,6 +145,14 @@ def _given(settings: Input, key: str) -> Iterator[str]:
     return (each for each in ([value] if isinstance(value, str) else value) if each != "none")
 
 
+def own_conditions(settings: Input) -> dict[str, list[Condition]]:
+    """Those that the user wrote, by their key."""
+    return {
+        key: [parse(f"input.require.{key}", t) for t in _given(settings, key) if t != "auto"]
+        for key in _KEYS
+    }
+
+
 def make_requirements(
     lookup: Lookup,
     layout: str,
@@ -168,9 +176,8 @@ def make_requirements(
         return key not in _OBJECTS or first.startswith(condition.names[0].lower().partition("_")[0])
 
     applied, lacking = [], []
-    for key in _KEYS:
+    for key, own in own_conditions(settings).items():
         where, texts = f"input.require.{key}", list(_given(settings, key))
-        own = [parse(where, text) for text in texts if text != "auto"]
         if own and key in _OBJECTS and len(momenta.get(key, ())) != 1:
             lists = ", ".join(group for group in momenta if len(momenta[group]) == 1) or "nothing"
             raise InputError(f"{where} needs a list of {key}s, but {source} has lists of: {lists}")

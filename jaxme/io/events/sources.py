@@ -17,6 +17,7 @@ from jaxme.io.events.layouts import known_names
 from jaxme.io.events.lhco import EVENT_LINE, lhco_chunks
 from jaxme.io.events.lhe import lhe_chunks
 from jaxme.io.events.mapping import table_chunks
+from jaxme.io.events.requirements import own_conditions
 from jaxme.io.events.root import root_table
 from jaxme.io.events.tables import memory_table, parquet_table
 from jaxme.io.text import first_bytes, numbered_lines
@@ -79,6 +80,12 @@ def chunks(source: Any, settings: Input, extras: Sequence[str] = ()) -> Iterator
     path, kind = source.path, _format(source.path)
     if source.tree and kind != "root":
         raise InputError(f"{path} is not a ROOT file, so it has no tree {source.tree!r}")
+    required = [key for key, own in own_conditions(settings).items() if own]
+    if required and kind in ("lhe", "lhco"):
+        raise InputError(
+            f"{path} is an {kind.upper()} file, which has no columns for input.require."
+            f'{required[0]}. Set that to "none" for it'
+        )
     match kind:
         case "lhe":
             return lhe_chunks(path, extras)

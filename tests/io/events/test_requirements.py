@@ -6,6 +6,7 @@ import awkward as ak
 import numpy as np
 import pytest
 from event_examples import assert_same, columns, jagged, warned
+from support import DATA
 
 import jaxme
 
@@ -113,3 +114,13 @@ def test_only_data_are_held_to_the_certified_blocks(tmp_path):
         path.write_text(text)
         with pytest.raises(jaxme.InputError, match="good.json is not a list of certified blocks"):
             read(nano(), certified=str(path))
+
+
+def test_no_format_passes_over_a_faulty_or_impossible_requirement(tmp_path):
+    jaxme.write_events(jaxme.read_events(TABLE)[0], table := tmp_path / "table.parquet")
+    assert warned(read(table, muon="Muon_tightId")[1], "were not applied")
+    for require in ({"muon": "Muon_tightId &&"}, {"certified": "absent.json"}):
+        with pytest.raises(jaxme.InputError, match="not a condition|cannot read absent"):
+            read(table, **require)
+    with pytest.raises(jaxme.InputError, match="LHCO file, which has no columns for .*jet"):
+        read(DATA / "cases" / "tags.lhco", jet="Jet_jetId")
