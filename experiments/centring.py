@@ -26,9 +26,10 @@ def with_leptonic_b(config, value):
 
 
 def piece_of_weights(config, events, start, options):
-    """At three masses about the true one. The file's name follows the detector's numbers."""
-    mt = config.detector.showers.training_mt
-    config = jaxme.load_config(config, grid={"mt": [mt - 1, mt + 1, 1]})
+    """On the preset's own grid, since its sigma_obs is part of the offset.
+
+    The file's name follows the detector's numbers.
+    """
     digest = hashlib.sha256(repr((config.detector, config.background)).encode()).hexdigest()
     path = options.output / "pools" / f"centring_{digest[:10]}_{start}.parquet"
     piece = events[start : start + PIECE]

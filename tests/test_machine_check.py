@@ -145,7 +145,8 @@ def test_the_checks_kernels_lower_for_accelerators(checked):
 @pytest.mark.parametrize("preset", sorted(set(PRESETS) - set(cases.SAMPLES)))
 def test_the_other_presets_integrate_and_lower_for_accelerators(preset):
     """The Tevatron's events can happen at the LHC too, and look as much like top pairs there."""
-    twin = preset.replace("lhc", "tevatron").replace("dilepton-v2", "dilepton")
+    twin = preset.replace("delphes-cms", "lhc-v2").replace("lhc", "tevatron")
+    twin = twin.replace("dilepton-v2", "dilepton")
     with recording_kernels() as calls:
         weights = jaxme.compute_weights(cases.events_of(twin, 32), preset)
     assert (weights.status == "ok").all()

@@ -30,11 +30,11 @@ from jaxme.io.events.weighting import WeightSums
 from jaxme.settings import Config
 
 #: A bucket holds at most so many selected events, and so does a slice through several samples.
-MOST_EVENTS = 50_000
+MOST_EVENTS = 32_000
 #: So many events from before the cuts take the memory of a selected one with its densities.
 _RAW_PER_SELECTED = 4
 #: A sample is not cut into buckets, or into pieces of slices, of fewer effective events.
-_LEAST_BUCKET, LEAST_PIECE = 200, 4000
+_LEAST_BUCKET, LEAST_PIECE = 200, 2000
 #: Weights beyond this, or below its inverse, are brought near 1.
 _EXTREME = 1e30
 
@@ -49,9 +49,9 @@ class Roster(NamedTuple):
     true_mt: np.ndarray  # only the distinct values of each bucket
 
 
-def _parts_for(size: float) -> int:
-    """The power of two that leaves ``MOST_EVENTS`` or fewer in each."""
-    return int(2 ** math.ceil(math.log2(max(size / MOST_EVENTS, 1))))
+def parts_of_at_most(most: float, size: float) -> int:
+    """This and the next are powers of two, so that a piece lies within one bucket."""
+    return int(2 ** math.ceil(math.log2(max(size / most, 1))))
 
 
 def _parts_of_at_least(least: float, effective: float) -> int:
@@ -104,9 +104,9 @@ class Sample:
         return Pool(self.name, kept, self.selected(index, slices))
 
 
-def slice_count(samples: Sequence[Sample]) -> int:
+def slice_count(samples: Sequence[Sample], least: int = 1) -> int:
     """Of the slices through these samples, each of which has a piece of every one."""
-    wanted = _parts_for(sum(each.size for each in samples))
+    wanted = max(parts_of_at_most(MOST_EVENTS, sum(each.size for each in samples)), least)
     return max(each.pieces(wanted) for each in samples)
 
 
@@ -146,7 +146,8 @@ def read_sample(
         chunks = [each._replace(factor=each.factor / unit) for each in chunks]
     weights = np.concatenate([each.selected_weights * each.factor for each in chunks])
     size = max(len(weights), sum(len(each.ids) for each in chunks) / _RAW_PER_SELECTED)
-    count = min(_parts_for(size), _parts_of_at_least(_LEAST_BUCKET, effective_size(weights)))
+    finest = _parts_of_at_least(_LEAST_BUCKET, effective_size(weights))
+    count = min(parts_of_at_most(MOST_EVENTS, size), finest)
     scaling = Scaling(tuple(scale_factors), tag_efficiencies(sum(c.tag_counts for c in chunks)))
     dealt = _dealt(chunks, count, scaling, Spool(scratch))
     del chunks  # and with them their files

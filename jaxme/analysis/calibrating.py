@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxme.analysis import cache
-from jaxme.analysis.buckets import slice_count
+from jaxme.analysis.buckets import parts_of_at_most, slice_count
 from jaxme.analysis.integrals import Integrals, content_keys
 from jaxme.analysis.plan import SIGNAL, Plan
 from jaxme.analysis.points import Points, all_events, nominal_pools, points_in_slice
@@ -28,11 +28,14 @@ from jaxme.io.calibration import load_calibration, save_calibration
 from jaxme.processes.theory import BoundTheory
 from jaxme.processes.weights import Weights, sigmas_of
 from jaxme.progress import AdvanceFn, stage
+from jaxme.settings.parameters import design
 
 #: Beyond the larger size a fit's response no longer changes, and only costs more.
 _SIZES = (50, 2000)
 #: At one point, in one slice. Fewer would hardly scatter about their own mean.
 _LEAST_EXPERIMENTS = 8
+#: Of the events at one point in a slice, times their nodes. Each takes about 20 bytes.
+_MOST_TERMS = 2**25
 
 
 def constraints_for(plan: Plan, model: Weights | BoundTheory, kjes: float = 1.0) -> Constraints:
@@ -67,7 +70,13 @@ class Ingredients(NamedTuple):
 
     @property
     def slices(self) -> int:
-        return slice_count(self.samples.calibrating())
+        grid, samples = self.store.header.config.grid, self.samples
+        nodes = (
+            len(grid.mt_values) * len(grid.kjes_values) * len(design(self.constraints.parameters))
+        )
+        events = max(len(each.roster.weight) for each in samples.signals.values())
+        events += sum(len(s.roster.weight) for name, s in samples.nominal.items() if name != SIGNAL)
+        return slice_count(samples.calibrating(), parts_of_at_most(_MOST_TERMS, events * nodes))
 
     @property
     def fraction(self) -> float:
@@ -185,14 +194,22 @@ def _first_pools(given: Ingredients) -> tuple[dict[Any, Weights], dict[float, We
     return signal, background
 
 
+def _checked_truths(given: Ingredients) -> dict[Any, Truth]:
+    """The true values of each point."""
+    signal, background = _first_pools(given)
+    points = calibration.checked_points(signal, background, given.constraints)
+    return dict(zip(signal, points, strict=True))
+
+
 def calibration_of(given: Ingredients, folder: Path) -> Calibration:
     """It holds for each channel's own signal fraction alone."""
 
     def make() -> Calibration:
         logging.getLogger("jaxme").info("calibrating")
+        truths = _checked_truths(given)
+        runs = _ensembles(given, truths, folder)
         signal, background = _first_pools(given)
-        points = calibration.checked_points(signal, background, given.constraints)
-        runs = _ensembles(given, dict(zip(signal, points, strict=True)), folder)
+        points = {truths[key]: pool for key, pool in signal.items()}
         by_channel = given.by_channel()
         ensembles = {
             channel: dict(zip(sorted(points), runs[place :: len(by_channel)], strict=True))

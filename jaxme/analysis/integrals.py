@@ -1,7 +1,7 @@
 """An analysis's densities, on disk, found again by what each event holds."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -25,6 +25,7 @@ _PER_JET = ("jet_pt", "jet_eta", "jet_phi", "jet_mass", "jet_btag", "jet_tag_sco
 _OWN = ("event", "weight")
 #: New events are gathered up to the first number for one run, and up to the second for one file.
 _RUN, _FILE = 200_000, 8192
+_AT_ONCE = 4096
 _INDEX = np.dtype([("key", np.int64), ("file", np.int32), ("row", np.int32)])
 
 
@@ -45,6 +46,12 @@ def content_keys(events: Events) -> np.ndarray:
 
 class Store(Protocol):
     def weights(self, events: Events) -> Weights: ...
+
+
+def batches(store: Store, events: Events) -> Iterator[Weights]:
+    """Their weights, a few at a time."""
+    starts = range(0, max(len(events), 1), _AT_ONCE)
+    return (store.weights(events[start : start + _AT_ONCE]) for start in starts)
 
 
 class Excerpt(NamedTuple):

@@ -25,7 +25,7 @@ from jaxme.analysis.composition import Composition, compose, mixed
 from jaxme.analysis.controls import POOR_FIT, goodness
 from jaxme.analysis.evaluation import Slices, Stores, evaluate
 from jaxme.analysis.expectation import Expected, expect
-from jaxme.analysis.integrals import Integrals
+from jaxme.analysis.integrals import Integrals, batches
 from jaxme.analysis.patch import job_on, patch_near
 from jaxme.analysis.plan import SIGNAL, SIGNAL_FRACTION, Plan
 from jaxme.analysis.profile import Profile
@@ -33,6 +33,7 @@ from jaxme.analysis.result import AnalysisResult
 from jaxme.analysis.samples import Samples
 from jaxme.analysis.variations import Varier
 from jaxme.inference.calibration import Calibration
+from jaxme.inference.effective import effective_size
 from jaxme.inference.fit import fit_batches
 from jaxme.inference.likelihood import Likelihood
 from jaxme.inference.projection import Posterior
@@ -45,6 +46,9 @@ from jaxme.processes.repeats import repeat_warnings
 from jaxme.processes.weights import Weights
 from jaxme.run.weights import Workers, prepare_job
 from jaxme.run.workers import Job
+
+#: So many effective events place the patch.
+_TO_CENTRE = 3000
 
 
 @dataclass(frozen=True)
@@ -66,19 +70,19 @@ class Findings:
 
 
 def _data(samples: Samples, store: Integrals, subset: str = "") -> Iterator[Weights]:
-    """Bucket by bucket."""
     for events, *_ in samples.data.selections():
         if subset:
             events = events[subsets.is_in(subset, events, store.header.config.selection)]
         if len(events):
-            yield store.weights(events)
+            yield from batches(store, events)
 
 
 def _slices(plan: Plan, samples: Samples, whole: Integrals, cache: Path) -> Slices:
-    """With a patch about the fit of the nominal signal, or of its first bucket."""
+    """With a patch about the fit of the nominal signal, or of some of its events."""
     job, weight = whole.job, samples.data.roster.weight
     constraints = constraints_for(plan, job.theory)
-    signal = whole.weights(next(samples.nominal[SIGNAL].selections()).events)
+    events = next(samples.nominal[SIGNAL].selections()).events
+    signal = whole.weights(events[:: max(int(effective_size(events.weight) / _TO_CENTRE), 1)])
     centre = fit_batches(lambda: [signal], constraints)
     unit = weight @ weight / weight.sum()
     patch = patch_near(centre.mt, centre.kjes, job.theory.config, constraints, unit)

@@ -13,7 +13,7 @@ from jaxme.analysis.points import Point, all_events
 from jaxme.analysis.variations import Varier
 from jaxme.detector.events import Events
 
-#: The bands are from so many slices at most, which hold 100,000 events or more.
+#: The bands are from so many slices at most.
 _MOST_SLICES = 4
 
 

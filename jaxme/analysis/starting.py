@@ -75,9 +75,17 @@ def write_own(folder: Path, files: Files, config: str | None) -> tuple[Path, lis
     if not files.data or len({mt for _, mt in files.signal}) < 2:
         raise InputError("your own analysis needs --data, and --signal at two or more masses")
     nominal = min(files.signal, key=lambda each: abs(each[1] - PIVOT[0]))[0]
-    if config is None and not _first_events(nominal, Config()).experiment:
-        raise InputError(f"{nominal} does not tell its collider: give --config, such as lhc-v2")
-    config = config or "lhc-v2"
+    warnings = ["the sizes of the detector's variations are typical ones: put in your own"]
+    if config is None:
+        first, config = _first_events(nominal, Config()), "delphes-cms"
+        if not (first.experiment or first.layout == "delphes"):
+            raise InputError(
+                f"{nominal} does not tell its collider: give --config, such as {config}"
+            )
+        if not files.training:
+            warnings.append(
+                f"{config} is Delphes's CMS card at 13 TeV. For any other detector, add training"
+            )
 
     def relative(name: str) -> str:
         expand(name)  # It refuses what matches no file.
@@ -112,7 +120,6 @@ def write_own(folder: Path, files: Files, config: str | None) -> tuple[Path, lis
     make_folder(folder)
     with replacing(folder / FILE) as temporary:
         temporary.write_text(text, "utf-8")
-    warnings = ["the sizes of the detector's variations are typical ones: put in your own"]
     if len(backgrounds) > 1:
         warnings.append("give all backgrounds but one their events, or their cross_section")
     return folder / FILE, warnings

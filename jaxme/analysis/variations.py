@@ -11,7 +11,7 @@ from scipy.special import softmax
 from jaxme.analysis import objects, quick, reweighting
 from jaxme.analysis.composition import mixed
 from jaxme.analysis.expectation import Expected, Mixture, Portion, joined, make_portion
-from jaxme.analysis.integrals import Store, content_keys
+from jaxme.analysis.integrals import Store, batches, content_keys
 from jaxme.analysis.patch import Patch, log_probabilities
 from jaxme.analysis.plan import SIGNAL, Change, Plan, Systematic
 from jaxme.analysis.pools import Pool, Selected, changed, with_other_factors
@@ -50,13 +50,18 @@ def one_sigma(shifts: Sequence[Shift]) -> Shift:
     return Shift((up.value - down.value) / 2, (up.noise - down.noise) / 2)
 
 
+def _logs(patch: Patch, events: Events, store: Store, mass_factor: float = 1.0) -> np.ndarray:
+    parts = [log_probabilities(patch, each, mass_factor) for each in batches(store, events)]
+    return np.concatenate(parts, axis=1)
+
+
 def portion_of(patch: Patch, selected: Selected, store: Store) -> Portion:
-    return make_portion(patch, selected, log_probabilities(patch, store.weights(selected.events)))
+    return make_portion(patch, selected, _logs(patch, selected.events, store))
 
 
 def portion_with_masses(patch: Patch, selected: Selected, store: Store, factor: float) -> Portion:
     """With every jet's mass times a factor, which is the same as jet_mass_scale over that."""
-    logs = log_probabilities(patch, store.weights(selected.events), factor)
+    logs = _logs(patch, selected.events, store, factor)
     events = replace(selected.events, jet_mass=selected.events.jet_mass * factor)
     return make_portion(patch, selected._replace(events=events), logs)
 
@@ -98,8 +103,7 @@ def stepped_portion(patch: Patch, steps: quick.Steps, response: Store, plain: St
     """From the response to each jet, or where that fails from a new integral."""
     logs, doubtful = _stepped(patch, steps, response)
     if doubtful.any():
-        again = plain.weights(steps.varied.events[doubtful])
-        logs[:, doubtful] = log_probabilities(patch, again)
+        logs[:, doubtful] = _logs(patch, steps.varied.events[doubtful], plain)
     return make_portion(patch, steps.varied, logs)
 
 
@@ -208,7 +212,7 @@ class Varier:
         if self.config.detector.showers.reads_masses:
             factor = 1 + sign * systematic.jets[0].amount
             return [portion_with_masses(self.patch, pool.nominal, own, factor)]
-        logs = log_probabilities(self.patch, own.weights(pool.nominal.events))
+        logs = _logs(self.patch, pool.nominal.events, own)
         return [make_portion(self.patch, s, logs) for s in self.changed(systematic, sign, pool)]
 
     def with_objects(

@@ -48,7 +48,9 @@ def analyse(file: Path, output: Path, unblind: bool, **options: Any) -> None:
 )
 @click.option("--training", multiple=True, metavar="FILES", help="To learn your detector from.")
 @click.option(
-    "--config", metavar="PRESET_OR_FILE", help="For your files. CMS's and ATLAS's get lhc-v2."
+    "--config",
+    metavar="PRESET_OR_FILE",
+    help="For your files. Those of Delphes, CMS and ATLAS get delphes-cms.",
 )
 @click.option(
     "--showered",

@@ -53,7 +53,8 @@ config = click.option(
     default="tevatron",
     show_default=True,
     metavar="PRESET_OR_FILE",
-    help="tevatron or lhc, either with -v2 or -dilepton; tevatron-dilepton-v2; or a TOML file.",
+    help="tevatron or lhc, either with -v2 or -dilepton; tevatron-dilepton-v2; delphes-cms; or a "
+    "TOML file.",
 )
 theory = click.option(
     "--theory", metavar="MODULE:NAME", help="Run this Python module, and use its jaxme.Theory."
@@ -144,7 +145,7 @@ fitting = _group(
     click.option(
         "--calibration",
         metavar="PRESET_OR_FILE",
-        help="A Tevatron preset, lhc-v2, or a file from 'jaxme calibrate'.",
+        help="A Tevatron preset, lhc-v2, delphes-cms, or a file from 'jaxme calibrate'.",
     ),
     click.option("--fix-kjes", "fixed_kjes", type=float, metavar="K", help="Hold k_JES at K."),
     click.option(

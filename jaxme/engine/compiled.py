@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxme.engine.store import Program, find_or_trace
+from jaxme.machine import return_free_memory
 from jaxme.progress import stage
 from jaxme.tuning import compiler_options, current_device, current_tuning
 
@@ -53,6 +54,7 @@ class Kernel:
             with self._lock, stage(f"compiling {self.fn.__name__.strip('_').replace('_', ' ')}"):
                 if key not in self._programs:
                     self._programs[key] = self._compile(signature, leaves)
+                    return_free_memory()
         program = self._programs[key]
         return program.result_tree.unflatten(program.run(*leaves))
 

@@ -25,12 +25,14 @@ from jaxme.tuning import current_tuning
 DEFAULT_SIGNAL_FRACTION = 0.7
 #: Whole pools are fitted as if they were so many events, which no edge of the grid cuts.
 _WHOLE_SIZE = 10_000
+_AT_ONCE, _LEAST_ROWS = 128, 4096
 
 
 class _Pool(NamedTuple):
     """The usable events of the pools, end to end."""
 
-    batch: Batch  # with weights that sum to each pool's share
+    #: On the device. Rows of no weight round it up, so that similar pools share one compilation.
+    padded: Batch
     weights: list[np.ndarray]  # each pool's own
     keys: np.ndarray
     left_out: int
@@ -45,38 +47,51 @@ class _Fit(NamedTuple):
     converged: Array
 
 
-def _make_pool(pools: Sequence[Weights], shares: Sequence[float]) -> _Pool:
+def _padded_terms(pools: Sequence[Weights]) -> tuple[list[np.ndarray], fractions.Terms]:
+    """Each pool's usable events, and the terms of all in float32, made a few events at a time."""
+    parts = (p[i : i + _AT_ONCE] for p in pools for i in range(0, len(p), _AT_ONCE))
+    rows = max(2 ** sum(map(len, pools)).bit_length(), _LEAST_ROWS)
+    masks: list[np.ndarray] = []
+    count = 0
+    for usable, terms in map(fractions.usable_terms, parts):
+        if not masks:
+            arrays = jax.tree.map(lambda a: np.ones((rows, a.shape[1]), np.float32), terms)
+        for array, values in zip(jax.tree.leaves(arrays), jax.tree.leaves(terms), strict=True):
+            array[count : count + len(values)] = values
+        masks.append(usable)
+        count += usable.sum()
+    return np.split(np.concatenate(masks), np.cumsum(list(map(len, pools)))[:-1]), arrays
+
+
+def _make_pool(pools: Sequence[Weights]) -> _Pool:
     if keys := unlike(pools[0], pools[-1], "grid"):
         raise InputError(f"the signal and background weights differ in {', '.join(keys)}")
-    masks, terms = zip(*map(fractions.usable_terms, pools), strict=True)
+    unfit = InputError("a pool of pseudo-experiments has no usable event, or no positive weight")
+    if not all(map(len, pools)):
+        raise unfit
+    masks, terms = _padded_terms(pools)
     weights = [pool.weight[mask] for pool, mask in zip(pools, masks, strict=True)]
     if not all(weight.sum() > 0 for weight in weights):
-        raise InputError("a pool of pseudo-experiments has no usable event, or no positive weight")
-    joined = jax.tree.map(lambda *parts: np.concatenate(parts, dtype=np.float32), *terms)
+        raise unfit
     usable = np.concatenate(masks)
     channel = np.concatenate([pool.channel for pool in pools])[usable]
+    channel = np.pad(channel, (0, len(terms.log_sum) - len(channel)), "edge")
     member = (np.unique(channel)[:, None] == channel).astype(np.float32)
     hashes = [
         hash_rows([event_keys(pool), np.array([number])]) for number, pool in enumerate(pools)
     ]
-    return _Pool(
-        Batch(joined, _mixed(weights, shares), member),
-        weights,
-        np.concatenate(hashes)[usable],
-        int((~usable).sum()),
-    )
+    padded = jax.device_put(Batch(terms, None, member))
+    return _Pool(padded, weights, np.concatenate(hashes)[usable], int((~usable).sum()))
 
 
 def _mixed(weights: Sequence[np.ndarray], shares: Sequence[float]) -> np.ndarray:
     return np.concatenate([share * w / w.sum() for w, share in zip(weights, shares, strict=True)])
 
 
-def _ready(
-    pools: Sequence[Weights], constraints: Constraints, shares: Sequence[float]
-) -> tuple[_Pool, Space, Bounds]:
+def _ready(pools: Sequence[Weights], constraints: Constraints) -> tuple[_Pool, Space, Bounds]:
     pools = [keeping(pool, [each.name for each in constraints.parameters]) for pool in pools]
     space = make_space(pools[0].mt, pools[0].kjes, pools[0].parameters)
-    return _make_pool(pools, shares), space, constraints.bounds(space.names, space.ranges)
+    return _make_pool(pools), space, constraints.bounds(space.names, space.ranges)
 
 
 def event_keys(pool: Weights) -> np.ndarray:
@@ -140,12 +155,9 @@ def _pool_scores(space: Space, pool: Batch, start: Array, x: Array) -> Array:
     return _scores(space, fractions.event_logs(start, pool), x)
 
 
-def _padded(batch: Batch, size: int) -> Batch:
-    """Rows of no weight round the pool up, so that pools of similar size share one compilation."""
-    spare = (0, 2 ** len(batch.weight).bit_length() - len(batch.weight))
-    terms = jax.tree.map(lambda array: np.pad(array, (spare, (0, 0)), "edge"), batch.terms)
-    member = np.pad(batch.member, ((0, 0), spare), "edge")
-    return jax.device_put(Batch(terms, np.pad(batch.weight * size, spare), member))
+def _weighted(pool: _Pool, weight: np.ndarray) -> Batch:
+    spare = (0, len(pool.padded.terms.log_sum) - len(weight))
+    return pool.padded._replace(weight=jax.device_put(np.pad(weight, spare)))
 
 
 def shares_of(signal_fraction: float | None, with_background: bool) -> list[float]:
@@ -173,23 +185,24 @@ def run_experiments(
     size = require_whole("size", size, 10, 10**5)
     experiments = require_whole("experiments", experiments, 2, 10**8 // max(size, 500))
     seed = require_whole("seed", seed, 0)
-    pool, space, bounds = _ready(pools, constraints, shares)
+    pool, space, bounds = _ready(pools, constraints)
+    mixed = _mixed(pool.weights, shares)
     rows, weight = draw_experiments(pool.weights, shares, size, experiments, fluctuate, seed)
     # A prior is another measurement, which would come out differently in each experiment too.
     noise = np.random.default_rng([seed, 1]).normal(size=(experiments, len(space.names)))
     prior_means = bounds.mean + noise * np.where(np.isfinite(bounds.width), bounds.width, 0)
     with jax.enable_x64(False):
-        padded = _padded(pool.batch, size)
+        padded = _weighted(pool, mixed * size)
         shape = len(padded.member), len(pools[0].processes), padded.terms.log_sum.shape[1]
         start = _pool_fractions(padded, fractions.first_fractions(*shape))
         lanes = current_tuning().experiments
-        signed = bool((pool.batch.weight < 0).any())
+        signed = bool((mixed < 0).any())
         fit_fn = compiled(_fit_all, "signed", "lanes")
         found = fit_fn(space, bounds, padded, start, (rows, weight, prior_means), signed, lanes)
         found = jax.device_get(found)
         scores = _pool_scores(space, padded, start, found.mean.mean(axis=0))
-    moves = _moves(scores, found.plain_covariance.mean(axis=0), pool.batch.weight)
-    share, width_error = _pool_errors(moves, pool.batch.weight)
+    moves = _moves(scores, found.plain_covariance.mean(axis=0), mixed)
+    share, width_error = _pool_errors(moves, mixed)
     return Ensemble(
         estimates=np.where(bounds.low < bounds.high, found.mean, bounds.low),
         covariances=np.asarray(found.covariance, float),
@@ -201,7 +214,7 @@ def run_experiments(
         left_out=pool.left_out,
         names=space.names,
         converged=found.converged,
-        _influences=Influences(pool.keys, pool.batch.weight[:, None] * moves),
+        _influences=Influences(pool.keys, mixed[:, None] * moves),
         _at_grid_edge=found.at_edge[:, :2].any(axis=1),
     )
 
@@ -213,15 +226,15 @@ def whole_fits(
 
     Any priors count as they do in an experiment of this ``size``.
     """
-    pool, space, bounds = _ready(pools, constraints, [0.5, 0.5])
+    pool, space, bounds = _ready(pools, constraints)
     bounds = bounds._replace(width=bounds.width * np.sqrt(size / _WHOLE_SIZE))
-    signed = bool((pool.batch.weight < 0).any())
-    shape = len(pool.batch.member), len(pools[0].processes), pool.batch.terms.log_sum.shape[1]
+    signed = any((weight < 0).any() for weight in pool.weights)
+    shape = len(pool.padded.member), len(pools[0].processes), pool.padded.terms.log_sum.shape[1]
     start: Any = fractions.first_fractions(*shape)
     for fraction in signal_fractions:
         weight = _mixed(pool.weights, [fraction, 1 - fraction])
         with jax.enable_x64(False):
-            padded = _padded(pool.batch._replace(weight=weight), _WHOLE_SIZE)
+            padded = _weighted(pool, weight * _WHOLE_SIZE)
             start = _pool_fractions(padded, start)
             fit = jax.device_get(compiled(_fit_one, "signed")(space, bounds, padded, start, signed))
             moves = _moves(

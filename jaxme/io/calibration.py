@@ -23,7 +23,14 @@ from jaxme.settings import Config
 from jaxme.settings.parameters import GRID_NAMES
 
 FORMAT_VERSION = 2
-SHIPPED = ("tevatron", "tevatron-v2", "lhc-v2", "tevatron-dilepton", "tevatron-dilepton-v2")
+SHIPPED = (
+    "tevatron",
+    "tevatron-v2",
+    "lhc-v2",
+    "delphes-cms",
+    "tevatron-dilepton",
+    "tevatron-dilepton-v2",
+)
 _SETTINGS = ("signal_fraction", "size", "experiments", "seed", "sandwich")
 
 

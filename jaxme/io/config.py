@@ -20,7 +20,7 @@ from jaxme.settings import Config
 
 FORMAT_VERSION = 1
 PRESETS = (
-    *("tevatron", "lhc", "tevatron-v2", "lhc-v2"),
+    *("tevatron", "lhc", "tevatron-v2", "lhc-v2", "delphes-cms"),
     *("tevatron-dilepton", "lhc-dilepton", "tevatron-dilepton-v2"),
 )
 _NO_BASE = "none"
@@ -31,8 +31,8 @@ def load_config(source: "str | PathLike[str] | Config" = "tevatron", **sections:
     """A preset, a TOML file or a ``Config``, with any sections' keys replaced.
 
     Args:
-        source: "tevatron" or "lhc", either with "-v2" or "-dilepton", "tevatron-dilepton-v2", a
-            file or a ``Config``.
+        source: "tevatron" or "lhc", either with "-v2" or "-dilepton", "tevatron-dilepton-v2",
+            "delphes-cms", a file or a ``Config``.
         sections: For any table of docs/configuration.md, a dict of the keys to change.
 
     >>> load_config("lhc", integration={"precision": 0.01}).integration.precision

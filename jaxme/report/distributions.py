@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from jaxme.analysis.integrals import batches
 from jaxme.analysis.measurement import Findings
 from jaxme.analysis.plan import SIGNAL
 from jaxme.analysis.spectra import Counts, Quantity
@@ -63,8 +64,11 @@ def quantities(findings: Findings) -> Iterator[Quantity]:
     cuts = config.selection
 
     def log_ratio(events: Events) -> np.ndarray:
-        weights = findings.slices.stores.whole.weights(events)
-        return np.nan_to_num(weights.log_ratio(findings.varier.plan.nominal_mass))
+        mt, weights = (
+            findings.varier.plan.nominal_mass,
+            batches(findings.slices.stores.whole, events),
+        )
+        return np.nan_to_num(np.concatenate([each.log_ratio(mt) for each in weights]))
 
     def above(cut: float, span: float) -> tuple[int, float, float]:
         return 20, cut, cut + span

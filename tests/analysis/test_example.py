@@ -50,7 +50,10 @@ def test_init_starts_from_ones_own_files(folder, tmp_path, monkeypatch):
     nano = DATA / "analysis" / "mc_172p5.root"
     _, path = init("cms", "--data", nano, "--signal", nano, 172.5, "--signal", nano, 170)
     table = tomllib.loads(path.read_text("utf-8"))
-    assert table["config"] == "lhc-v2" and "Jet masses" in path.read_text("utf-8")
+    assert table["config"] == "delphes-cms" and "Jet masses" in path.read_text("utf-8")
+    own_card = DATA / "cases" / "delphes_pruned.parquet"
+    done, _ = init("card", "--data", own_card, "--signal", own_card, 1, "--signal", own_card, 2)
+    assert "delphes-cms is Delphes's CMS card" in done.output
 
     for words, message in (
         (own, "give --config"),

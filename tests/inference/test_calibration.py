@@ -155,7 +155,9 @@ def test_another_configuration_is_refused(calibration):
         jaxme.calibrate({(165, 1): weights, (170, 1): weights, (175, 1): weights})
 
 
-@pytest.mark.parametrize(("preset", "error"), [("tevatron-v2", 0.143), ("lhc-v2", 0.175)])
+@pytest.mark.parametrize(
+    ("preset", "error"), [("tevatron-v2", 0.143), ("lhc-v2", 0.175), ("delphes-cms", 0.167)]
+)
 def test_a_second_preset_ships_its_calibration(preset, error):
     """With the uncertainty in GeV, for both channels together, that the manual gives."""
     calibration = jaxme.load_calibration(preset)
