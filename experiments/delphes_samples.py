@@ -51,8 +51,8 @@ SAMPLES = {
     "calibration_180": Sample(4000, 8, mt=180),
     "data": Sample(5000, 2, mt=174.2),
     "atlas_training": Sample(6000, 4, card="ATLAS", truth=True),
-    "atlas_165": Sample(7000, 2, mt=165, card="ATLAS"),
-    "atlas_180": Sample(8000, 2, mt=180, card="ATLAS"),
+    "atlas_165": Sample(7000, 6, mt=165, card="ATLAS"),
+    "atlas_180": Sample(8000, 6, mt=180, card="ATLAS"),
 }
 
 

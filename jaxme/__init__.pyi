@@ -11,6 +11,7 @@ from .api.fitting import fit as fit
 from .api.fitting import likelihood as likelihood
 from .api.fitting import measure as measure
 from .api.learning import fit_detector as fit_detector
+from .api.madgraph import from_madgraph as from_madgraph
 from .api.models import Theory as Theory
 from .api.reconstructing import reconstruct as reconstruct
 from .api.simulating import simulate as simulate

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import tarfile
 from functools import cache
 from pathlib import Path
 
@@ -27,6 +28,13 @@ REFERENCE = ROOT / "experiments" / "reference.toml"
 COMMAND = [sys.executable, "-m", "jaxme"]
 #: The resolutions of one toy event in m_t and k, and their correlation.
 TOY_WIDTHS, TOY_CORRELATION = np.array([20.0, 0.15]), -0.5
+
+
+def unpacked(archive, folder):
+    """The folder that it holds."""
+    with tarfile.open(archive) as file:
+        file.extractall(folder, filter="data")
+    return folder / archive.name.removesuffix(".tar.gz")
 
 
 def cli(*arguments, cwd=None, status=0, **options):

@@ -9,12 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from support import DATA, DEMO, ROOT, toy_weights
+from support import DATA, DEMO, ROOT, toy_weights, unpacked
 
 import jaxme
 
 FEW = {"size": 500, "experiments": 200}
 WEIGHTS = DATA / "formats" / "weights_v1.parquet"
+SINGLE_TOP = DATA / "madgraph" / "single_top.tar.gz"
 
 
 def signatures():
@@ -71,6 +72,7 @@ def example_files(tmp_path_factory):
     shutil.copy(WEIGHTS, folder / "weights.parquet")
     for name, truth in {"mt_167": (167, 1), "mt_177": (177, 1), "k": (172, 1.04)}.items():
         toy_weights(2000, *truth, background=False)[0].save(folder / f"{name}.parquet")
+    unpacked(SINGLE_TOP, folder / "mg")
     return folder
 
 
@@ -123,6 +125,7 @@ def arguments_of(name):
         "analyse": {"file": "analysis.toml", "output": "result"},
         "calibrate": {"signal": points, **FEW},
         "fit": {"weights": weights},
+        "from_madgraph": {"folder": "single_top"},
         "generate": {"events": 1},
         "likelihood": {"weights": weights},
         "load_calibration": {"source": "tevatron"},
@@ -143,6 +146,7 @@ def arguments_of(name):
 @pytest.mark.parametrize("name", [name for name in EXPORTS if name.islower()])
 def test_every_wrong_argument_is_an_input_error(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    unpacked(SINGLE_TOP, tmp_path)
     fn, good = getattr(jaxme, name), arguments_of(name)
     for key, parameter in inspect.signature(fn).parameters.items():
         if parameter.kind == parameter.VAR_KEYWORD:

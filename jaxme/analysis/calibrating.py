@@ -36,6 +36,8 @@ _SIZES = (50, 2000)
 _LEAST_EXPERIMENTS = 8
 #: Of the events at one point in a slice, times their nodes. Each takes about 20 bytes.
 _MOST_TERMS = 2**25
+#: Of a point's fits, by the grid's edge. Slices scatter, so the edge flattens their mean sooner.
+_MOST_CUT = {False: 0.5, True: 0.25}
 
 
 def constraints_for(plan: Plan, model: Weights | BoundTheory, kjes: float = 1.0) -> Constraints:
@@ -71,6 +73,7 @@ class Ingredients(NamedTuple):
     @property
     def slices(self) -> int:
         grid, samples = self.store.header.config.grid, self.samples
+        grid = (self.constraints.parameters and self.store.job.theory.thinned) or grid
         nodes = (
             len(grid.mt_values) * len(grid.kjes_values) * len(design(self.constraints.parameters))
         )
@@ -126,8 +129,8 @@ class Ingredients(NamedTuple):
         return cache.digest(theory, self.events_digest, settings, drawn, *sigmas)
 
 
-def _ensemble(constraints: Constraints, arguments: tuple[Any, ...], options: Any) -> Ensemble:
-    return calibration.ensemble_at(arguments[0], constraints, *arguments[1:], **options)
+def _ensemble(constraints: Constraints, pools: list[Weights], options: dict[str, Any]) -> Ensemble:
+    return calibration.ensemble_at(pools, constraints, **options)
 
 
 def _in_slice(
@@ -142,9 +145,8 @@ def _in_slice(
             both, seed = given.pools(points[key]), (given.plan.seed, number)
             for channel, (share, size) in by_channel.items():
                 pools = calibration.in_channel(both[: 1 + (share < 1)], truths[key], channel)
-                options = {"signal_fraction": share, "size": size}
-                options |= {"experiments": count, "fluctuate": False}
-                yield (pools, truths[key], channel, seed), options
+                options = {"channel": channel, "signal_fraction": share, "size": size}
+                yield pools, options | {"seed": seed, "experiments": count, "fluctuate": False}
 
     found = {}
     for number, run in given.store.workers.each(_ensemble, given.constraints, tasks()):
@@ -215,6 +217,10 @@ def calibration_of(given: Ingredients, folder: Path) -> Calibration:
             channel: dict(zip(sorted(points), runs[place :: len(by_channel)], strict=True))
             for place, channel in enumerate(by_channel)
         }
+        most_cut = _MOST_CUT[given.slices > 1]
+        for channel, own in ensembles.items():
+            for truth, run in own.items():
+                calibration.within_grid(run, truth, channel, most_cut)
         size = max(size for _, size in by_channel.values())
         drawn = given.constraints, given.fraction, size, given.plan.seed
         return calibration.calibration_from(ensembles, points, background, *drawn)

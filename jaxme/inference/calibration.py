@@ -129,13 +129,13 @@ def channel_ensembles(
     """Pseudo-experiments of one channel at every true point, each with its own random draws."""
     for number, truth in enumerate(sorted(signal)):
         pools = _pools_at(signal, background, truth, channel)
-        yield truth, ensemble_at(pools, constraints, truth, channel, (seed, number), **options)
+        run = ensemble_at(pools, constraints, channel, (seed, number), **options)
+        yield truth, within_grid(run, truth, channel)
 
 
 def ensemble_at(
     pools: list[Weights],
     constraints: Constraints,
-    truth: Truth,
     channel: str,
     seed: tuple[int, int],
     **options: Any,
@@ -143,8 +143,11 @@ def ensemble_at(
     """Of pools ``in_channel``. The calibration's ``seed`` comes with a number for this point."""
     known = pools[0].config.selection.all_channels
     own_seed = (seed[0] * len(known) + known.index(channel)) * 10**4 + seed[1]
-    run = _uncut(pools, constraints, seed=own_seed, **options)
-    if run._at_grid_edge.mean() > 0.5:
+    return _uncut(pools, constraints, seed=own_seed, **options)
+
+
+def within_grid(run: Ensemble, truth: Truth, channel: str, most_cut: float = 0.5) -> Ensemble:
+    if run._at_grid_edge.mean() > most_cut:
         raise CutOff(
             f"the fits of the {channel} sample for (m_t, k) = {truth} reach the grid's edge, "
             "however large the experiments"
