@@ -24,7 +24,7 @@ _PER_JET = ("jet_pt", "jet_eta", "jet_phi", "jet_mass", "jet_btag", "jet_tag_sco
 #: Columns of a chunk that are no function of what was measured
 _OWN = ("event", "weight")
 #: New events are gathered up to the first number for one run, and up to the second for one file.
-_RUN, _FILE = 200_000, 8192
+_RUN, _FILE = 100_000, 8192
 _AT_ONCE = 4096
 _INDEX = np.dtype([("key", np.int64), ("file", np.int32), ("row", np.int32)])
 
