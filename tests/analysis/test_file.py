@@ -109,15 +109,17 @@ def test_a_flavour_needs_its_truth(refusal, run, folder):
     assert "has no jet_flavour" in refusal([b_scale], signal=signal)
 
 
-def test_the_readmes_file_has_none(tmp_path):
-    (text,) = re.findall(r"```toml\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+@pytest.mark.parametrize("page", ["README.md", "docs/analysis.md"])
+def test_the_first_file_of_a_page_has_none(tmp_path, page):
+    text = re.findall(r"```toml\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)[0]
     (tmp_path / "analysis.toml").write_text(text)
-    for name in re.findall(r"\w+\.parquet", text):
-        (tmp_path / name).touch()
+    (tmp_path / "delphes").mkdir()
+    for name in re.findall(r'"([^"]+\.root)"', text):
+        (tmp_path / name.replace("*", "0")).touch()
     mistakes = Mistakes(tmp_path / "analysis.toml")
     plan = read_plan(tmp_path / "analysis.toml", mistakes)
     mistakes.report()
-    assert [each.name for each in plan.systematics] == ["b-jet scale"]
+    assert plan.systematics[0].name == "b-jet scale" and plan.config.selection.jet_pt == 25
 
 
 @pytest.mark.parametrize(("config", "usual"), [("tevatron", False), ("tevatron-v2", True)])

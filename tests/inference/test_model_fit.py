@@ -162,3 +162,14 @@ def test_delphes_is_not_the_presets_detector():
     result = jaxme.measure(paths, "lhc-v2", calibration="lhc-v2", fixed_kjes=1)
     assert not result.calibrated and result.model_fit["p_value"] < 1e-9
     assert jaxme.measure(DEMO, calibration="tevatron").model_fit["p_value"] > 0.01
+
+
+@pytest.mark.release
+def test_delphes_is_the_detector_of_its_own_preset():
+    paths = [DATA / "analysis" / "resolution" / f"{name}.parquet" for name in ("mc_172p5", "data")]
+    result = jaxme.measure(paths, "delphes-cms", calibration="delphes-cms")
+    assert result.calibrated and result.model_fit["p_value"] > 0.01
+    assert (
+        abs(result.mt - 172.5) < 3 * result.mt_error
+        and abs(result.kjes - 1) < 3 * result.kjes_error
+    )

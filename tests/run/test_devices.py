@@ -14,7 +14,7 @@ import pytest
 from support import DATA, DEMO, ROOT, no_background
 
 import jaxme
-from jaxme.api import events, fitting
+from jaxme.api import fitting, learning
 from jaxme.run import devices, workers
 from jaxme.tuning import compiler_options
 
@@ -54,7 +54,7 @@ def test_the_fit_runs_on_the_device_and_opens_no_other_platform(command):
 def test_float64_stays_off_a_tpu(monkeypatch, platform, expected):
     asked = []
     monkeypatch.setattr(devices, "current_platform", lambda: platform)
-    for module in (events, fitting):
+    for module in (learning, fitting):
         monkeypatch.setattr(
             module, "on_device", lambda n: (asked.append(n), devices.on_device(n))[1]
         )
