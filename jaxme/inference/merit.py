@@ -87,7 +87,7 @@ class Verdict:
         if fit.at_edge or any(abs(miss) > _SIGNIFICANT * error > 0 for miss, error in misses):
             yield (
                 f"the learned detector does not close: the events held out give {fit}. Is their "
-                f"mass detector.showers.training_mt = {self.true_mt:g}? If so, calibrate"
+                f"mass {self.true_mt:g}, and is that detector.showers.training_mt? If so, calibrate"
             )
 
 
@@ -132,8 +132,10 @@ def _logs_at_truth(weights: Weights, mt: float) -> np.ndarray:
 
 
 def judge(start: Weights, learned: Weights) -> Verdict:
-    """Both are of the same events."""
+    """Both are of the same events, whose mass is the one that they record, or else training_mt."""
     mt = start.config.detector.showers.training_mt
+    if start.true_mt is not None and np.isfinite(start.true_mt).all():
+        mt = float(np.median(start.true_mt))
     with np.errstate(invalid="ignore"):
         gains = np.nan_to_num(_logs_at_truth(learned, mt) - _logs_at_truth(start, mt))
     gains, shares = gains.clip(-_LARGEST_GAIN, _LARGEST_GAIN), start.weight / start.weight.sum()

@@ -52,6 +52,8 @@ def test_the_gain_is_the_distance_between_the_densities(monkeypatch):
     assert not verdict.is_worse and not list(verdict.warnings())
     assert "configured one is kept" in next(merit.judge(right, wrong).warnings())
     assert "does not close" in next(merit.judge(wrong, wrong).warnings())
+    recorded = replace(wrong, true_mt=np.full(len(wrong), 1.04 * 172.5))
+    assert not list(merit.judge(recorded, recorded).warnings())
 
 
 def test_a_detector_that_is_found_worse_is_not_used(monkeypatch):
