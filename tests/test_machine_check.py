@@ -148,9 +148,10 @@ def test_the_other_presets_integrate_and_lower_for_accelerators(preset):
     twin = preset.replace("delphes-cms", "lhc-v2").replace("lhc", "tevatron")
     twin = twin.replace("dilepton-v2", "dilepton")
     with recording_kernels() as calls:
-        weights = jaxme.compute_weights(cases.events_of(twin, 32), preset)
+        weights = jaxme.compute_weights(cases.events_of(twin), preset, max_events=32)
     assert (weights.status == "ok").all()
-    expected = cases.stored_weights(twin)[:32]
+    expected = cases.stored_weights(twin)
+    expected = expected[np.isin(expected.event, weights.event)]
     assert np.corrcoef(weights.log_ratio(), expected.log_ratio())[0, 1] > 0.85
     top_like = expected.log_ratio() > 0
     masses = [each.log_probabilities()[0][top_like, :, 10] for each in (weights, expected)]

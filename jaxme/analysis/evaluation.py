@@ -53,7 +53,9 @@ class Slices:
     quick: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
-        return slice_count(self.samples.simulated())
+        """A variation's own sample adds slices only if it needs them, so edits move no shift."""
+        others = ([each] for each in self.samples.others.values())
+        return max(map(slice_count, [self.samples.calibrating(), *others]))
 
     def varier(self, index: int) -> Varier:
         whole, pools = self.stores.whole, nominal_pools(self.samples, index, len(self))
