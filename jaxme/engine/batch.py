@@ -13,6 +13,10 @@ from jaxme.engine.problem import Slots
 from jaxme.qmc.sums import add_rows
 from jaxme.tuning import current_tuning
 
+#: A CPU's compiler may do a loop's last rows without vectors, and round them differently. So those
+#: are always padding.
+_SPARE_ROWS = 16
+
 
 class Batch(NamedTuple):
     """One row per slot, but for ``events``."""
@@ -61,7 +65,7 @@ def batches(
         size = capacity
         while size < len(members):
             size *= 2
-        yield _pack(slots, members, size, most, dtype)
+        yield _pack(slots, members, size + _SPARE_ROWS, most, dtype)
         first = int(stop)
 
 
