@@ -121,14 +121,15 @@ def test_several_devices_share_a_run():
     assert python(["-c", SEVERAL], DEMO, **two) == ["[0, 1] True"]
 
 
+#: Each line is one write, since the workers print at the same time.
 SCRIPT = """
 import os
 import jaxme
-print(__name__, os.environ.get("JAX_PLATFORMS"), flush=True)
+os.write(1, f"{__name__} {os.environ.get('JAX_PLATFORMS')}\\n".encode())
 if __name__ == "__main__":
     config = jaxme.load_config(background={"enabled": False})
     jaxme.compute_weights(os.sys.argv[1], config, max_events=65, jobs=2, device="cpu")
-    print(__name__, os.environ.get("JAX_PLATFORMS"))
+    os.write(1, f"{__name__} {os.environ.get('JAX_PLATFORMS')}\\n".encode())
 """
 
 
