@@ -119,8 +119,7 @@ def is_copy(one: Sample, other: Sample) -> bool:
 class _Chunk(NamedTuple):
     """What is known of consecutive events, once they are read."""
 
-    spool: Spool
-    place: int
+    place: int  # in the spool of all chunks
     lepton_jet_radius: float | None
     ids: np.ndarray
     largest_weight: float
@@ -139,8 +138,9 @@ def read_sample(
 ) -> Sample:
     """``extras`` are further columns to read. With cross sections, the weights are in pb."""
     flow, chunks = CutFlow(dict.fromkeys(cut_names(config.selection), 0)), []
+    as_read = Spool(scratch)
     for source in sources:
-        chunks += _read_source(source, config, extras, flow, source is sources[-1], Spool(scratch))
+        chunks += _read_source(source, config, extras, flow, source is sources[-1], as_read)
     unit = unit_of(np.array([each.largest_weight * each.factor for each in chunks]))
     if not 1 / _EXTREME < unit < _EXTREME:
         chunks = [each._replace(factor=each.factor / unit) for each in chunks]
@@ -149,8 +149,8 @@ def read_sample(
     finest = _parts_of_at_least(_LEAST_BUCKET, effective_size(weights))
     count = min(parts_of_at_most(MOST_EVENTS, size), finest)
     scaling = Scaling(tuple(scale_factors), tag_efficiencies(sum(c.tag_counts for c in chunks)))
-    dealt = _dealt(chunks, count, scaling, Spool(scratch))
-    del chunks  # and with them their files
+    dealt = _dealt(chunks, as_read, count, scaling, Spool(scratch))
+    del chunks, as_read  # and with that its file
 
     spool, labels = Spool(scratch), []
     buckets: list[tuple[int, int]] = []
@@ -201,7 +201,7 @@ def _read_source(
             raw = take_rows(raw, np.flatnonzero(enough & (outcome.cuts_passed > 0)))
             largest, events = np.abs(raw.weight).max(initial=0), outcome.events
             known = raw.event, largest, events.weight, tag_counts(events, cuts)
-            chunks.append(_Chunk(spool, spool.put(raw), radius, *known))
+            chunks.append(_Chunk(spool.put(raw), radius, *known))
     factor = source.factor or 1.0
     if source.cross_section:
         paths = [each.path for each in expand(source.files)]
@@ -218,14 +218,14 @@ def _times(raw: RawEvents, factor: float) -> RawEvents:
 
 
 def _dealt(
-    chunks: Sequence[_Chunk], count: int, scaling: Scaling, spool: Spool
+    chunks: Sequence[_Chunk], as_read: Spool, count: int, scaling: Scaling, spool: Spool
 ) -> Iterator[tuple[Part, ...]]:
     """The parts of each bucket. A single bucket keeps the events' order."""
     ids = [each.ids for each in chunks]
     tags = np.split(told_apart(np.concatenate(ids)), np.cumsum([len(each) for each in ids])[:-1])
     places = defaultdict(list)
     for chunk, tag in zip(chunks, tags, strict=True):
-        raw = _times(chunk.spool.get(chunk.place), chunk.factor)
+        raw = _times(as_read.get(chunk.place), chunk.factor)
         part, bucket = Part(raw, chunk.lepton_jet_radius, tag, scaling), _place_of(tag, count)
         for each in np.unique(bucket):
             places[each].append(spool.put(part.take(np.flatnonzero(bucket == each))))

@@ -1,6 +1,5 @@
 """The steps of an analysis, from its checked samples to its result."""
 
-import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -41,6 +40,7 @@ from jaxme.inference.result import Result
 from jaxme.inference.sample import BatchesFn
 from jaxme.io.config import config_to_dict
 from jaxme.io.events.sources import expand
+from jaxme.io.files import sha256_of
 from jaxme.io.theories import theory_file
 from jaxme.processes.repeats import repeat_warnings
 from jaxme.processes.weights import Weights
@@ -251,8 +251,7 @@ def _provenance(plan: Plan, samples: Samples) -> dict[str, Any]:
     paths += filter(None, [theory_file(plan.theory, folder)])
     files = {}
     for path in dict.fromkeys(paths):
-        with path.open("rb") as file:
-            name = path.relative_to(folder) if path.is_relative_to(folder) else path
-            files[str(name)] = hashlib.file_digest(file, "sha256").hexdigest()
+        name = path.relative_to(folder) if path.is_relative_to(folder) else path
+        files[str(name)] = sha256_of(path)
     versions = {"jaxme": __version__, "jax": jax.__version__, "numpy": np.__version__}
     return {"file": plan.path.name, "analysis": plan.table, "sha256": files, "versions": versions}

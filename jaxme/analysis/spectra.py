@@ -50,9 +50,12 @@ def _summed(samples: Iterable[Events], quantities: Sequence[Quantity]) -> np.nda
     return sum(each, np.zeros((2, sum(q.bins[0] for q in quantities))))
 
 
+def _by_quantity(bins: np.ndarray, quantities: Sequence[Quantity]) -> list[np.ndarray]:
+    return np.split(bins, np.cumsum([each.bins[0] for each in quantities])[:-1], axis=-1)
+
+
 def _split(bins: np.ndarray, quantities: Sequence[Quantity]) -> list[Counts]:
-    ends = np.cumsum([each.bins[0] for each in quantities])[:-1]
-    return [Counts(*each) for each in np.split(bins, ends, axis=1)]
+    return [Counts(*each) for each in _by_quantity(bins, quantities)]
 
 
 def observed(findings: Findings, quantities: Sequence[Quantity]) -> list[Counts]:
@@ -157,4 +160,4 @@ def systematic_variances(findings: Findings, quantities: Sequence[Quantity]) -> 
     by_slice = [list(_changes(each, yields, quantities)) for each in chain([findings.varier], more)]
     sizes = (np.abs(np.mean(each, axis=0)).mean(axis=0) for each in zip(*by_slice, strict=True))
     variances = sum((each**2 for each in sizes), np.zeros(sum(q.bins[0] for q in quantities)))
-    return np.split(variances, np.cumsum([each.bins[0] for each in quantities])[:-1])
+    return _by_quantity(variances, quantities)

@@ -120,8 +120,8 @@ def from_madgraph(
     require_type("folder", folder, str | PathLike, "the path of a folder")
     require_type("card", card, Mapping | None, "a dict of values by name")
     path = Path(folder).expanduser()
-    matrix_files(path)
+    matrices = matrix_files(path)
     model = read_model(path)
     given = {parameter_name(model, k): require_number(str(k), v) for k, v in (card or {}).items()}
     values = {n: given[n] if n in given else card_value(model, n) for n in model.variables}
-    return MatrixElements(model, read_subprocesses(path, model), values)
+    return MatrixElements(model, read_subprocesses(path, matrices, model), values)

@@ -2,6 +2,7 @@
 
 import errno
 import glob
+import hashlib
 import os
 import uuid
 from collections.abc import Iterable, Iterator
@@ -17,6 +18,11 @@ def as_path(key: str, value: object) -> Path:
     if not isinstance(value, str | os.PathLike) or not Path(value).name:
         raise InputError(f"{key} must name a file, and is {repr(value)[:60]}")
     return Path(value)
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def refuse_input(path: Path, inputs: Iterable[object]) -> None:

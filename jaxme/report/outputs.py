@@ -1,6 +1,5 @@
 """The files of an analysis's folder."""
 
-import hashlib
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,7 +12,7 @@ from jaxme.analysis.result import AnalysisResult
 from jaxme.errors import InputError, import_extra
 from jaxme.io.calibration import save_calibration
 from jaxme.io.config import save_config
-from jaxme.io.files import make_folder, replacing
+from jaxme.io.files import make_folder, replacing, sha256_of
 from jaxme.report import latex
 
 RESULT = "result.json"
@@ -67,16 +66,12 @@ def _present(folder: Path) -> list[Path]:
     return list(dict.fromkeys(found))
 
 
-def _digest(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
-
-
 def _is_ours(folder: Path, path: Path) -> bool:
     """Whether an analysis wrote this file. Other commands write calibrations and configurations."""
     record = folder / _WRITTEN
     if record.exists():
         is_shared = path.name in (_CONFIG, _CALIBRATION) or path.suffix == ".pdf"
-        return path.is_file() and (not is_shared or _digest(path) in record.read_text("ascii"))
+        return path.is_file() and (not is_shared or sha256_of(path) in record.read_text("ascii"))
     # The first folders have no record. Their report was written last.
     with suppress(OSError, ValueError, TypeError):
         is_older = path.stat().st_mtime <= path.with_name("report.html").stat().st_mtime + 2
@@ -112,7 +107,7 @@ def _publish(made: Path, folder: Path) -> None:
         make_folder(folder)
         make_folder(folder / _FIGURES)
         with (folder / _WRITTEN).open("a", encoding="ascii") as record:
-            record.writelines(_digest(made / name) + "\n" for name in new)
+            record.writelines(sha256_of(made / name) + "\n" for name in new)
     for name in new:
         with replacing(folder / name) as temporary:
             temporary.write_bytes((made / name).read_bytes())

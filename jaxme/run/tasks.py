@@ -1,6 +1,5 @@
 """Other work than integrals, on a Dask cluster whose workers need not see the client's files."""
 
-import hashlib
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 
 from jaxme._version import __version__
 from jaxme.errors import InputError
+from jaxme.io.files import sha256_of
 from jaxme.run.cluster import on_cluster
 from jaxme.run.devices import on_device, with_float64
 from jaxme.run.workers import prepare_worker
@@ -25,7 +25,7 @@ class _Work(NamedTuple):
 
 
 def _digests(files: Iterable[str]) -> dict[str, str]:
-    return {name: hashlib.sha256(Path(name).read_bytes()).hexdigest() for name in files}
+    return {name: sha256_of(Path(name)) for name in files}
 
 
 def _attempt(work: _Work, number: int, task: tuple[Any, ...]) -> tuple[int, list[Any]]:

@@ -100,13 +100,13 @@ def matrix_files(folder: Path) -> list[Path]:
     return found
 
 
-def read_subprocesses(folder: Path, model: Model) -> list[Subprocess]:
+def read_subprocesses(folder: Path, matrices: list[Path], model: Model) -> list[Subprocess]:
     files = sorted(path for path in folder.glob("Source/DHELAS/*.f") if path.name[0].isupper())
     if len(files) > _MOST_VERTEX_FILES:
         raise InputError(f"{folder} has over the limit of {_MOST_VERTEX_FILES} vertex routines")
     vertices = {k: v for path in files for k, v in sources(statements(text_of(path))).items()}
     found = []
-    for path in matrix_files(folder):
+    for path in matrices:
         try:
             found.append(_subprocess(path, model, vertices))
         except InputError as error:
