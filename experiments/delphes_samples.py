@@ -1,4 +1,4 @@
-"""Top pairs at 13 TeV from Pythia 8, underlying event on, through one of Delphes's own cards.
+"""Top pairs or ttH at 13 TeV from Pythia 8, underlying event on, through a card of Delphes's own.
 
     micromamba create -y -p delphes -c conda-forge delphes
     python experiments/delphes_samples.py delphes folder training calibration_172.5
@@ -42,6 +42,7 @@ class Sample:
     card: str = "CMS"
     truth: bool = False
     shower_weights: bool = False
+    higgs: bool = False  # one that decays to b quarks
 
 
 SAMPLES = {
@@ -53,6 +54,8 @@ SAMPLES = {
     "atlas_training": Sample(6000, 4, card="ATLAS", truth=True),
     "atlas_165": Sample(7000, 6, mt=165, card="ATLAS"),
     "atlas_180": Sample(8000, 6, mt=180, card="ATLAS"),
+    "tth": Sample(9000, 4, higgs=True),
+    "against_tth": Sample(10000, 30),
 }
 
 
@@ -72,11 +75,14 @@ def card_text(shipped, sample, seed):
 
 def pythia_text(sample, seed):
     leptonic, hadronic = ("Pos", "Neg") if seed % 2 else ("Neg", "Pos")
+    process = ["Top:gg2ttbar = on", "Top:qqbar2ttbar = on"]
+    if sample.higgs:
+        process = ["HiggsSM:gg2Httbar = on", "HiggsSM:qqbar2Httbar = on"]
+        process += ["25:m0 = 125", "25:onMode = off", "25:onIfAny = 5"]
     lines = [
         f"Main:numberOfEvents = {EVENTS_PER_FILE}",
         "Beams:eCM = 13000",
-        "Top:gg2ttbar = on",
-        "Top:qqbar2ttbar = on",
+        *process,
         f"6:m0 = {sample.mt}",
         "24:onMode = off",
         f"24:on{leptonic}IfAny = 11 13",

@@ -13,12 +13,14 @@ from .api.fitting import measure as measure
 from .api.learning import fit_detector as fit_detector
 from .api.madgraph import from_madgraph as from_madgraph
 from .api.models import Theory as Theory
+from .api.reactions import Reaction as Reaction
 from .api.reconstructing import reconstruct as reconstruct
 from .api.simulating import simulate as simulate
 from .api.weights import compute_weights as compute_weights
 from .api.weights import read_weights as read_weights
 from .api.weights import signal_density_fn as signal_density_fn
 from .api.weights import write_weights as write_weights
+from .chains.tree import Resonance as Resonance
 from .detector.events import Events as Events
 from .engine.problem import Slots as Slots
 from .engine.problem import Variable as Variable

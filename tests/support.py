@@ -17,7 +17,7 @@ from jaxme.chains.phase_space import angle_dimension, draw_decay
 from jaxme.detector.assignment import Listing
 from jaxme.processes import assignments
 from jaxme.processes.production import on_device
-from jaxme.processes.reaction import parton_weight, tabulate
+from jaxme.processes.reaction import parton_weight
 from jaxme.processes.weights import Normalisation
 from jaxme.reactions.top_pairs import LEPTON_JETS_V2
 from jaxme.settings.parameters import SHIPPED
@@ -65,7 +65,7 @@ def total_cross_section(config, mt):
     """In pb, for one flavour of each lepton and a positive first one, before any cut."""
     theory = load_theory(config)
     reaction, chain = theory.processes[0].reaction, theory.processes[0].reaction.chain
-    model, tables = on_device(theory.model, tabulate, mt, [1.0], np.float32)
+    model, tables = on_device(theory.model, reaction.tabulate, mt, [1.0], np.float32)
     count = len(chain.resonances)
 
     @jax.jit

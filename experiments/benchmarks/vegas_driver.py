@@ -8,7 +8,6 @@ import vegas
 
 from jaxme.processes.assignments import slots_of
 from jaxme.processes.production import on_device
-from jaxme.processes.reaction import tabulate
 from jaxme.reactions.paper.integrand import DIMENSION, paper_integrand
 from jaxme.reactions.top_pairs import LEPTON_JETS
 from jaxme.tuning import compiler_options
@@ -53,7 +52,7 @@ def integrate(model, events, settings, precision, max_points):
     slots, totals, adapting = slots_of(LEPTON_JETS.response(model), events), [], 0.0
     with jax.enable_x64(True):
         shared, middle = (
-            on_device(model, tabulate, grid.mt_values, grid.kjes_values, float),
+            on_device(model, LEPTON_JETS.tabulate, grid.mt_values, grid.kjes_values, float),
             len(grid.kjes_values) // 2,
         )
         for event in range(len(events)):

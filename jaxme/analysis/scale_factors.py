@@ -61,7 +61,7 @@ def _bins(raw: RawEvents) -> np.ndarray:
 def tag_counts(events: Events, cuts: Selection) -> np.ndarray:
     """The tagged jets and all jets, by ``_bins``, if their event is selected without their tag."""
     raw = as_raw(events)
-    does_count = (np.arange(events.jet_pt.shape[1]) < 4) | (cuts.extra_jets == "sum")
+    does_count = (np.arange(events.jet_pt.shape[1]) < cuts.least_jets) | (cuts.extra_jets == "sum")
     is_probe = raw.jets.present & tag_probes(events.jet_btag & does_count, events.jet_pt, cuts)
     bins, size = _bins(raw), 3 * (len(_PT_EDGES) + 1)
     both = is_probe & events.jet_btag, is_probe

@@ -1,7 +1,7 @@
 """The squared matrix elements in a MadGraph folder, as a JAX function."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from jaxme.checks import require, require_number, require_type
 from jaxme.errors import InputError
 from jaxme.io.madgraph.folder import Subprocess, matrix_files, read_subprocesses
 from jaxme.io.madgraph.model import Model, card_value, parameter_name, read_model, values_of
+from jaxme.io.madgraph.processes import Folder
 from jaxme.io.madgraph.recording import Recorded, record, square_of
 
 _LISTED = 4
@@ -29,15 +30,18 @@ class MatrixElements:
     """See ``from_madgraph``.
 
     Attributes:
+        path: The folder's.
         parameters: The card's, by name.
         processes: The ``pdg`` of each that it has.
     """
 
     def __init__(
-        self, model: Model, subprocesses: list[Subprocess], card: dict[str, float]
+        self, path: Path, model: Model, subprocesses: list[Subprocess], given: dict[str, float]
     ) -> None:
-        self._model = model
-        self.parameters = card
+        self.path, self._model, self._given, self._all = path, model, given, subprocesses
+        self.parameters = {
+            n: given[n] if n in given else card_value(model, n) for n in model.variables
+        }
         self._subprocesses: dict[tuple[int, ...], list[Subprocess]] = {}
         for each in subprocesses:
             for pdg in dict.fromkeys(flavours.pdg for flavours in each.flavours):
@@ -47,6 +51,11 @@ class MatrixElements:
 
     def __repr__(self) -> str:
         return f"<MatrixElements of {len(self.processes)} process(es)>"
+
+    @cached_property
+    def for_reactions(self) -> Folder:
+        """As a ``Reaction`` reads it. That is not a stable interface."""
+        return Folder(self._model, self._all, self.parameters, self._given)
 
     def _subprocess(self, pdg: Sequence[int]) -> Subprocess:
         found = self._subprocesses.get(tuple(np.ravel(pdg).tolist()), [])
@@ -123,5 +132,4 @@ def from_madgraph(
     matrices = matrix_files(path)
     model = read_model(path)
     given = {parameter_name(model, k): require_number(str(k), v) for k, v in (card or {}).items()}
-    values = {n: given[n] if n in given else card_value(model, n) for n in model.variables}
-    return MatrixElements(model, read_subprocesses(path, matrices, model), values)
+    return MatrixElements(path, model, read_subprocesses(path, matrices, model), given)

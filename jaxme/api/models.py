@@ -18,10 +18,10 @@ from jaxme.processes.production import Production
 from jaxme.processes.reaction import Reaction
 from jaxme.processes.theory import BoundTheory, in_role, make_theory, shower_parameters
 from jaxme.processes.user_code import with_functions
-from jaxme.reactions.presets import shipped_processes
+from jaxme.reactions.presets import shipped_processes, with_tuning
 from jaxme.reactions.top_pairs import TopPairSquare
 from jaxme.settings import Config
-from jaxme.settings.parameters import SHIPPED, Parameter, check_value, declare
+from jaxme.settings.parameters import FSR, SHIPPED, Parameter, check_value, declare
 
 ConfigSource = Config | str | PathLike[str]
 Parameters = Sequence[str | Parameter]
@@ -42,10 +42,12 @@ class Theory:
     """All that is code and not settings. What is left out is the configuration's own.
 
     Args:
-        signal, background: In place of top pairs, and of W + jets or Z + jets.
+        signal, background: A ``Reaction`` or a ``Process``, in place of top pairs, and of W + jets
+            or Z + jets.
         processes: Further ones, each with a fraction of its own.
         parameters: "b_scale", "resolution", "delta_mt", "top_width", or a ``Parameter`` of yours.
-            The -v2 presets have "fsr" and "jet_mass_scale" in any case.
+            That may be one of a MadGraph card. The -v2 presets have "fsr" and "jet_mass_scale" in
+            any case.
         transfer_fn, matrix_element_fn: Your own functions; see docs/extending.md.
 
     >>> jaxme.Theory(parameters=["b_scale"])
@@ -60,7 +62,7 @@ class Theory:
     matrix_element_fn: Square = None
 
     def __post_init__(self) -> None:
-        kinds, wanted = Process | Reaction, "an instance of a jaxme.Process"
+        kinds, wanted = Process | Reaction, "a jaxme.Reaction, or an instance of a jaxme.Process"
         for role in _ROLES:
             require_type(role, getattr(self, role), kinds | None, wanted)
         further = [self.processes] if isinstance(self.processes, kinds) else self.processes
@@ -73,7 +75,8 @@ class Theory:
             fine = bool(plain) and process.name not in names
             require(fine, "a process's name", process.name, allowed)
             names.append(process.name)
-        if self.matrix_element_fn is not None and isinstance(self.signal, Process):
+        square = getattr(self.signal, "matrix_element", self.signal)
+        if self.matrix_element_fn is not None and not isinstance(square, TopPairSquare | None):
             raise InputError("matrix_element_fn is that of top pairs, which your signal replaces")
         object.__setattr__(self, "processes", tuple(sorted(further, key=lambda each: each.name)))
         object.__setattr__(self, "parameters", declare(self.parameters))
@@ -87,9 +90,11 @@ class Theory:
         """One that is only named gets the range that suits the detector."""
         found = {each.name: each for each in declare(self.parameters)}
         by_default = config.integration.shower_parameters and not isinstance(self.signal, Process)
+        is_top_pair = not isinstance(self.signal, Reaction) or self.signal.chain.is_top_pair
         for each in shower_parameters(config):
             named = found.get(each.name)
-            if named == SHIPPED[each.name] or (by_default and named is None):
+            is_usual = by_default and (is_top_pair or each.name != FSR)
+            if named == SHIPPED[each.name] or (is_usual and named is None):
                 found[each.name] = each
         return tuple(found[name] for name in sorted(found))
 
@@ -115,14 +120,19 @@ class Theory:
         names = {*own, *given, *(each.name for each in parameters)}
         model = with_functions(make_model(config).at(own | given), functions, names)
 
+        def bound(role: str, own: Process | Reaction) -> Production:
+            return in_role(
+                model, role, with_tuning(own, config) if isinstance(own, Reaction) else own
+            )
+
         processes: list[Production] = list(shipped_processes(model.config))
         for place, role in enumerate(_ROLES):
             if getattr(self, role) is not None:
-                processes[place] = in_role(model, role, getattr(self, role))
+                processes[place] = bound(role, getattr(self, role))
         if self.signal is not None:
             method = model.config.integration.method
             require(method == "fast", "integration.method", method, "'fast' for your own signal")
-        processes += [in_role(model, each.name, each) for each in self.processes]
+        processes += [bound(each.name, each) for each in self.processes]
         return make_theory(model, processes, varied)
 
 

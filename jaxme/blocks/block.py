@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -73,7 +74,12 @@ class Scene(NamedTuple):
 
     def virtuality(self, path: str) -> tuple[Array, Array]:
         """A resonance's squared mass s, and ds/dy for its variable y."""
+        resonance = self.response.chain.resonances[path]
+        if resonance.is_held:
+            return self.pole(path).mass_squared, jnp.ones((), self.tables.mt.dtype)
         s, slope = virtualities.virtuality(self.x[path], self.pole(path))
+        if virtualities.is_moved(self.response.model, resonance):  # Its range is the nominal one.
+            s, slope = jnp.maximum(s, 1), jnp.where(s > 1, slope, 0)
         return pin(s), slope
 
 

@@ -49,7 +49,7 @@ def third_energy(
     return energy, jnp.where(exists, energy, 0) * inverse / 2
 
 
-def _squared_mass(one: MeasuredJet, other: MeasuredJet) -> Array:
+def squared_mass(one: MeasuredJet, other: MeasuredJet) -> Array:
     return one.energy * other.energy * gap_between(one.axis, other.axis)
 
 
@@ -108,7 +108,7 @@ class JetPair(Block):
     def guess(self, scene: Scene, earlier: Guesses) -> Guesses:
         w, x = parent_of(self.first), scene.x[self.first]
         one, other, pole = scene.jet(self.first), scene.jet(self.second), scene.central_pole(w)
-        hint = jnp.where(other.lost, pole.mass_squared, _squared_mass(one, other))
+        hint = jnp.where(other.lost, pole.mass_squared, squared_mass(one, other))
         found = {w: resonance_guess(scene.x[w], pole, hint)}
         if scene.response.may_lose:
             return found | self._guess_with_lost(scene, earlier)
@@ -126,7 +126,7 @@ class JetPair(Block):
         half = jnp.full_like(x, 0.5)
         # With one light jet, t follows from the measured energies.
         room = 0.87 * (mt**2 - scene.central_pole(parent_of(self.first)).mass_squared)
-        odds = jnp.maximum((room - 1.1 * _squared_mass(one, b)) / _TYPICAL_PRODUCT, 0.15)
+        odds = jnp.maximum((room - 1.1 * squared_mass(one, b)) / _TYPICAL_PRODUCT, 0.15)
         usual = jnp.where(other.lost, odds / (1 + odds), half)
         balance = jnp.where(other.lost, 0.1, 0 * half)
         scans = {
@@ -161,7 +161,7 @@ class ThirdJet(Block):
     def guess(self, scene: Scene, earlier: Guesses) -> Guesses:
         top = parent_of(self.pair.b)
         one, other, b = map(scene.jet, (self.pair.first, self.pair.second, self.pair.b))
-        measured = _squared_mass(one, other) + _squared_mass(one, b) + _squared_mass(other, b)
+        measured = squared_mass(one, other) + squared_mass(one, b) + squared_mass(other, b)
         pole = scene.central_pole(top)
         hint = jnp.where(other.lost | b.lost, pole.mass_squared, measured)
         return {top: resonance_guess(scene.x[top], pole, hint)}

@@ -49,10 +49,10 @@ def measured_lepton_b(scene: Scene, top: LeptonicTop) -> Array:
     return lepton.energy * jet.energy * gap_between(along(1.0, lepton.direction), jet.axis)
 
 
-def middle_energy(scene: Scene, top: LeptonicTop) -> Array:
-    """At the middle mass: its jet's times exp(x). A lost b has ``LOST_PT`` for a jet's pT."""
-    jet, (_, sine, _) = scene.jet(top.b), quark_axis(scene, top.b)
-    return pin(jnp.where(jet.lost, LOST_PT / sine, jet.energy) * jnp.exp(scene.x[top.b]))
+def middle_energy(scene: Scene, leg: str) -> Array:
+    """At the middle mass: its jet's times exp(x). A lost quark has ``LOST_PT`` for a jet's pT."""
+    jet, (_, sine, _) = scene.jet(leg), quark_axis(scene, leg)
+    return pin(jnp.where(jet.lost, LOST_PT / sine, jet.energy) * jnp.exp(scene.x[leg]))
 
 
 def stretch(scene: Scene, top: LeptonicTop) -> tuple[Array, Array]:
@@ -92,7 +92,7 @@ class Jet(Block):
 
     def place(self, scene: Scene, earlier: Decay) -> Placed:
         leg, masses = self.top.b, scene.tables.mt
-        (axis, _, angles), energy = quark_axis(scene, leg), middle_energy(scene, self.top)
+        (axis, _, angles), energy = quark_axis(scene, leg), middle_energy(scene, leg)
         if self.top.follows is Follows.POLE:
             factor, _ = stretch(scene, self.top)
             energy, angles = pin(factor * energy[None]), angles * (factor > _LEAST_STRETCH)

@@ -31,7 +31,7 @@ _NATURAL_WIDTH = 4.0
 _LOOSER_FIRST, _LOOSER_SECOND = 2.0, 1.2
 
 
-def _recoils(response: Response) -> bool:
+def recoils(response: Response) -> bool:
     """If the legs have no pT of their own, the balance fixes that of the last neutrino."""
     return response.model.config.detector.pair_pt.enabled
 
@@ -80,7 +80,9 @@ def _ellipse(scene: Scene, top: LeptonicTop, earlier: Decay) -> tuple[Ellipse, A
     lepton, b = earlier.of([top.lepton, top.b])
     if top.follows is Follows.POLE:
         factor, gap = stretch(scene, top)
-        found = ellipse_of(axes, lepton, scale(middle_energy(scene, top), axes[1]), s_w, s_w + gap)
+        found = ellipse_of(
+            axes, lepton, scale(middle_energy(scene, top.b), axes[1]), s_w, s_w + gap
+        )
         return found._replace(s_top=s_top), slopes / factor
     return ellipse_of(axes, lepton, b, s_w, s_top), slopes
 
@@ -88,7 +90,7 @@ def _ellipse(scene: Scene, top: LeptonicTop, earlier: Decay) -> tuple[Ellipse, A
 def _last(scene: Scene, top: LeptonicTop, earlier: Decay, aim: tuple[Plane, Any]) -> Placed:
     """A neutrino whose pT is near the target, or without a recoil is that."""
     u = scene.x[top.neutrino]
-    if _recoils(scene.response):
+    if recoils(scene.response):
         ellipse, slopes = _ellipse(scene, top, earlier)
         return _placed(top, on_ellipse(ellipse, *aim, u), slopes)
     poles = scene.pole(top.w)[:2], scene.pole(top.top)[:2]
@@ -109,7 +111,7 @@ class Neutrino(Block):
 
     def variables(self, response: Response, masses: np.ndarray) -> Ranked:
         angle = Variable(self.top.neutrino, 0.0, 1.0, 0.06, periodic=True)
-        paths = (self.top.w, self.top.top) if _recoils(response) else ()
+        paths = (self.top.w, self.top.top) if recoils(response) else ()
         squares = [resonance_variable(response, path, masses) for path in paths]
         return [(Rank.NEUTRINO, angle), *((Rank.LEPTONIC_RESONANCE, each) for each in squares)]
 
@@ -133,6 +135,26 @@ class Neutrino(Block):
 
 
 @dataclass(frozen=True)
+class FirstNeutrino(Block):
+    """The same beside a W's neutrino, which can take any pT. So its angle is left to adapt."""
+
+    top: LeptonicTop
+
+    def variables(self, response: Response, masses: np.ndarray) -> Ranked:
+        angle = Variable(self.top.neutrino, 0.0, 1.0, 0.06, periodic=True)
+        squares = [resonance_variable(response, p, masses) for p in (self.top.w, self.top.top)]
+        return [(Rank.NEUTRINO, angle), *((Rank.LEPTONIC_RESONANCE, each) for each in squares)]
+
+    def guess(self, scene: Scene, earlier: Guesses) -> Guesses:
+        return _guesses(scene, self.top)
+
+    def place(self, scene: Scene, earlier: Decay) -> Placed:
+        ellipse, slopes = _ellipse(scene, self.top, earlier)
+        turn = pin(unit_circle(scene.x[self.top.neutrino]))
+        return _placed(self.top, ellipse.at(*turn, 1.0), slopes)
+
+
+@dataclass(frozen=True)
 class TwoNeutrinos(Block):
     """The first is steered to where the second can give both their likeliest pT."""
 
@@ -142,7 +164,7 @@ class TwoNeutrinos(Block):
     def variables(self, response: Response, masses: np.ndarray) -> Ranked:
         tops = self.first, self.second
         angles = [Variable(top.neutrino, 0.0, 1.0, 0.05, periodic=True) for top in tops]
-        paths = [path for top in tops[: 1 + _recoils(response)] for path in (top.top, top.w)]
+        paths = [path for top in tops[: 1 + recoils(response)] for path in (top.top, top.w)]
         squares = [resonance_variable(response, path, masses) for path in paths]
         ranked = zip((Rank.NEUTRINO, Rank.SECOND_NEUTRINO), angles, strict=True)
         return [*ranked, *((Rank.LEPTONIC_RESONANCE, each) for each in squares)]
@@ -153,7 +175,7 @@ class TwoNeutrinos(Block):
     def place(self, scene: Scene, earlier: Decay) -> Placed:
         target, width = pin(scene.response.aim(scene.assignment, earlier))
         width = jnp.maximum(width, _NATURAL_WIDTH)
-        loose = _LOOSER_FIRST * width if _recoils(scene.response) else _NATURAL_WIDTH
+        loose = _LOOSER_FIRST * width if recoils(scene.response) else _NATURAL_WIDTH
         ellipse, slopes = _ellipse(scene, self.first, earlier)
         other, _ = _ellipse(scene, self.second, earlier)
         turn, slope = towards_crossings(ellipse, other, target, loose, scene.x[self.first.neutrino])

@@ -1,4 +1,4 @@
-"""A chain of two-body decays, as a map from the unit cube."""
+"""A collision and its two-body decays, as a map from the unit cube."""
 
 import math
 from functools import cache
@@ -12,6 +12,9 @@ from jaxme.chains.tree import Chain, Decay
 from jaxme.chains.virtualities import Given, shape_of
 from jaxme.physics.vectors import FourVector, Plane, boost
 from jaxme.qmc.maps import apply_map, centres, make_map
+
+#: About the median pT of a quark from no resonance, in GeV, and that of a resonance over its mass
+_QUARK_PT, _PT_PER_MASS = 45.0, 0.7
 
 
 @cache
@@ -46,22 +49,69 @@ def two_body(
 
 
 def angle_dimension(chain: Chain) -> int:
-    """The uniform numbers for shat, the rapidity, and the two angles of each decay."""
-    return 4 + 2 * len(chain.resonances)
+    """The uniform numbers for what the collision gives, and for the two angles of each decay."""
+    return 3 * len(chain.children()) - 2 + 2 * len(chain.resonances)
+
+
+def _pair(energy: float, squares: list[Any], q: Plane, u: Array) -> tuple[list[FourVector], Array]:
+    """Two heavy particles, isotropic in their rest frame: (1/2) dshat dy x pi p / M."""
+    threshold = sum(jnp.sqrt(abs(each)) for each in squares) ** 2
+    reach = jnp.log(energy**2 / threshold)
+    rise, rise_slope = apply_map(_maps()["energy"], u[0])
+    shat, span = threshold * jnp.exp(rise * reach), reach * (1 - rise) / 2
+    fraction, fraction_slope = apply_map(_maps()["rapidity"], u[1])
+    transverse_mass, y = jnp.sqrt(shat + q[0] ** 2 + q[1] ** 2), fraction * span
+    total = FourVector(transverse_mass * jnp.cosh(y), *q, transverse_mass * jnp.sinh(y))
+    one, other, share = two_body(total, shat, squares[0], squares[1], u[2:4])
+    return [one, other], shat * reach * rise_slope * span * fraction_slope / 2 * share
+
+
+def _several(
+    energy: float, poles: list[Any], squares: list[Any], q: Plane, u: Array
+) -> tuple[list[FourVector], Array]:
+    """Any particles with these squared masses, each by d^3p / (2E) = d^2pT dy / 2.
+
+    A pT has the density a^2 / (pi (pT^2 + a^2)^2), and the first particle takes what is left of
+    ``q``. A rapidity is logistic about the mean of the earlier ones.
+    """
+    plane: list[Plane] = []
+    volume: Any = 1.0
+    for number, pole in enumerate(poles[1:]):
+        u_pt, u_phi = u[len(poles) + 2 * number :][:2]
+        usual = jnp.maximum(_PT_PER_MASS * pole, _QUARK_PT)
+        pt, phi = usual * jnp.sqrt(u_pt / (1 - u_pt)), 2 * math.pi * u_phi
+        plane.append((pt * jnp.cos(phi), pt * jnp.sin(phi)))
+        volume *= math.pi * (usual / (1 - u_pt)) ** 2
+    plane.insert(0, (q[0] - sum(p[0] for p in plane), q[1] - sum(p[1] for p in plane)))
+
+    reach = jnp.log(energy / (sum(poles) + _QUARK_PT * len(poles)) + 2)
+    momenta = []
+    rapidities: list[Array] = []
+    for pole, square, (x, y), u_y in zip(poles, squares, plane, u, strict=False):
+        spread = 0.2 * reach + 0.3 * (pole == 0)  # A massless one is often forward.
+        centre = sum(rapidities) / len(rapidities) if rapidities else 0
+        rapidities.append(jnp.clip(centre + spread * jnp.log(u_y / (1 - u_y)), -12, 12))
+        transverse_mass, rise = jnp.sqrt(square + x**2 + y**2), jnp.exp(rapidities[-1])
+        plus, minus = transverse_mass * rise / 2, transverse_mass / rise / 2
+        momenta.append(FourVector(plus + minus, x, y, plus - minus))
+        volume *= spread / (2 * u_y * (1 - u_y))
+    return momenta, volume
 
 
 def draw_decay(
     model: Given, chain: Chain, mt: Any, charge: Any, q: Plane, u_angles: Array, u_masses: Array
 ) -> tuple[Decay, Array]:
-    """A point whose pT is ``q``, and the product of its legs' d^3p / (2E) per d^2q du:
+    """A point whose pT is ``q``, and the product of its legs' d^3p / (2E) per d^2q du.
 
-        (1/2) dshat dy x product over the decays of (pi p / M) x product of ds over resonances.
-
-    Each resonance takes one of ``u_masses``.
+    That is the same for what the collision gives, times (pi p / M) ds for each resonance. Each of
+    those takes one of ``u_masses``. One that is held on its pole has no ds.
     """
-    energy = model.config.collider.energy
+    energy, first = model.config.collider.energy, chain.children()
     shapes = {path: shape_of(model, chain, path, mt, charge) for path in chain.resonances}
-    drawn = {path: _resonance(*shapes[path], u) for path, u in zip(shapes, u_masses, strict=True)}
+    drawn = {
+        path: (mass**2 + 0 * u, 1) if chain.resonances[path].is_held else _resonance(mass, width, u)
+        for (path, (mass, width)), u in zip(shapes.items(), u_masses, strict=True)
+    }
 
     def least_mass(path: str, squares: dict[str, Array]) -> Any:
         return sum(jnp.sqrt(abs(squares[each])) for each in chain.children(path) if each in squares)
@@ -72,20 +122,19 @@ def draw_decay(
         allowed &= square > jnp.maximum(least_mass(path, s) ** 2, 1)
     s = {path: jnp.where(allowed, s[path], mass**2) for path, (mass, _) in shapes.items()}
 
-    threshold = least_mass("", s) ** 2
-    reach = jnp.log(energy**2 / threshold)
-    rise, rise_slope = apply_map(_maps()["energy"], u_angles[0])
-    shat, span = threshold * jnp.exp(rise * reach), reach * (1 - rise) / 2
-    fraction, fraction_slope = apply_map(_maps()["rapidity"], u_angles[1])
-    transverse_mass, y = jnp.sqrt(shat + q[0] ** 2 + q[1] ** 2), fraction * span
-    momenta = {"": FourVector(transverse_mass * jnp.cosh(y), *q, transverse_mass * jnp.sinh(y))}
-    volume = shat * reach * rise_slope * span * fraction_slope / 2
+    used = 3 * len(first) - 2
+    if chain.is_top_pair:
+        made, volume = _pair(energy, [s[path] for path in first], q, u_angles[:used])
+    else:
+        first = sorted(first, key=lambda path: -len(chain.legs(under=path)))
+        poles = [shapes[path][0] if path in s else 0.0 for path in first]
+        made, volume = _several(energy, poles, [s.get(p, 0) for p in first], q, u_angles[:used])
+    momenta = dict(zip(first, made, strict=True))
 
-    parents = ["", *sorted(s, key=lambda path: path.count("."))]
-    for number, parent in enumerate(parents, 1):
+    for number, parent in enumerate(sorted(s, key=lambda path: path.count("."))):
         one, other = sorted(chain.children(parent), key=lambda path: path not in s)
-        squares = s.get(parent, shat), s.get(one, 0), s.get(other, 0)
-        u = u_angles[2 * number : 2 * number + 2]
+        squares = s[parent], s.get(one, 0), s.get(other, 0)
+        u = u_angles[used + 2 * number :][:2]
         momenta[one], momenta[other], share = two_body(momenta.pop(parent), *squares, u)
         volume *= share
     volume *= math.prod(slope for _, slope in drawn.values())

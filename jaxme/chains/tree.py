@@ -1,26 +1,44 @@
 """A decay chain as a tree. A node goes by its path, such as "top_lep.w.lepton"."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxme.checks import require
+from jaxme.checks import require, require_number, require_type
 from jaxme.physics.vectors import FourVector, add
 from jaxme.settings.physics import Physics
 
 LEGS = ("lepton", "neutrino", "light", "b")
 #: Resonances or kinds of leg, by their names. Records hold them as pairs, to be hashable.
 Branches = Mapping[str, Any] | Iterable[tuple[str, Any]]
+_LEPTONIC_TOP, _HADRONIC_TOP = ["b", "lepton", "neutrino"], ["b", "light", "light"]
+
+
+def _pairs(key: str, branches: Branches) -> tuple[tuple[str, Any], ...]:
+    require_type(key, branches, Mapping | tuple, "a dict of resonances and legs by name")
+    for name, node in dict(branches).items():
+        plain = isinstance(name, str) and name.isidentifier()
+        require(plain, f"a name in {key}", name, "made of letters, digits and _")
+        known = isinstance(node, Resonance) or node in LEGS
+        require(known, name, node, f"a Resonance, or one of {', '.join(LEGS)}")
+    return tuple(dict(branches).items())
 
 
 @dataclass(frozen=True)
 class Resonance:
-    """A mass is a number, a key of [physics], or "mt" for the grid's axis.
+    """A particle that decays, in the tree of a ``Reaction``.
 
-    A width is a number, such a key, or a function of [physics] and the mass.
+    Args:
+        mass: In GeV, or "mt" for the grid's axis, or "w_mass" for that key of [physics].
+        width: In GeV, or "w_width", or a function of [physics] and the mass. With 0, one that gives
+            two quarks is held on its pole.
+        into: By any names, further resonances and legs: "lepton", "neutrino", "light" or "b".
+
+    >>> jaxme.Resonance(mass=125.0, width=0.0, into={"b_1": "b", "b_2": "b"}).is_held
+    True
     """
 
     mass: float | str
@@ -28,7 +46,26 @@ class Resonance:
     into: Branches
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "into", tuple(dict(self.into).items()))
+        object.__setattr__(self, "into", _pairs("into", self.into))
+        if self.mass not in ("mt", "w_mass"):
+            wanted = "a number, 'mt' or 'w_mass'"
+            require(not isinstance(self.mass, str), "a resonance's mass", self.mass, wanted)
+            object.__setattr__(self, "mass", require_number("its mass", self.mass, 1, 1e5))
+        if self.width != "w_width" and not callable(self.width):
+            object.__setattr__(self, "width", require_number("its width", self.width, 0, 1e5))
+
+    @property
+    def is_held(self) -> bool:
+        return self.width == 0
+
+
+@dataclass(frozen=True)
+class MovingResonance(Resonance):
+    """Its ``mass`` and ``width`` are nominal ones, and named parameters may change them."""
+
+    parameters: tuple[str, ...]
+    #: (M, Gamma), from the parameters' values and m_t
+    shape_fn: Callable[[Mapping[str, Any], Any], tuple[Any, Any]] = field(compare=False)
 
 
 @dataclass(frozen=True)
@@ -38,10 +75,7 @@ class Chain:
     final: Branches
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "final", tuple(dict(self.final).items()))
-        for path, node in self.nodes.items():
-            known = isinstance(node, Resonance) or node in LEGS
-            require(known, path, node, f"a Resonance, or one of {', '.join(LEGS)}")
+        object.__setattr__(self, "final", _pairs("final", self.final))
 
     @cached_property
     def nodes(self) -> dict[str, "Resonance | str"]:
@@ -61,6 +95,11 @@ class Chain:
     def resonances(self) -> dict[str, Resonance]:
         return {path: node for path, node in self.nodes.items() if isinstance(node, Resonance)}
 
+    @property
+    def tops(self) -> list[str]:
+        """The resonances whose mass is the grid's axis."""
+        return [path for path, each in self.resonances.items() if each.mass == "mt"]
+
     def children(self, path: str = "") -> list[str]:
         """What a resonance decays to, or without one what the collision gives."""
         return [each for each in self.nodes if parent_of(each) == path]
@@ -70,9 +109,13 @@ class Chain:
         inside = [path for path in self.nodes if not under or f"{path}.".startswith(f"{under}.")]
         return [path for path in inside if self.nodes[path] in (kinds or LEGS)]
 
+    def kinds(self, path: str) -> list[Any]:
+        """Of the legs under a node."""
+        return [self.nodes[leg] for leg in self.legs(under=path)]
+
     @property
     def quarks(self) -> list[str]:
-        """Every array over an assignment's jets has this order."""
+        """Every array over an assignment's jets has this order. A gluon counts as a light one."""
         return self.legs("light", "b")
 
     @property
@@ -87,9 +130,33 @@ class Chain:
 
     @property
     def twins(self) -> list[tuple[int, int]]:
-        """Neighbours of one kind and one parent. An assignment stands for both of their orders."""
+        """Pairs of neighbours of one kind and one parent. An assignment stands for both orders."""
         keys = [(parent_of(quark), self.nodes[quark]) for quark in self.quarks]
-        return [(i, i + 1) for i in range(len(keys) - 1) if keys[i] == keys[i + 1]]
+        found: list[tuple[int, int]] = []
+        for i in range(len(keys) - 1):
+            if keys[i] == keys[i + 1] and (i - 1, i) not in found:
+                found.append((i, i + 1))
+        return found
+
+    @property
+    def has_both_charges(self) -> bool:
+        """Whether the first lepton may be negative. Of two in like decays, it is the positive."""
+        paths = [p for p in self.children() if self.legs("lepton", under=p)]
+        decays = [(sorted(self.kinds(path)), self.resonances[path].mass) for path in paths]
+        return len(decays) < 2 or decays[0] != decays[1]
+
+    @cached_property
+    def is_top_pair(self) -> bool:
+        """Whether it is declared as the shipped ones are, so that what they learned holds."""
+        kinds = [self.kinds(path) for path in self.children()]
+        bosons = [each.mass for path, each in self.resonances.items() if parent_of(path)]
+        return (
+            kinds in ([_LEPTONIC_TOP, _HADRONIC_TOP], [_LEPTONIC_TOP] * 2)
+            and self.tops == self.children()
+            and all(
+                m == "w_mass" or (m != "mt" and abs(float(m) - Physics.w_mass) < 1) for m in bosons
+            )
+        )
 
 
 def parent_of(path: str) -> str:

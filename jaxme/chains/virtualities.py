@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxme.chains.tree import Chain, Resonance
+from jaxme.chains.tree import Chain, MovingResonance, Resonance
 from jaxme.settings import Config
 
 #: The width of the smoothing in the adaptation, for a variable y of ``virtuality``
@@ -34,7 +34,7 @@ class Pole(NamedTuple):
 
 
 def central_shape(model: Given, resonance: Resonance, mt: Any) -> tuple[Any, Any]:
-    """(M, Gamma) as they are declared, before ``delta_mt`` and ``top_width``."""
+    """(M, Gamma) as they are declared, before any parameter."""
     physics, mass, width = model.config.physics, resonance.mass, resonance.width
     if isinstance(mass, str):
         mass = mt if mass == "mt" else getattr(physics, mass)
@@ -43,16 +43,25 @@ def central_shape(model: Given, resonance: Resonance, mt: Any) -> tuple[Any, Any
     return mass, width(physics, mass) if callable(width) else width
 
 
+def is_moved(model: Given, resonance: Resonance) -> bool:
+    """Whether a parameter of its own has a value."""
+    own = resonance.parameters if isinstance(resonance, MovingResonance) else ()
+    return not model.values.keys().isdisjoint(own)
+
+
 def shape_of(model: Given, chain: Chain, path: str, mt: Any, charge: Any) -> tuple[Any, Any]:
-    """(M, Gamma) with those. ``charge`` is the first lepton's, and so the first top's sign.
+    """(M, Gamma) with the parameters. ``charge`` is the first lepton's, and so its top's.
 
     m_t = mt + delta_mt / 2 and m_tbar = mt - delta_mt / 2.
     """
-    tops = [name for name, each in chain.resonances.items() if each.mass == "mt"]
-    if path in tops and "delta_mt" in model.values:
-        mt = mt + (charge if path == tops[0] else -charge) * model.values["delta_mt"] / 2
-    mass, width = central_shape(model, chain.resonances[path], mt)
-    return mass, width * model.values.get("top_width", 1.0) if path in tops else width
+    resonance = chain.resonances[path]
+    if path in chain.tops and "delta_mt" in model.values:
+        is_own = chain.legs("lepton")[0] in chain.legs(under=path)
+        mt = mt + (charge if is_own else -charge) * model.values["delta_mt"] / 2
+    mass, width = central_shape(model, resonance, mt)
+    if isinstance(resonance, MovingResonance) and is_moved(model, resonance):
+        mass, width = resonance.shape_fn(model.values, mt)
+    return mass, width * model.values.get("top_width", 1.0) if path in chain.tops else width
 
 
 def central_pole(model: Given, resonance: Resonance, middle: Any) -> Pole:
@@ -65,10 +74,14 @@ def pole_of(model: Given, chain: Chain, path: str, masses: Array, charge: Any) -
     """A top's has the shape (masses, 1), and at each of them the central width."""
     resonance = chain.resonances[path]
     pole = central_pole(model, resonance, masses.mean())
-    if resonance.mass != "mt":
+    if resonance.mass != "mt" and not is_moved(model, resonance):
         return pole
     mass, _ = shape_of(model, chain, path, masses[:, None], charge)
-    return Pole(mass**2, pole.mass_width, model.values.get("top_width"))
+    widening = model.values.get("top_width")
+    if is_moved(model, resonance) and not resonance.is_held:
+        middle_mass, width = shape_of(model, chain, path, masses.mean(), charge)
+        widening = middle_mass * width / pole.mass_width
+    return Pole(mass**2, pole.mass_width, widening)
 
 
 def virtuality(y: Array, pole: Pole) -> tuple[Array, Array]:

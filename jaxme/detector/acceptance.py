@@ -65,7 +65,7 @@ def passes_kinematics(
     """
     eta = jnp.concatenate([*(each.eta[None] for each in leptons), jets.eta])
     phi = jnp.concatenate([*(each.phi[None] for each in leptons), jets.phi])
-    present = jnp.concatenate([jnp.ones_like(jets.present[: len(leptons)]), jets.present])
+    present = jnp.concatenate([jnp.ones(eta[: len(leptons)].shape, bool), jets.present])
     i, j = np.triu_indices(len(eta), 1)
     apart = separation_squared(eta[i], phi[i], eta[j], phi[j]) > cuts.delta_r**2
     passed = (apart | ~present[i] | ~present[j]).all(axis=0)
@@ -76,7 +76,8 @@ def passes_kinematics(
     for there, pt in zip(jets.present, jets.pt, strict=True):
         passed &= (pt > cuts.jet_pt) | ~there
         leading.append(there & (pt > cuts.leading_jet_pt))
-    passed &= reduce(jnp.logical_or, leading)
+    if cuts.leading_jet_pt > 0:
+        passed &= reduce(jnp.logical_or, leading or [False])
     for lepton in leptons:
         reach = jnp.where(lepton.flavour == 0, cuts.electron_eta, cuts.muon_eta)
         passed &= (lepton.pt > cuts.lepton_pt) & (abs(lepton.eta) < reach)

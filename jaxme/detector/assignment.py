@@ -4,14 +4,16 @@ import operator
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxme.chains.tree import Chain
+from jaxme.chains.tree import Chain, parent_of
 from jaxme.detector.events import (
     B_ANTITOP,
     B_HAD,
     B_LEP,
+    B_OTHER,
     B_TOP,
     LIGHT,
     Events,
@@ -34,7 +36,7 @@ class Lepton(NamedTuple):
 class Assignment(NamedTuple):
     """On the host every array has a first axis over assignments. Jets follow ``Chain.quarks``."""
 
-    leptons: tuple[Lepton, ...]  # of two, the positive one first
+    leptons: tuple[Lepton, ...]  # of two, the positive one first, unless they are ``swapped``
     charge: Any  # of the first
     lost: Any
     jet_energy: Any
@@ -78,6 +80,7 @@ class Listing(NamedTuple):
     objects: Objects
     owner: Any
     jets: Any
+    swapped: Any = None  # where two leptons have unlike places: whether the negative one is first
 
     @property
     def xp(self) -> Any:
@@ -92,7 +95,8 @@ class Listing(NamedTuple):
     def taken(self) -> Any:
         """(assignments, jets): those that belong to a quark."""
         numbers = np.arange(self.objects.jet_pt.shape[1])[None]
-        return reduce(operator.or_, (column[:, None] == numbers for column in self.jets.T))
+        each = [column[:, None] == numbers for column in self.jets.T]
+        return reduce(operator.or_, each or [self.owner[:, None] < 0 * numbers])
 
     @property
     def others(self) -> Any:
@@ -140,11 +144,16 @@ def objects_of(events: Events) -> Objects:
 
 
 def read_assignments(listing: Listing) -> Assignment:
-    objects, owner, jets = listing
+    objects, owner, jets, swapped = listing
+    leptons = tuple(Lepton._make(part[owner] for part in each) for each in objects.leptons)
+    charge = objects.charge[owner]
+    if swapped is not None:
+        leptons = jax.tree.map(lambda a, b: np.where(swapped, b.T, a.T).T, leptons, leptons[::-1])
+        charge = np.where(swapped, -charge, charge)
     stand_in = direction_of(np.array(_STAND_IN_ETA), np.array(_STAND_IN_PHI))[None, None]
     return Assignment(
-        leptons=tuple(Lepton._make(part[owner] for part in each) for each in objects.leptons),
-        charge=objects.charge[owner],
+        leptons=leptons,
+        charge=charge,
         lost=jets == LOST,
         jet_energy=listing.of_quarks(objects.jet_energy, _STAND_IN_PT),
         jet_direction=listing.of_quarks(objects.jet_direction, stand_in.astype(objects.met.dtype)),
@@ -158,6 +167,9 @@ def read_assignments(listing: Listing) -> Assignment:
 
 def roles_of(chain: Chain) -> list[int]:
     """What ``jet_role`` calls each quark."""
-    leptonic = iter([B_LEP] if len(chain.legs("lepton")) == 1 else [B_TOP, B_ANTITOP])
-    kinds = zip(chain.is_b, chain.beside_lepton, strict=True)
-    return [LIGHT if not is_b else next(leptonic) if beside else B_HAD for is_b, beside in kinds]
+    leptonic = iter([B_LEP] if sum(chain.beside_lepton) == 1 else [B_TOP, B_ANTITOP])
+    roles = []
+    for quark, is_b, beside in zip(chain.quarks, chain.is_b, chain.beside_lepton, strict=True):
+        hadronic = B_HAD if parent_of(quark) in chain.tops else B_OTHER
+        roles.append(LIGHT if not is_b else next(leptonic) if beside else hadronic)
+    return roles

@@ -10,8 +10,8 @@ from jaxme.errors import InputError
 
 #: The lepton flavours, which are also the channels of lepton + jets
 CHANNELS = ("electron", "muon")
-NO_ROLE, LIGHT, B_HAD, B_LEP, B_TOP, B_ANTITOP = range(6)
-ROLE_NAMES = ("", "light", "b_had", "b_lep", "b_top", "b_antitop")
+NO_ROLE, LIGHT, B_HAD, B_LEP, B_TOP, B_ANTITOP, B_OTHER = range(7)
+ROLE_NAMES = ("", "light", "b_had", "b_lep", "b_top", "b_antitop", "b")
 #: The values of ``jet_flavour`` other than 0
 CHARM, BOTTOM = 4, 5
 #: The values of ``true_decay``
@@ -120,7 +120,7 @@ def lepton_fields(**parts: np.ndarray | None) -> dict[str, Any]:
 
 
 def least_jets(events: Events) -> int:
-    """How many jets every event has."""
+    """A top pair's quarks. Jet arrays have at least so many columns."""
     return 4 if events.lepton2_id is None else 2
 
 

@@ -69,7 +69,7 @@ def fit_detector(events: Events, config: Config) -> tuple[Config, list[str]]:
         stray, warnings = _fit_stray(events, config, jets, tags)
         detector = replace(config.detector, jets=jets, leptons=leptons, tags=tags, stray=stray)
         detector = replace(detector, pair_pt=pair_pt, met=met)
-        if config.selection.has_radiation and config.selection.max_jets > 2:
+        if config.selection.has_radiation:
             detector = replace(detector, radiation=fit_radiation(events, config))
         fitted = replace(config, detector=detector)
         if response_of(fitted).whole_event:

@@ -110,8 +110,8 @@ class Plain(Response):
         return read_assignments(listing), np.log(radiation_factor(self.model.config, listing))
 
     def tag_chance(self, assignment: Assignment, xp: Any) -> Any:
-        quarks = range(len(self.chain.quarks))
-        return xp.stack([sum(self._tag_terms(assignment, i, xp)) for i in quarks]).prod(axis=0)
+        each = [sum(self._tag_terms(assignment, i, xp)) for i in range(len(self.chain.quarks))]
+        return xp.stack(each).prod(axis=0) if each else 1.0
 
     def jet(self, assignment: Assignment, quark: int, energy: Array, kjes: Array) -> Any:
         """The density of the jet's energy given its tag, if it is matched and if it is stray."""
@@ -157,7 +157,8 @@ class Plain(Response):
         """Uniform numbers for the jets, the leptons, the noise, stray jets, tags and radiation."""
         quarks, leptons = len(self.chain.quarks), len(self.chain.legs("lepton"))
         strays = sum(map(self._can_stray, range(quarks)))
-        return [quarks, leptons, 2, strays, quarks, radiation_dimension(self.model.config)]
+        radiation = radiation_dimension(self.model.config, quarks)
+        return [quarks, leptons, 2, strays, max(quarks, 1), radiation]
 
     @property
     def dimension(self) -> int:
@@ -167,7 +168,7 @@ class Plain(Response):
         model, chain = self.model, self.chain
         numbers = jnp.split(u, np.cumsum(self._sizes())[:-1])
         u_jets, u_leptons, u_noise, u_stray, u_tags, u_others = numbers
-        others, q = pin(draw_radiation(model, u_recoil, u_others))
+        others, q = pin(draw_radiation(model, len(chain.quarks), u_recoil, u_others))
         decay, weight = pin(trial.decay_fn(q))
         quarks, leptons = decay.of(chain.quarks), decay.of(chain.legs("lepton"))
         lucks = iter(u_stray)

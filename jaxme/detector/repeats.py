@@ -51,7 +51,7 @@ def fingerprints(events: Events) -> np.ndarray:
     angles = [*eta, *phi, *events.jet_eta.T[:jets], *events.jet_phi.T[:jets]]
     momenta = [*pt, *events.jet_pt.T[:jets]]
     positions = [angle / _ANGLE_CELL for angle in angles] + [pt / _PT_CELL for pt in momenta]
-    return hash_rows(np.floor(position + _OFFSET).astype(np.int64) for position in positions)
+    return hash_rows(np.floor(np.nan_to_num(positions) + _OFFSET).astype(np.int64))
 
 
 def origins(events: Events) -> np.ndarray:

@@ -40,7 +40,8 @@ class Outcome:
 
 def cut_names(cuts: Selection) -> tuple[str, ...]:
     """The steps of the selection, in the order applied."""
-    among = " of the 4 leading" if cuts.extra_jets == "leading" and cuts.max_jets > 4 else ""
+    some = cuts.extra_jets == "leading" and cuts.max_jets > cuts.least_jets
+    among = f" of the {cuts.least_jets} leading" if some else ""
     two = cuts.lepton_count == 2
     number, subject = ("two leptons", "each") if two else ("one lepton", "lepton")
     pair = (
@@ -101,7 +102,8 @@ def select(
     odd_tags = wrong_tags & np.isfinite(raw.jet_btag)
     least_mass = -MASS_ROUNDING * raw.jets.pt * np.cosh(raw.jets.eta)
     odd_masses = kept & ~(np.isfinite(raw.jet_mass) & (raw.jet_mass >= least_mass))
-    raw = _sort_jets(raw, kept, order, cuts.least_jets)
+    slots = max(cuts.least_jets, cuts.pair_quarks)
+    raw = _sort_jets(raw, kept, order, slots)
     jet_gap = defects.closest_pair(raw.jets)
     checks += [
         ("a jet's tag is not 0 or 1", wrong_tags.any(axis=1)),
@@ -119,7 +121,7 @@ def select(
         gap = np.minimum(gap, distance(eta[0], phi[0], eta[1], phi[1])[:, 0])
     steps += _jet_cuts(raw, cuts, gap)
     passed = np.logical_and.accumulate(steps, axis=0)
-    events = _events(raw, lepton, passed[-1], cuts.least_jets)
+    events = _events(raw, lepton, passed[-1], slots)
     return Outcome(
         events=events,
         cuts_passed=passed.sum(axis=0),
@@ -130,7 +132,7 @@ def select(
         odd_masses=np.where(passed[-1], odd_masses.sum(axis=1), 0),
         odd_tags=odd_tags,
         cleaned=cleaned,
-        jet_slots=np.pad(order, ((0, 0), (0, 4)))[passed[-1], : events.jet_pt.shape[1]],
+        jet_slots=np.pad(order, ((0, 0), (0, slots)))[passed[-1], : events.jet_pt.shape[1]],
         selected_leptons=leptons & passed[-1][:, None],
         selected_jets=kept & passed[-1][:, None],
     )
@@ -194,7 +196,7 @@ def _tags_in_use(order: np.ndarray, kept: np.ndarray, cuts: Selection) -> np.nda
     if cuts.extra_jets == "sum":
         return kept
     rank = np.argsort(order, axis=1)
-    return kept & (rank < 4)
+    return kept & (rank < cuts.least_jets)
 
 
 def _sort_jets(raw: RawEvents, kept: np.ndarray, order: np.ndarray, least: int) -> RawEvents:
@@ -206,6 +208,7 @@ def _sort_jets(raw: RawEvents, kept: np.ndarray, order: np.ndarray, least: int) 
     present = np.arange(width) < counts[:, None]
 
     def arrange(values: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        values = np.pad(values, ((0, 0), (0, 1)))  # An input may have no column of jets.
         return np.where(present, np.take_along_axis(values, order, axis=1), fill)
 
     def optional(values: np.ndarray | None, fill: float = np.nan) -> np.ndarray | None:
@@ -226,12 +229,12 @@ def _sort_jets(raw: RawEvents, kept: np.ndarray, order: np.ndarray, least: int) 
 
 def _jet_cuts(raw: RawEvents, cuts: Selection, gap: np.ndarray) -> list[np.ndarray]:
     count = raw.jets.present.sum(axis=1)
-    used = slice(4 if cuts.extra_jets == "leading" else None)
+    used = slice(cuts.least_jets if cuts.extra_jets == "leading" else None)
     tagged = raw.jet_btag[:, used] == 1
     steps = [
         count >= cuts.least_jets,
         count <= cuts.max_jets,
-        raw.jets.pt[:, 0] > cuts.leading_jet_pt,
+        (raw.jets.pt[:, 0] > cuts.leading_jet_pt) | (cuts.leading_jet_pt == 0),
         gap > cuts.delta_r,
         (raw.met_pt > cuts.met) | (cuts.met == 0),
         tagged.sum(axis=1) >= cuts.min_tags,

@@ -16,6 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxme._version import __version__
+from jaxme.blocks.choice import MOST_QUARKS
 from jaxme.detector.events import VARIED_WEIGHT
 from jaxme.detector.observables import summary_names
 from jaxme.errors import InputError
@@ -174,7 +175,10 @@ def _header(table: dict[str, Any]) -> Header:
     signal = sigmas.pop("signal").reshape(len(channels), *grid)
     background = None
     if config.background.enabled:
-        background = sigmas.pop("background").reshape(len(channels), grid[1])
+        background = sigmas.pop("background")
+        background = background.reshape(
+            len(channels), *(grid if background.ndim == 3 else grid[1:])
+        )
     identity = identity_from_dict(table["identity"])
     normalisation = Normalisation(signal, background)
     return Header(config, normalisation, identity, parameters, sigmas, table["provenance"])
@@ -195,7 +199,7 @@ def iter_weights(path: Path, header: Header) -> Iterator[Weights]:
         shapes |= {name: () for name in file.schema_arrow.names if name.startswith(VARIED_WEIGHT)}
         width = STORED_ASSIGNMENTS if "assignment_jets" in file.schema_arrow.names else 12
     shapes["log_assignments"] = (width, *shapes["log_signal"])
-    shapes["assignment_jets"] = (width, header.config.selection.least_jets)
+    shapes["assignment_jets"] = (width, MOST_QUARKS)
     lengths = {name: math.prod(shape) for name, shape in shapes.items() if shape}
     with _opened(path, list(shapes), lengths) as file:
         names = [name for name in shapes if name in file.schema_arrow.names]
@@ -204,7 +208,10 @@ def iter_weights(path: Path, header: Header) -> Iterator[Weights]:
             columns = {}
             for name in names:
                 flat = batch[name].flatten() if shapes[name] else batch[name]
-                columns[name] = _to_numpy(flat).reshape(len(batch), *shapes[name])
+                shape = shapes[name]
+                if name == "assignment_jets":  # It has one entry for each of the signal's quarks.
+                    shape = width, len(flat) // (width * len(batch) or 1)
+                columns[name] = _to_numpy(flat).reshape(len(batch), *shape)
             if not np.isfinite(columns["weight"]).all():
                 raise ValueError("an event's weight is not a number")
             yield from_columns(header, columns)

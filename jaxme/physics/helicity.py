@@ -15,7 +15,7 @@ from jax import Array
 LEG_ROWS = 10
 
 
-def _direction(p: Array) -> tuple[Array, Array, Array, Array]:
+def _direction(p: Sequence[Any]) -> tuple[Array, Array, Array, Array]:
     """|p| and the unit vector, which is along z for a particle at rest."""
     square = p[1] ** 2 + p[2] ** 2 + p[3] ** 2
     moves = square > 0
@@ -23,7 +23,7 @@ def _direction(p: Array) -> tuple[Array, Array, Array, Array]:
     return jnp.where(moves, size, 0), p[1] / size, p[2] / size, jnp.where(moves, p[3] / size, 1)
 
 
-def fermion_rows(p: Array, mass: Any) -> list[Array]:
+def fermion_rows(p: Sequence[Any], mass: Any) -> list[Array]:
     """sqrt(E + |p|) chi and m / sqrt(E + |p|) chi, each as four real numbers.
 
     chi = (1 + z, x + i y) / sqrt(2 (1 + z)) has positive helicity. Below the equator it takes the
@@ -38,6 +38,23 @@ def fermion_rows(p: Array, mass: Any) -> list[Array]:
     ]
     large = jnp.sqrt(p[0] + size)
     return [large * each for each in chi] + [mass / large * each for each in chi]
+
+
+def massless_rows(p: Sequence[Any]) -> list[Any]:
+    """The same for a massless one that is not along -z: (E + z, x + i y) / sqrt(E + z).
+
+    Its first number is real, which spares a quarter of the products that it enters.
+    """
+    e, x, y, z = p
+    root = jnp.sqrt(jnp.where(z > 0, e + z, (x**2 + y**2) / (e + abs(z))) + 1e-12)
+    return [root, 0.0, x / root, y / root]
+
+
+def beam_rows(energy: Any, sign: int, is_vector: bool) -> list[Any]:
+    """``fermion_rows`` or ``vector_rows`` of a massless particle along ``sign`` z."""
+    if is_vector:
+        return [1.0, 0.0, 0.0, 0.0, float(sign), 0.0]
+    return [jnp.sqrt(2 * energy), 0.0, 0.0, 0.0] if sign > 0 else [0.0, 0.0, jnp.sqrt(2 * energy)]
 
 
 def spinor(rows: Sequence[Any], helicity: int, is_massive: bool, is_v: bool) -> list[Any]:
@@ -62,7 +79,7 @@ def barred(spinor: Sequence[Any]) -> list[Any]:
     return [each.conjugate() for each in (*spinor[2:], *spinor[:2])]
 
 
-def vector_rows(p: Array, mass: Any, is_massive: bool) -> list[Array]:
+def vector_rows(p: Sequence[Any], mass: Any, is_massive: bool) -> list[Array]:
     """Two unit vectors across the momentum, and (|p|, E n) / m along its direction n."""
     size, x, y, z = _direction(p)
     sign = jnp.where(z >= 0, 1, -1)

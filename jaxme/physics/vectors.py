@@ -1,9 +1,12 @@
 """Four-vectors as tuples of component arrays, which XLA fuses far better than stacked ones."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+
+from jaxme.qmc.fusion import pin
 
 
 class FourVector(NamedTuple):
@@ -62,3 +65,19 @@ def boost(p: FourVector, parent: FourVector, parent_mass: Any) -> FourVector:
     energy = (parent.e * p.e + parent.x * p.x + parent.y * p.y + parent.z * p.z) / parent_mass
     push = (p.e + energy) / (parent.e + parent_mass)
     return FourVector(energy, p.x + push * parent.x, p.y + push * parent.y, p.z + push * parent.z)
+
+
+def at_rest(particles: Sequence[FourVector], total: FourVector, mass: Any) -> list[FourVector]:
+    """In the frame of ``total``, by a boost along the beams and then one across them.
+
+    The z axis is then that of Collins and Soper.
+    """
+    transverse_mass = jnp.sqrt(mass**2 + total.x**2 + total.y**2)
+    along, inverse, across = pin((1 / transverse_mass, 1 / mass, 1 / (transverse_mass + mass)))
+    found = []
+    for p in particles:
+        before = (p.e * total.e - p.z * total.z) * along
+        energy = (before * transverse_mass - p.x * total.x - p.y * total.y) * inverse
+        push, z = (before + energy) * across, (p.z * total.e - p.e * total.z) * along
+        found.append(FourVector(energy, p.x - push * total.x, p.y - push * total.y, z))
+    return found

@@ -24,7 +24,7 @@ Twins = tuple[tuple[int, int], ...]
 @cache
 def choices(quarks: int, twins: Twins, lost: bool, jets: int) -> np.ndarray:
     """Rows of jet numbers, in lexical order. Of twins the harder is first, and a lost one last."""
-    rows = np.array(list(permutations(range(jets + lost), quarks)))
+    rows = np.array(list(permutations(range(jets + lost), quarks)), int)
     for first, second in twins:
         rows = rows[rows[:, first] < rows[:, second]]
     return np.where(rows == jets, LOST, rows)
@@ -39,7 +39,7 @@ def _by_views(quarks: int, twins: Twins, jets: int) -> np.ndarray:
 
 def event_keys(events: Events) -> np.ndarray:
     """A hash of coarsely rounded angles, which survives a change of file format or jet scale."""
-    jets = np.sort(events.jet_eta[:, : least_jets(events)]).T
+    jets = np.nan_to_num(np.sort(events.jet_eta[:, : least_jets(events)]).T)
     angles = [events.lepton_eta, np.cos(events.lepton_phi), *jets]
     if events.lepton2_eta is not None:
         angles.append(events.lepton2_eta)
@@ -72,16 +72,20 @@ def measured(response: Response, listing: Listing) -> tuple[Assignment, Any]:
 def all_assignments(response: Response, events: Events) -> tuple[Listing, np.ndarray, Arrays]:
     """With their keys and labels. The label ``jets`` holds each one's row.
 
-    Where the model draws no extra jet, the label ``order`` has its place among those of its jets.
+    Of top pairs with no extra jet drawn, the label ``order`` has its place among those of its jets.
     """
     config, shape = response.model.config, (len(response.chain.quarks), tuple(response.chain.twins))
     given, seed = (config, events, response.objects(events)), config.integration.seed
-    if unread_jets(config):
+    if unread_jets(config) and response.chain.is_top_pair:
         listing, number = list_jets(*given, partial(_by_views, *shape))
         labels = {"jets": listing.jets, "order": number % len(_by_views(*shape, shape[0]))}
     else:
         listing, number = list_jets(*given, partial(choices, *shape, response.may_lose))
         labels = {"jets": listing.jets}
+    if len(listing.objects.leptons) == 2 and response.chain.has_both_charges:
+        rows, swapped = np.divmod(np.arange(2 * len(number)), 2)
+        listing = Listing(listing.objects, listing.owner[rows], listing.jets[rows], swapped > 0)
+        number, labels = 2 * number[rows] + swapped, {"jets": listing.jets, "swapped": swapped > 0}
     return listing, mix(mix(event_keys(events), seed)[listing.owner], number), labels
 
 

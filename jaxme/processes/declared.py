@@ -16,9 +16,9 @@ from jaxme.processes import assignments, integrand
 from jaxme.processes.features import features_of
 from jaxme.processes.forward import sums, trials
 from jaxme.processes.production import Rows, Sigma, Slotted, grid_of, unread_jets
-from jaxme.processes.reaction import Reaction, tabulate
+from jaxme.processes.reaction import Described, Reaction
 from jaxme.settings import Config
-from jaxme.settings.parameters import SHIPPED
+from jaxme.settings.parameters import FSR, SHIPPED
 
 
 def declared(reaction: Reaction, name: str = "signal") -> "Declared":
@@ -35,13 +35,19 @@ class Declared(Slotted):
 
     @property
     def uses_mass(self) -> bool:
-        return any(each.mass == "mt" for each in self.reaction.chain.resonances.values())
+        """A signal has that axis even without a top."""
+        return bool(self.reaction.chain.tops) or self.name == "signal"
 
     @property
     def unit(self) -> float:
         return self.reaction.to_picobarn
 
     def reads(self, model: Model, parameter: str) -> bool:
+        square, chain = self.reaction.matrix_element, self.reaction.chain
+        if parameter == FSR:
+            return chain.is_top_pair
+        if isinstance(square, Described) and parameter not in SHIPPED:
+            return parameter in square.parameters or model.acts_on_jets(parameter)
         taken = any(parameter in each.parameters for each in model.functions.values())
         return taken or parameter in SHIPPED or bool(self.program)
 
@@ -53,7 +59,8 @@ class Declared(Slotted):
 
     def remeasured(self, model: Model, slots: Slots, events: Events) -> tuple[Any, np.ndarray]:
         response = self.reaction.response(model)
-        listing = Listing(response.objects(events), slots.owner, slots.labels["jets"])
+        labels = slots.labels["jets"], slots.labels.get("swapped")
+        listing = Listing(response.objects(events), slots.owner, *labels)
         data, log_factor = assignments.measured(response, listing)
         return data, np.exp(log_factor)
 
@@ -64,7 +71,7 @@ class Declared(Slotted):
         return integrand.variables_of(self.reaction.response(model), masses)
 
     def tabulate(self, model: Model, mt: Array, kjes: Array) -> Tables:
-        return tabulate(model, mt, kjes)
+        return self.reaction.tabulate(model, mt, kjes)
 
     def prepare(self, model: Model, tables: Tables, data: Assignment) -> Assignment:
         return self.reaction.response(model).prepare(tables, data)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxme.blocks.block import Scene
-from jaxme.blocks.choice import tops_of
+from jaxme.blocks.choice import pieces_of
 from jaxme.blocks.ellipse import ellipse_of
 from jaxme.blocks.hadronic_top import JetPair
 from jaxme.blocks.jet import LeptonicTop
@@ -117,7 +117,7 @@ def _of_leptonic_top(seen: _Seen, top: LeptonicTop, target: Plane) -> list[Any]:
 
 def features_of(scene: Scene) -> Array:
     seen, response, given = _Seen(scene), scene.response, scene.assignment
-    (leptonic, hadronic), tables = tops_of(response.chain), scene.tables
+    pieces, tables = pieces_of(response.chain), scene.tables
     values = [
         *(jnp.log(axis[-1] / axis[0]) / 0.2 for axis in (tables.mt, tables.kjes)),
         jnp.log(tables.mt.mean() / 172) / 0.1,
@@ -142,8 +142,11 @@ def features_of(scene: Scene) -> Array:
     ):
         values += [_soft(each, 30) for each in seen.turned(*vector)]
         values.append(jnp.log((vector[0] ** 2 + vector[1] ** 2) / 30**2 + 0.1))
-    for pair in hadronic:
+    for dijet in pieces.dijets:
+        peak = _peak(seen.squared_mass(dijet.first, dijet.second) / seen.pole(dijet.boson), 0.3)
+        values += [seen.found[dijet.first] * seen.found[dijet.second] * each for each in peak]
+    for pair in pieces.hadronic:
         values += _of_hadronic_top(seen, pair)
-    for top in leptonic:
+    for top in pieces.leptonic:
         values += _of_leptonic_top(seen, top, (target[0], target[1]))
     return jnp.nan_to_num(jnp.stack([jnp.asarray(each, given.met.dtype) for each in values]))

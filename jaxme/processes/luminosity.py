@@ -1,6 +1,7 @@
 """Parton luminosities at a few mass hypotheses, tabulated for the inner loop."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxme.detector.model import LIGHTEST_SYSTEM, Model
-from jaxme.physics.couplings import scale_of
 from jaxme.physics.pdf import xf
 from jaxme.qmc.fusion import look_up, neighbours, pin
 
@@ -16,39 +16,43 @@ from jaxme.qmc.fusion import look_up, neighbours, pin
 _KNOTS = 160
 _X_MAX = 0.995
 
+#: The flavours of the two beams' partons, with 0 for a gluon. A pair may stand more than once.
+Pairs = tuple[tuple[int, int], ...]
+#: By name: the pairs for a positive first lepton, and then those for a negative one if they differ
+InitialStates = tuple[tuple[str, tuple[Pairs, ...]], ...]
+
 
 def _range(model: Model) -> tuple[float, float]:
     x_min = (LIGHTEST_SYSTEM / model.config.collider.energy) ** 2
     return math.log(x_min / (1 - x_min)), math.log(_X_MAX / (1 - _X_MAX))
 
 
-def tabulate_luminosity(model: Model, masses: Array) -> dict[str, Array]:
-    """For each subprocess, ln of the sum of x1 f(x1) x2 f(x2) at the four corners of each cell.
+def tabulate_luminosity(model: Model, states: InitialStates, scales: Array) -> dict[str, Array]:
+    """For each state, ln of the sum of x1 f(x1) x2 f(x2) at the four corners of each cell.
 
-    The cells are flat over (mass, x1, x2).
+    The cells are flat over (charge, scale, x1, x2).
     """
-    physics = model.config.physics
-    x = jax.nn.sigmoid(jnp.linspace(*_range(model), _KNOTS, dtype=masses.dtype))
-    first = jax.vmap(lambda mt: xf(model.pdf, x, scale_of(physics, mt)))(masses)
+    x = jax.nn.sigmoid(jnp.linspace(*_range(model), _KNOTS, dtype=scales.dtype))
+    first = jax.vmap(lambda scale: xf(model.pdf, x, scale))(scales)
     second = first[..., ::-1] if model.config.collider.beams == "ppbar" else first
-    codes = ["duscb".index(name) + 1 for name in physics.quarks]
-    codes += [-code for code in codes] * (physics.quark_beam == "either")
+
+    def total(pairs: Sequence[tuple[int, int]]) -> Array:
+        terms = (first[:, :, None, 5 + a] * second[:, None, :, 5 + b] for a, b in pairs)
+        return sum(terms, jnp.zeros((len(scales), _KNOTS, _KNOTS), scales.dtype))
+
     tables = {}
-    for process in physics.processes:
-        total = sum(
-            first[:, :, None, 5 + code] * second[:, None, :, 5 - code]
-            for code in (codes if process == "qq" else [0])
-        )
+    for name, by_charge in states:
         # Beyond leading order a set can dip below zero at large x; that counts as no luminosity.
-        pairs = neighbours(jnp.log(jnp.maximum(total, 1e-30)))
-        tables[process] = jnp.concatenate([pairs[:, :-1], pairs[:, 1:]], axis=-1).reshape(-1, 4)
+        logs = jnp.log(jnp.maximum(jnp.concatenate(list(map(total, by_charge))), 1e-30))
+        pairs = neighbours(logs)
+        tables[name] = jnp.concatenate([pairs[:, :-1], pairs[:, 1:]], axis=-1).reshape(-1, 4)
     return tables
 
 
 def luminosity(
-    model: Model, tables: dict[str, Array], mass_index: Any, x1: Array, x2: Array
+    model: Model, tables: dict[str, Array], layer: Any, x1: Array, x2: Array
 ) -> dict[str, Array]:
-    """Look up every subprocess. Zero where either x is beyond the table."""
+    """Look up every state, at this charge and scale. Zero where either x is beyond the table."""
     low, high = _range(model)
     cells = []
     for x in (x1, x2):
@@ -57,7 +61,7 @@ def luminosity(
         cells.append(pin(jnp.clip(position, 0, _KNOTS - 1.001)))
     i, j = (position.astype(jnp.int32) for position in cells)
     s, t = cells[0] - i, cells[1] - j
-    cell = (mass_index * (_KNOTS - 1) + i) * (_KNOTS - 1) + j
+    cell = (layer * (_KNOTS - 1) + i) * (_KNOTS - 1) + j
     found = {}
     for process, table in tables.items():
         a, b, c, d = look_up(table, cell)

@@ -43,9 +43,10 @@ def labelled(model: Model, process: Declared, network: Network) -> Stored:
     names = [each.name for each in process.variables(model, np.array([172.5]))]
     layout = digest_of(names, response.whole_event, response.pins_neutrino)
     shaping = {key: value for key, value in settings.items() if key.startswith(_SHAPING)}
-    # A factor on |M|^2 is smooth beside the resonances.
+    # A factor on |M|^2 is smooth beside the resonances, and so is any |M|^2 of their tree.
     code = [each.program for role, each in model.functions.items() if role != "factor_fn"]
-    peaks = digest_of(layout, sorted(shaping.items()), code, process.program)
+    program = "" if process.reaction.chain.is_top_pair else process.program
+    peaks = digest_of(layout, sorted(shaping.items()), code, program)
     return Stored(network, layout, peaks, model.config.collider.beams)
 
 

@@ -23,7 +23,7 @@ from jaxme.settings.parameters import SHOWER_PARAMETERS
 def check_measure(process: Process, config: Config) -> None:
     """Densities of different things would give wrong fractions."""
     cuts, showered = config.selection, response_of(config).whole_event
-    if not process.whole_event and (showered or cuts.has_radiation):
+    if not process.whole_event and (showered or cuts.has_radiation or cuts.lepton_count > 1):
         raise InputError(
             f"here a density covers every lepton, every jet and the missing momentum, so a process "
             f"of your own must too. If that of {process.name!r} does, set its whole_event = True"

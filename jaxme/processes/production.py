@@ -21,6 +21,7 @@ from jaxme.engine import problem
 from jaxme.engine.compiled import compiled
 from jaxme.engine.problem import Slots, Variable
 from jaxme.engine.result import Integrals
+from jaxme.errors import InputError
 from jaxme.settings import Config
 from jaxme.settings.integration import Grid
 
@@ -147,8 +148,18 @@ compiled_tables = compiled(make_tables)
 
 def unread_jets(config: Config) -> tuple[str, ...]:
     """The keys on extra jets, where the model draws none."""
-    drawn = response_of(config).whole_event or config.selection.has_radiation
+    cuts = config.selection
+    drawn = response_of(config).whole_event or cuts.has_radiation or cuts.lepton_count > 1
     return () if drawn else ("selection.max_jets", "selection.extra_jets")
+
+
+def require_pair_jets(config: Config, name: str) -> None:
+    """For a shipped background, which has as many partons as a top pair."""
+    if (cuts := config.selection).has_own_min_jets:
+        raise InputError(
+            f"{name} needs selection.min_jets = {cuts.pair_quarks}, and not {cuts.least_jets}. "
+            "Give the theory a background of its own, or switch the background off"
+        )
 
 
 def on_device(

@@ -46,7 +46,7 @@ class Assumption(NamedTuple):
 
 def patterns_of(chain: Chain) -> np.ndarray:
     """Which of the quarks' jets are displaced. The first pattern has none."""
-    return np.array(list(product((False, True), repeat=len(chain.quarks))))
+    return np.array(list(product((False, True), repeat=len(chain.quarks))), bool)
 
 
 def jet_columns(chain: Chain) -> list[str]:
@@ -61,9 +61,8 @@ def _quantities(chain: Chain) -> dict[str, tuple[str, str]]:
     tops = {path: path for path in chain.children()}
     nodes = dict(zip(("neutrino", "antineutrino"), chain.legs("neutrino"), strict=False)) | tops
     momenta = {f"{name}_p{axis}": (path, axis) for name, path in nodes.items() for axis in "xyz"}
-    return momenta | {
-        f"{name}_mass": (path, "mass") for name, path in (tops | {"pair": ""}).items()
-    }
+    masses = {path: path for path in tops if path in chain.resonances} | {"pair": ""}
+    return momenta | {f"{name}_mass": (path, "mass") for name, path in masses.items()}
 
 
 def _value(chain: Chain, decay: Decay, path: str, part: str) -> Array:
@@ -111,7 +110,8 @@ def likeliest(chain: Chain, slots: Slots, chances: np.ndarray, events: int) -> A
     with a lost quark also collects the terms in which that quark's jet is displaced.
     """
     patterns, quarks = patterns_of(chain), len(chain.quarks)
-    jets = np.where(patterns[None], 0, slots.labels["jets"][:, None] + 1).reshape(-1, quarks)
+    jets = np.where(patterns[None], 0, slots.labels["jets"][:, None] + 1)
+    jets = jets.reshape(chances.size, quarks)
     for twins in map(list, chain.twins):
         rising = np.sort(jets[:, twins], axis=1)
         jets[:, twins] = np.where(rising[:, :1] == 0, rising[:, ::-1], rising)

@@ -6,19 +6,19 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxme.blocks.choice import tops_of
+from jaxme.blocks.choice import pieces_of
 from jaxme.detector.model import Model
 from jaxme.detector.responses import response_of
 from jaxme.engine.store import in_this_precision
 from jaxme.errors import InputError
 from jaxme.processes import user_code
-from jaxme.processes.declared import declared
+from jaxme.processes.declared import Declared, declared
 from jaxme.processes.identity import AWAY, REVISION, Identity, pdf_digest, same_fingerprint
 from jaxme.processes.interface import Process
 from jaxme.processes.networks import with_shipped
 from jaxme.processes.own_process import OwnProcess, check_measure
 from jaxme.processes.production import Production
-from jaxme.processes.reaction import Reaction
+from jaxme.processes.reaction import Described, Reaction
 from jaxme.processes.sampling import Sampling
 from jaxme.settings import Config
 from jaxme.settings.integration import Grid
@@ -65,6 +65,11 @@ class BoundTheory:
         return functions | {f"process {p.name}": p.program for p in self.processes if p.program}
 
     @property
+    def notes(self) -> list[str]:
+        """What was said on reading its matrix elements."""
+        return [note for each in _described(self.processes) for note in each.notes]
+
+    @property
     def thinned(self) -> Grid | None:
         """The grid of the parameters' ratios, if it is not the densities'."""
         return self.config.grid.thinned() if has_shower_parameters(self.parameters) else None
@@ -102,16 +107,36 @@ def shower_parameters(config: Config) -> list[Parameter]:
     return found + [SHIPPED[JET_MASS_SCALE]] * showers.reads_masses
 
 
+def _check_selection(model: Model, reaction: Reaction) -> None:
+    """Refuse one that passes events which the reaction cannot give."""
+    cuts, response, name = model.config.selection, reaction.response(model), reaction.name
+    leptons, quarks = len(reaction.chain.legs("lepton")), len(reaction.chain.quarks)
+    if leptons != cuts.lepton_count:
+        which = "that ends in -dilepton" if leptons == 2 else "for lepton + jets"
+        raise InputError(f"{name} has {leptons} lepton(s), so it needs a preset {which}")
+    if quarks > cuts.least_jets + response.may_lose:
+        raise InputError(
+            f"{name} has {quarks} quarks, but the selection passes events with {cuts.least_jets} "
+            f"jets. Set selection.min_jets = {quarks}, and selection.max_jets to at least that"
+        )
+    rates = len(model.config.detector.showers.radiation.rates)
+    if response.whole_event and not quarks:
+        raise InputError(f"{name} has no quark, so it needs a preset without -v2")
+    if response.whole_event and cuts.max_jets > (most := quarks + rates - response.may_lose):
+        raise InputError(
+            f"{name} has {quarks} quarks, and this detector knows of {rates} further jets. Set "
+            f"selection.max_jets to at most {most}, and selection.min_jets within that"
+        )
+
+
 def in_role(model: Model, name: str, given: Process | Reaction) -> Production:
     """A user's process, checked and known by what it computes."""
     if isinstance(given, Process):
         check_measure(given, model.config)
         process = OwnProcess(name=name, process=given, integrator=Sampling())
         return replace(process, program=user_code.identify_process(model, process)[0])
-    cuts, chain = model.config.selection, given.chain
-    tops_of(chain)
-    if (len(chain.legs("lepton")), len(chain.quarks)) != (cuts.lepton_count, cuts.least_jets):
-        raise InputError(f"{given.name} does not give the leptons and jets of {cuts.topology}")
+    pieces_of(given.chain)
+    _check_selection(model, given)
     program, _ = user_code.identify_process(model, declared(given, name))
     return declared(replace(given, program=program), name)
 
@@ -121,14 +146,16 @@ def make_theory(
 ) -> BoundTheory:
     """Join and check the parts. The processes begin with the signal and the background."""
     signal, background, *further = (with_shipped(model, each) for each in processes)
-    if not signal.uses_mass or background.uses_mass:
+    if isinstance(signal, Declared):
+        _check_selection(model, signal.reaction)
+    if not signal.uses_mass or (background.uses_mass and isinstance(background, OwnProcess)):
         raise InputError(
             "the signal must depend on m_t, and the background must not; see uses_mass. A further "
             "process may do either"
         )
     names = {*model.values, *(each.name for each in parameters)}
     check_showers(model.config, names)
-    _check_use(model, names, any(each.program for each in processes))
+    _check_use(model, names, processes)
     used = (signal, *[background] * model.config.background.enabled, *further)
     digests = tuple(in_this_precision(lambda: user_code.legacy_digests(model)))
     fingerprints = user_code.fingerprints(model, used)
@@ -146,7 +173,7 @@ def check_showers(config: Config, names: Collection[str]) -> None:
             raise InputError(f"the parameter {name} needs a -v2 preset's detector, with {needs}")
 
 
-def _check_use(model: Model, names: set[str], own_processes: bool) -> None:
+def _check_use(model: Model, names: set[str], processes: Sequence[Production]) -> None:
     """Refuse a parameter that would change nothing."""
     taken: Mapping[str, Sequence[str]] = {k: v.parameters for k, v in model.functions.items()}
     for name in sorted(names):
@@ -155,11 +182,20 @@ def _check_use(model: Model, names: set[str], own_processes: bool) -> None:
             raise InputError(
                 f"your {role} replaces the code that {name} acts on. Give it an argument {name}"
             )
-        if not (name in SHIPPED or own_processes or any(name in t for t in taken.values())):
+        is_read = any(each.program and each.reads(model, name) for each in processes)
+        if not (name in SHIPPED or is_read or any(name in t for t in taken.values())):
+            cards = sorted({n for each in _described(processes) for n in each.parameters})
+            of_cards = f", nor one that the cards leave to fit: {', '.join(cards)}" * bool(cards)
             raise InputError(
                 f"nothing depends on the parameter {name!r}: it is not one of "
                 f"{', '.join(SHIPPED)}, nor an argument of a transfer_fn or matrix_element_fn"
+                + of_cards
             )
+
+
+def _described(processes: Sequence[Production]) -> list[Described]:
+    squares = (each.reaction.matrix_element for each in processes if isinstance(each, Declared))
+    return [each for each in squares if isinstance(each, Described)]
 
 
 def check_unchanged(theory: BoundTheory) -> None:

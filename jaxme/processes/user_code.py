@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxme.chains.phase_space import angle_dimension, draw_decay
+from jaxme.chains.virtualities import central_shape
 from jaxme.checks import require_type
 from jaxme.detector.events import Events
 from jaxme.detector.model import Model, UserFunction
@@ -30,6 +31,7 @@ from jaxme.physics.vectors import FourVector
 from jaxme.processes.declared import Declared
 from jaxme.processes.identity import AWAY
 from jaxme.processes.production import Production, Slotted
+from jaxme.processes.reaction import Described
 from jaxme.settings.parameters import SHIPPED
 from jaxme.settings.selection import Selection
 
@@ -182,7 +184,7 @@ def _square_probe(model: Model, process: Declared) -> tuple[Callable[..., Any], 
         charge, q = jnp.sign(u[2] - 0.5), (10 * u[3], 10 * u[4])
         decay, _ = draw_decay(kernel_model, chain, mt, charge, q, u[count:], u[:count])
         squares = process.reaction.matrix_element.square(kernel_model, chain, decay, mt, charge)
-        return [squares[name] for name in sorted(model.config.physics.processes)]
+        return [squares[name] for name in sorted(squares)]
 
     return probe_fn, (model.for_kernel(float), u, _parton_probes()[1])
 
@@ -209,6 +211,11 @@ def _integrand_probe(model: Model, process: Slotted) -> tuple[Callable[..., Any]
 def identify_process(model: Model, process: Production) -> tuple[str, Fingerprint]:
     """The program and the fingerprint of a reaction's |M|^2, or of another process's integrand."""
     assert isinstance(process, Slotted)
+    if isinstance(process, Declared) and isinstance(process.reaction.matrix_element, Described):
+        square, resonances = process.reaction.matrix_element, process.reaction.chain.resonances
+        shapes = [central_shape(model, r, mt) for r in resonances.values() for mt in (165.0, 180.0)]
+        numbers = [*square.numbers(model.values), np.sort(shapes, axis=0)]
+        return digest_of(square.digest, list(resonances), shapes), _fingerprint(numbers)
     with _probing(f"the process {process.name!r}"):
         if isinstance(process, Declared):
             probe_fn, arguments = _square_probe(model, process)

@@ -90,8 +90,9 @@ def _log_rival(signal: Integrals, sigma: Normalisation, channel: np.ndarray) -> 
     some = slice(None, None, 1 + signal.log_density.shape[1] // 6)
     each = np.exp(signal.log_density[:, some]) / sigma.signal[:, some][channel]
     probability = np.nan_to_num(each.mean(axis=1))
+    own = sigma.background.mean(axis=1) if sigma.background.ndim == 3 else sigma.background
     with np.errstate(divide="ignore"):
-        return np.log(_POOR / (1 - _POOR) * probability * sigma.background[channel])
+        return np.log(_POOR / (1 - _POOR) * probability * own[channel])
 
 
 def all_integrals(

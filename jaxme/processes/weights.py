@@ -23,7 +23,7 @@ class Normalisation(NamedTuple):
     """sigma_obs in pb for each channel; NaN or 0 for a channel that the selection leaves out."""
 
     signal: np.ndarray  # (channels, masses, scales)
-    background: np.ndarray | None  # (channels, scales)
+    background: np.ndarray | None  # (channels, scales), or as the signal's if it has a top
 
 
 class Header(NamedTuple):
@@ -43,7 +43,8 @@ class Weights:
 
     Attributes:
         log_signal: (events, masses, scales), and ``signal_error`` its relative error.
-        log_background: (events, scales), or None without the background.
+        log_background: (events, scales), or None without the background. That of a ``Reaction``
+            with a top has the masses too.
         log_assignments: (events, assignments, masses, scales), only on request.
         assignment_jets: (events, assignments, quarks), where that order is not fixed.
         fingerprint: A hash of the event's momenta, by which repeated events are found.
@@ -133,7 +134,7 @@ class Weights:
             raise InputError("these weights were made without the background, so have no ratio")
         i = np.abs(self.mt - require_number("mt", mt, self.mt[0], self.mt[-1])).argmin()
         j = np.abs(self.kjes - require_number("kjes", kjes, self.kjes[0], self.kjes[-1])).argmin()
-        return signal[:, i, j] - background[:, j]
+        return signal[:, i, j] - (background[:, i, j] if background.ndim == 3 else background[:, j])
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a weight file, which ``jaxme.read_weights`` and ``jaxme fit`` read."""

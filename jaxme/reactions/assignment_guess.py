@@ -94,7 +94,7 @@ def _in_pieces(reaction: Reaction, model: Model, listing: Listing) -> Iterator[A
     while start < len(listing.owner):
         first = listing.owner[start]
         stop = min(start + size, int(np.searchsorted(listing.owner, first + tuning.events)))
-        owner, jets = padded_rows(listing[1:], np.arange(start, stop), size, dtype)
+        owner, jets = padded_rows(listing[1:3], np.arange(start, stop), size, dtype)
         objects = padded_rows(
             listing.objects, np.arange(first, owner[-1] + 1), tuning.events, dtype
         )

@@ -5,7 +5,10 @@ from dataclasses import replace
 from jaxme.detector.responses import response_of
 from jaxme.processes.declared import Declared, declared
 from jaxme.processes.production import Production
+from jaxme.processes.reaction import Reaction
+from jaxme.processes.sampling import Sampling
 from jaxme.reactions import top_pairs
+from jaxme.reactions.mass_guess import drawn_by_masses
 from jaxme.reactions.paper.methods import Paper
 from jaxme.reactions.w_jets.process import W_JETS
 from jaxme.reactions.z_jets.process import Z_JETS
@@ -17,6 +20,8 @@ _SHIPPED = {
     LEPTON_JETS: (top_pairs.LEPTON_JETS, top_pairs.LEPTON_JETS_V2, W_JETS),
     DILEPTON: (top_pairs.DILEPTON, top_pairs.DILEPTON_V2, Z_JETS),
 }
+#: For any other tree
+_GENERAL = Sampling(lottery_fn=drawn_by_masses)
 
 
 def shipped_processes(config: Config) -> tuple[Declared, Production]:
@@ -27,3 +32,13 @@ def shipped_processes(config: Config) -> tuple[Declared, Production]:
     if config.integration.method != "fast":
         signal = replace(signal, integrator=Paper())
     return declared(signal), background
+
+
+def with_tuning(reaction: Reaction, config: Config) -> Reaction:
+    """A user's top pairs get all that was tuned and learned for the shipped ones."""
+    own = reaction.name, reaction.final, reaction.matrix_element
+    if not reaction.chain.is_top_pair:
+        return Reaction(*own, _GENERAL)
+    fast = replace(config, integration=replace(config.integration, method="fast"))
+    shipped = shipped_processes(fast)[0].reaction
+    return Reaction(*own, shipped.integrator, shipped.corrected, shipped.true_odds)

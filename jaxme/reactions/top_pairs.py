@@ -17,10 +17,12 @@ from jaxme.physics import ttbar
 from jaxme.physics.couplings import LIFT, top_width
 from jaxme.physics.ttbar import Partons, Top
 from jaxme.physics.vectors import add, dot, scale
+from jaxme.processes.luminosity import InitialStates
 from jaxme.processes.reaction import Reaction
 from jaxme.processes.sampling import Sampling
 from jaxme.reactions.assignment_guess import drawn_assignments
 from jaxme.settings import Config
+from jaxme.settings.physics import Physics
 
 _COLOURS = 3
 
@@ -59,6 +61,12 @@ class TopPairSquare:
         found = ttbar.squares(config.physics, partons, analyser, tops, mt)
         return {name: square / LIFT**4 for name, square in found.items()}
 
+    def initial_states(self, physics: Physics) -> InitialStates:
+        codes = ["duscb".index(name) + 1 for name in physics.quarks]
+        codes += [-code for code in codes] * (physics.quark_beam == "either")
+        pairs = {"qq": tuple((code, -code) for code in codes), "gg": ((0, 0),)}
+        return tuple((name, (pairs[name],)) for name in physics.processes)
+
     def square(
         self, model: Model, chain: Chain, decay: Decay, mt: Array, charge: Any
     ) -> dict[str, Array]:
@@ -88,7 +96,8 @@ class TopPairSquare:
             factor = signed.call(model.factor_fn, order, mt) if model.factor_fn else 1
             analysers.append(scale(share * factor * dot(b_had, order.up), order.down))
         s = decay.virtualities
-        tops = [Top(s[p], s[f"{p}.w"], *shape_of(model, chain, p, mt, charge)) for p in paths]
+        pairs = zip(paths, (w for w in chain.resonances if w not in paths), strict=True)
+        tops = [Top(s[p], s[w], *shape_of(model, chain, p, mt, charge)) for p, w in pairs]
         return ttbar.squares(model.config.physics, orders[0], add(*analysers), tops, mt)
 
 

@@ -40,7 +40,7 @@ class Config:
     def _check_dilepton(self) -> None:
         cuts, method = self.selection, self.integration.method
         where = "with two leptons"
-        summed = cuts.max_jets == 2 or cuts.extra_jets == "sum"
+        summed = cuts.max_jets == cuts.least_jets or cuts.extra_jets == "sum"
         require(summed, "selection.extra_jets", cuts.extra_jets, f"'sum' {where} and extra jets")
         require(method == "fast", "integration.method", method, f"'fast' {where}")
         if self.detector.showers.enabled:
@@ -59,10 +59,11 @@ class Config:
 
     def _check_showers(self) -> None:
         cuts, method = self.selection, self.integration.method
-        summed = cuts.max_jets == 4 or cuts.extra_jets == "sum"
+        summed = cuts.max_jets == cuts.least_jets or cuts.extra_jets == "sum"
         require(summed, "selection.extra_jets", cuts.extra_jets, "'sum' with detector.showers")
         require(method == "fast", "integration.method", method, "'fast' with detector.showers")
-        rates, most = self.detector.showers.radiation.rates, cuts.max_jets - cuts.least_jets + 1
+        rates = self.detector.showers.radiation.rates
+        most = cuts.max_jets - max(cuts.least_jets, cuts.pair_quarks) + 1
         enough = f"{most} numbers or more for selection.max_jets = {cuts.max_jets}"
         require(len(rates) >= most, "detector.showers.radiation.rates", rates, enough)
         count = len(self.detector.showers.fsr)

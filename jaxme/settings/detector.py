@@ -56,7 +56,7 @@ class Stray:
 
 @dataclass(frozen=True)
 class Radiation:
-    """The jets of a dilepton event beyond its two partons'.
+    """The jets beyond a process's quarks, with two leptons or with a ``selection.min_jets``.
 
     Their number is Poisson with the mean ``rate``. Each is flat in eta and phi, and falls as
     pT^-power above the cut.

@@ -22,9 +22,8 @@ def _idle(config: Config) -> tuple[str, ...]:
 
     One that ends in a dot stands for its whole table.
     """
-    detector = config.detector
-    one_lepton = not config.selection.is_dilepton
-    no_extra_jets = config.selection.max_jets == config.selection.least_jets
+    detector, cuts = config.detector, config.selection
+    one_lepton, no_extra_jets = not cuts.is_dilepton, cuts.max_jets == cuts.least_jets
     switches = {
         ("physics.pdf", "detector.showers.fsr"): True,
         ("physics.alpha_s_mz",): config.physics.alpha_s != "running",
@@ -36,7 +35,8 @@ def _idle(config: Config) -> tuple[str, ...]:
         ("detector.leptons.muon_variable",): not detector.leptons.smear,
         ("selection.extra_jets",): no_extra_jets,
         ("selection.topology", "selection.lepton_pair_mass", "selection.z_window"): one_lepton,
-        ("detector.radiation.",): one_lepton or no_extra_jets,
+        ("selection.min_jets",): not cuts.has_own_min_jets,
+        ("detector.radiation.",): not cuts.has_radiation,
         ("detector.stray.",): detector.showers.enabled,
         ("detector.met.",): detector.showers.enabled and one_lepton,  # Z + jets read it.
         ("detector.showers.",): not detector.showers.enabled,
@@ -71,4 +71,6 @@ def model_differences(first: Config, second: Config, *more_sections: str) -> lis
         keys.insert(0, "detector.showers.enabled")
     if first.selection.topology != second.selection.topology:
         keys.insert(0, "selection.topology")
+    if first.selection.has_own_min_jets != second.selection.has_own_min_jets:
+        keys.insert(0, "selection.min_jets")
     return keys

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxme.checks import one_of, require, within
+from jaxme.checks import number_or, one_of, require, within
 
 MAX_JETS = 32
 MAX_SUMMED_JETS = 7
@@ -34,6 +34,7 @@ class Selection:
     topology: str = LEPTON_JETS
     lepton_pair_mass: float = 20.0
     z_window: float = 10.0
+    min_jets: int | str = "auto"
 
     def __post_init__(self) -> None:
         one_of(self, "selection", "topology", tuple(_CHANNELS))
@@ -45,7 +46,8 @@ class Selection:
         within(self, "selection", 0, 1000, "leading_jet_pt", "met", "tagged_jet_pt")
         within(self, "selection", 0.1, 6, "electron_eta", "muon_eta", "jet_eta")
         within(self, "selection", 0, 2, "delta_r")
-        within(self, "selection", 0, 4, "min_tags")
+        number_or(self, "selection", "min_jets", "auto", 0, MAX_SUMMED_JETS)
+        within(self, "selection", 0, max(4, self.least_jets), "min_tags")
         within(self, "selection", self.least_jets, MAX_JETS, "max_jets")
         require(
             self.extra_jets != "sum" or self.max_jets <= MAX_SUMMED_JETS,
@@ -68,18 +70,26 @@ class Selection:
 
     @property
     def measures_scale(self) -> bool:
-        """Whether a hadronic W tells k from m_t."""
-        return self.light_quarks > 0
+        """Whether a hadronic W, beside a b jet, tells k from m_t."""
+        return self.light_quarks > 0 and self.least_jets > 2
 
     @property
     def has_radiation(self) -> bool:
         """Whether [detector.radiation] describes the extra jets."""
-        return self.is_dilepton
+        return self.has_own_min_jets or (self.is_dilepton and self.max_jets > self.least_jets)
+
+    @property
+    def pair_quarks(self) -> int:
+        """Of a top pair's decays."""
+        return 2 + self.light_quarks
 
     @property
     def least_jets(self) -> int:
-        """One for each quark of the top decays."""
-        return 2 + self.light_quarks
+        return self.pair_quarks if isinstance(self.min_jets, str) else self.min_jets
+
+    @property
+    def has_own_min_jets(self) -> bool:
+        return self.least_jets != self.pair_quarks
 
     @property
     def all_channels(self) -> tuple[str, ...]:

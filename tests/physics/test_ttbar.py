@@ -18,8 +18,9 @@ from jaxme.physics.pdf import FLAVOURS, xf
 from jaxme.physics.ttbar import Partons
 from jaxme.physics.vectors import FourVector, add, boost, dot
 from jaxme.processes.production import on_device
-from jaxme.processes.reaction import parton_weight, tabulate
+from jaxme.processes.reaction import parton_weight
 from jaxme.reactions.presets import shipped_processes
+from jaxme.reactions.top_pairs import LEPTON_JETS
 
 TABLE = json.loads((DATA / "ttbar_me.json").read_text())
 MT = TABLE["parameters"]["mt"]
@@ -49,7 +50,7 @@ def weight(model, partons, dtype="float64", only=None):
         decay.virtualities[path] = dot(total, total)
     pair = add(*partons)
     with jax.enable_x64(dtype == "float64"):
-        model, hypotheses = on_device(model, tabulate, [MT], [1], dtype)
+        model, hypotheses = on_device(model, LEPTON_JETS.tabulate, [MT], [1], dtype)
         if only:
             logs = {
                 name: np.full_like(table, 0 if name == only else -1000)

@@ -10,8 +10,8 @@ import jaxme
 from jaxme.api.models import load_theory
 from jaxme.detector.events import B_HAD, B_LEP, LIGHT
 from jaxme.processes.forward import trials
-from jaxme.processes.reaction import tabulate
 from jaxme.processes.weigh import integrals
+from jaxme.reactions.top_pairs import LEPTON_JETS
 
 PRESET = "tevatron-v2"
 THEORY = load_theory(PRESET)
@@ -89,7 +89,7 @@ def test_other_settings_trace_in_float32(switches, jets, options):
     slot = jax.tree.map(lambda array: jnp.asarray(array[0]), slots.data)
 
     def both(model, points, u):
-        tables = tabulate(model, jnp.linspace(160, 180, 3), jnp.linspace(0.9, 1.1, 5))
+        tables = LEPTON_JETS.tabulate(model, jnp.linspace(160, 180, 3), jnp.linspace(0.9, 1.1, 5))
         data = signal.prepare(model, tables, slot)
         density = signal.values(model, tables, data, data, points, jnp.ones(32))
         choice = 0, 1.0, np.arange(2).reshape(1, 2, 1, 1)

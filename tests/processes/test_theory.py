@@ -30,6 +30,9 @@ def by_factor(power):
 class Harder:
     power: float
 
+    def initial_states(self, physics):
+        return jaxme.TopPairSquare().initial_states(physics)
+
     def square(self, model, chain, decay, mt, charge):
         usual = jaxme.TopPairSquare().square(model, chain, decay, mt, charge)
         factor = (decay.momenta["top_lep.w.lepton"].e / 50) ** self.power

@@ -50,6 +50,8 @@ def measure_jets(
     weights. So with ``largest_kjes`` each jet is drawn above the cut, and weighted by that chance.
     The weight also turns the configured response into a user's.
     """
+    if not quarks:
+        return QuarkJets([], u, u, [], (0.0, 0.0), 1.0)
     true_pt, eta, phi = angles_of(quarks)
     pt = []
     weight: Any = 1.0

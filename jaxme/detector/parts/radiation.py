@@ -17,16 +17,25 @@ from jaxme.physics.vectors import Plane
 from jaxme.settings import Config
 from jaxme.settings.detector import Radiation
 
-#: Where extra jets are not drawn, they only weigh one choice of jets against another.
+#: In a selection that has no use for those settings, extra jets weigh one choice against another.
 _GENERIC = Radiation(rate=1.0, power=2.0)
 
 
-def _chances(config: Config) -> np.ndarray:
-    """Of each number of extra jets that is drawn."""
-    cuts, rate = config.selection, config.detector.radiation.rate
-    most = cuts.max_jets - cuts.least_jets if cuts.has_radiation else 0
-    poisson = np.array([rate**n / math.factorial(n) for n in range(most + 1)])
-    return poisson / poisson.sum()
+def _shape(config: Config) -> Radiation:
+    return config.detector.radiation if config.selection.has_radiation else _GENERIC
+
+
+def counts_of(config: Config, quarks: int) -> range:
+    """The numbers of extra jets that are drawn. With "leading", further ones are passed over."""
+    cuts = config.selection
+    most = cuts.max_jets if cuts.has_radiation and cuts.extra_jets == "sum" else cuts.least_jets
+    return range(cuts.least_jets - quarks, most - quarks + 1)
+
+
+def _poisson(config: Config, quarks: int) -> np.ndarray:
+    """rate^n / n! for each of those."""
+    rate = _shape(config).rate
+    return np.array([rate**n / math.factorial(n) for n in counts_of(config, quarks)])
 
 
 def radiation_factor(config: Config, listing: Listing) -> np.ndarray:
@@ -34,32 +43,33 @@ def radiation_factor(config: Config, listing: Listing) -> np.ndarray:
 
     (power - 1) cut^(power - 1) / pT^power x cosh(eta) / (4 pi eta_max) x the chance of its tag.
     """
-    cuts, objects = config.selection, listing.objects
+    cuts, objects, shape = config.selection, listing.objects, _shape(config)
+    quarks, others = listing.jets.shape[1], listing.others
     if cuts.extra_jets == "leading":
-        return np.ones(len(listing.owner))
-    shape = config.detector.radiation if cuts.has_radiation else _GENERIC
+        others = others & (np.arange(others.shape[1]) < cuts.least_jets)
     pt = np.where(objects.jet_pt > 0, objects.jet_pt, np.nan)
     spectrum = (shape.power - 1) / cuts.jet_pt * (cuts.jet_pt / pt) ** shape.power
     direction = np.cosh(objects.jet_abs_eta) / (4 * math.pi * cuts.jet_eta)
     mistag = config.detector.tags.light
     each = shape.rate * spectrum * direction * np.where(objects.jet_tagged, mistag, 1 - mistag)
     # Jet by jet, so that a batch's padding cannot change the rounding.
-    product = np.where(listing.others, each[listing.owner], 1).cumprod(axis=1)[:, -1]
-    return _chances(config)[0] * product
+    product = np.where(others, each[listing.owner], 1).cumprod(axis=1)[:, -1]
+    return 1 / _poisson(config, quarks).sum() * product
 
 
-def radiation_dimension(config: Config) -> int:
-    most = len(_chances(config)) - 1
+def radiation_dimension(config: Config, quarks: int) -> int:
+    most = counts_of(config, quarks)[-1]
     return most and 1 + 4 * most
 
 
-def draw_radiation(model: Model, u_recoil: Array, u: Array) -> tuple[JetLists, Plane]:
+def draw_radiation(model: Model, quarks: int, u_recoil: Array, u: Array) -> tuple[JetLists, Plane]:
     """From two and ``radiation_dimension`` uniform numbers. The partons' pT comes second."""
     config, cuts = model.config, model.config.selection
-    ends = np.cumsum(_chances(config))[:-1].astype(u.dtype)
+    chances = np.pad(_poisson(config, quarks), (counts_of(config, quarks)[0], 0))
+    ends = np.cumsum(chances / chances.sum())[:-1].astype(u.dtype)
     present = u[:1] > ends[:, None]
     u_pt, u_eta, u_phi, u_tag = u[1:].reshape(len(ends), 4, u.shape[1]).swapaxes(0, 1)
-    pt = jnp.where(present, cuts.jet_pt * u_pt ** (-1 / (config.detector.radiation.power - 1)), 0)
+    pt = jnp.where(present, cuts.jet_pt * u_pt ** (-1 / (_shape(config).power - 1)), 0)
     phi = math.pi * (2 * u_phi - 1)
     x, y = -(pt * jnp.cos(phi)).sum(axis=0), -(pt * jnp.sin(phi)).sum(axis=0)
     if config.detector.pair_pt.enabled:

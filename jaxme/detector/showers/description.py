@@ -81,7 +81,7 @@ def describe_assignments(config: Config, listing: Listing) -> tuple[Assignment, 
     """And ln of each one's factor: n! rate(n) x the density of each of its n other jets, which are
     in no order, x the ``balance_weight``.
     """
-    (objects, owner, jets), xp = listing, listing.xp
+    (objects, owner, jets, _), xp = listing, listing.xp
     showers, found, given = config.detector.showers, read_assignments(listing), objects.details
     pt, radius = objects.jet_pt[owner], radiation.near_radius(config.selection)
     layout = jet_layout(pt, given.distances[owner], listing.taken, radius, xp)

@@ -129,7 +129,7 @@ def _lose(
         for i, is_b in enumerate(chain.is_b)
     ]
     floor, odds, power = pin([jnp.stack(part) for part in zip(*terms, strict=True)])
-    allowed = (count > 0) & model.config.detector.showers.lost
+    allowed = (count > cuts.least_jets - len(pt)) & model.config.detector.showers.lost
     chances = jnp.where(allowed[None], quarks.lost_weight(floor, odds), 0)
     ends = jnp.cumsum(chances, axis=0)
     total = ends[-1] + (count <= cuts.max_jets - len(pt))
@@ -196,7 +196,8 @@ def draw_showered(response: Response, trial: Trial, u_recoil: Array, u: Array) -
     u_quarks = u_quarks.reshape(_PER_QUARK, size, -1)
     u_extras = u_extras.reshape(_PER_EXTRA, most, u.shape[1])
 
-    rates = np.cumsum((1, *showers.radiation.rates[:most])).astype(u.dtype)
+    enough = size + np.arange(most + 1) >= model.config.selection.least_jets
+    rates = np.cumsum(enough * (1, *showers.radiation.rates[:most])).astype(u.dtype)
     count = (rates[:-1, None] <= u_event[None, 0] * rates[-1]).sum(axis=0)
     extras = pin(_radiation(model, count, size, u_extras))
     far = total_pt(extras.present & ~extras.near, extras.pt, extras.phi)

@@ -79,11 +79,12 @@ def observe(response: Response, trial: Trial, event: Drawn) -> Observed:
 
     floor, odds, power = event.loss
     weight = event.weight * quarks.lost_weight(floor, odds * jnp.exp(power * jnp.log(kjes)))
-    reading = _reading(event, leptons, [each.pt for each in seen])
+    if chain.is_top_pair:
+        reading = _reading(event, leptons, [each.pt for each in seen])
     if response.corrected:
         clean, rough = correction(model.config, reading, trial.mt)
         weight *= pin(jnp.where(event.displaced.any(axis=0), rough, clean))
-    if FSR in model.values:
+    if FSR in model.values and chain.is_top_pair:
         weight *= pin(jnp.exp(model.values[FSR] * pin(fsr.slope(model.config, reading, trial.mt))))
     imbalance = balance[0] ** 2 + balance[1] ** 2
     weight = pin(weight * missing.balance_weight(imbalance, event.balance_scale))

@@ -86,7 +86,7 @@ class Showered(Response):
         if self.corrected:
             reading = reading_of(model, self.chain, seen, tables.kjes)
             factors.append(correction(model.config, reading, tables.mt[:, None]))
-        if FSR in model.values:
+        if FSR in model.values and self.chain.is_top_pair:
             by_radiation = jnp.exp(model.values[FSR] * self.fsr_slope(tables, assignment))
             factors.append((by_radiation, by_radiation))
         corrections: Any = pin([math.prod(each) for each in zip(*factors, strict=True)]) or None

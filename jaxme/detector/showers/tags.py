@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxme.chains.tree import Chain
+from jaxme.chains.tree import Chain, parent_of
 from jaxme.detector.assignment import Assignment
 from jaxme.detector.events import B_HAD, BOTTOM, CHARM, LIGHT, NO_ROLE, Events
 from jaxme.detector.model import Model
@@ -59,7 +59,8 @@ def quark_tag_chance(model: Model, chain: Chain, assignment: Assignment, xp: Any
 
 
 def light_pairs(chain: Chain) -> list[tuple[int, int]]:
-    return [pair for pair in chain.twins if not chain.is_b[pair[0]]]
+    """Those of a boson."""
+    return [(i, j) for i, j in chain.twins if not chain.is_b[i] and parent_of(chain.quarks[i])]
 
 
 def true_kinds(events: Events, source: np.ndarray) -> dict[str, np.ndarray]:

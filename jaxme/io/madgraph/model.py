@@ -51,6 +51,7 @@ class Model(NamedTuple):
     formulas: list[tuple[str, str]]  # in the order that they hold
     complex_ones: Collection[str]
     particles: Mapping[str, int]  # those beyond the Standard Model
+    entries: Mapping[str, str]  # the parameter at each place in the card, such as "mass 6"
 
     def defines(self, name: str) -> bool:
         return name in self.variables.values() or name in dict(self.formulas)
@@ -80,12 +81,12 @@ def _formulas(path: Path) -> Iterator[tuple[str, str]]:
 
 def read_model(folder: Path) -> Model:
     card = text_of(folder / "Cards" / "param_card.dat")
-    entries, variables, values = dict(_card_entries(card)), {}, {}
+    entries, variables, values, places = dict(_card_entries(card)), {}, {}, {}
     for line in text_of(folder / "Cards" / "ident_card.dat").splitlines():
         *key, variable = line.split() or [""]
         if key and key[0] != "c":
             name = variable.removeprefix("mdl_")
-            variables[name] = variable.upper()
+            variables[name], places[" ".join(key).lower()] = variable.upper(), name
             values[name] = entries.get(tuple(each.lower() for each in key), "missing")
     source = folder / "Source" / "MODEL"
     files = [source / "param_read.inc", source / "intparam_definition.inc"]
@@ -97,7 +98,7 @@ def read_model(folder: Path) -> Model:
     }
     new = re.findall(r"(?im)^block\s+qnumbers\s+(-?\d{1,9})\s*#\s*(\S+)", card)
     particles = {name.lower(): int(code) for code, name in new}
-    return Model(variables, values, formulas, complex_ones, particles)
+    return Model(variables, values, formulas, complex_ones, particles, places)
 
 
 def parameter_name(model: Model, given: object) -> str:
@@ -133,6 +134,12 @@ def formulas_for(model: Model, names: Collection[str]) -> list[tuple[str, ast.ex
     for name in sorted(wanted - {*model.variables.values(), *_CONSTANTS})[:1]:
         raise InputError(f"the model needs {name}, which is missing or not understood")
     return found[::-1]
+
+
+def parameters_of(model: Model, name: str) -> set[str]:
+    """Those of the card that a variable follows from."""
+    read = {name}.union(*(names_in(node) for _, node in formulas_for(model, [name])))
+    return {parameter for parameter, variable in model.variables.items() if variable in read}
 
 
 class _Values(dict[str, Any]):

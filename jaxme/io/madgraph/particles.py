@@ -45,6 +45,15 @@ def _code(name: str, others: Mapping[str, int]) -> int:
     return -known[opposite]
 
 
+def name_of(code: int, others: Mapping[str, int]) -> str:
+    """The inverse of ``_code``."""
+    names = {number: name for name, number in (_QUARKS | _LEPTONS | _BOSONS | dict(others)).items()}
+    if code in names:
+        return names[code]
+    name = names[-code]
+    return name.translate(str.maketrans("+-", "-+")) if name[-1] in "+-" else f"{name}~"
+
+
 def _sides(text: str, others: Mapping[str, int]) -> tuple[list[int], list[int]]:
     """Of "g g > h > e+ e- / z QED<=2 @1", without what lies between and what follows them."""
     words = list(takewhile(lambda word: not re.search(r"[=<^@$/\[]|.>", word), text.split()))

@@ -5,7 +5,7 @@ those that vanish are gone. The symbols are the momenta, the rows of ``physics.h
 model's variables, and the reciprocals of the propagators' denominators.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -17,8 +17,9 @@ from jaxme.io.madgraph.folder import EXTERNAL, FLOWS_OUT, SCALAR, VECTOR, Subpro
 from jaxme.io.madgraph.memory import Frame, View
 from jaxme.io.madgraph.model import Model
 from jaxme.physics import helicity
+from jaxme.physics.formulas import Formula, formula_of
 from jaxme.physics.polynomials import Polynomial, as_result
-from jaxme.physics.wjets.circuit import Circuit, Recorder, evaluate
+from jaxme.physics.wjets.circuit import Recorder
 
 #: A wavefunction has its momentum in two complex numbers, and then up to four components.
 _WAVE = 6
@@ -33,9 +34,9 @@ class Leg(NamedTuple):
 class Recorded(NamedTuple):
     legs: list[Leg]
     variables: list[str]
-    denominators: Circuit | None  # the real and imaginary part of each
-    square: Circuit
-    rows: int  # of the inputs
+    #: Both take the ``inputs_of``. This gives the real and imaginary part of each.
+    denominators: Formula
+    square: Formula  # It also takes those of their reciprocals.
 
 
 class _Recording:
@@ -45,9 +46,9 @@ class _Recording:
         self.subprocess, legs = subprocess, len(subprocess.helicities[0])
         # Each call has at most two denominators, and each of those two parts.
         spare = 4 * sum(len(each.calls) for each in subprocess.routines.values())
-        self.rows = legs * (4 + helicity.LEG_ROWS) + 2 * len(subprocess.variables) + spare
-        self.recorder = Recorder(self.rows)
-        self._unused: Iterator[int] = iter(range(1, 1 + self.rows))
+        rows = legs * (4 + helicity.LEG_ROWS) + 2 * len(subprocess.variables) + spare
+        self.recorder = Recorder(rows)
+        self._unused: Iterator[int] = iter(range(1, 1 + rows))
         self.momenta = self._symbols(4 * legs)
         self._leg_rows = [self._symbols(helicity.LEG_ROWS) for _ in range(legs)]
         self._variables = {}
@@ -165,31 +166,43 @@ def record(subprocess: Subprocess, model: Model, zeros: Collection[str]) -> Reco
         raise InputError(f"{subprocess.name}: its square is 0 with these parameters")
     parts = [as_result(part) for each in world.denominators for part in (each.real, each.imag)]
     square = as_result(total * (1 / subprocess.denominator))
-    denominators = world.recorder.finish(parts) if parts else None
-    return Recorded(
-        known, subprocess.variables, denominators, world.recorder.finish([square]), world.rows
-    )
+    formulas = formula_of(world.recorder, parts), formula_of(world.recorder, [square])
+    return Recorded(known, subprocess.variables, *formulas)
+
+
+def leg_rows(leg: Leg, momentum: Sequence[Any], variables: Mapping[str, Any]) -> list[Any]:
+    mass = variables[leg.mass] if leg.mass else 0.0
+    if leg.kind == VECTOR:
+        return helicity.vector_rows(momentum, mass, bool(leg.mass))
+    return [] if leg.kind == SCALAR else helicity.fermion_rows(momentum, mass)
+
+
+def inputs_of(
+    recorded: Recorded,
+    momenta: Sequence[Sequence[Any]],
+    by_leg: Sequence[list[Any]],
+    variables: Mapping[str, Any],
+) -> list[Any]:
+    """All but the reciprocals. ``by_leg`` has each particle's rows of ``physics.helicity``."""
+    rows = [each for momentum in momenta for each in momentum]
+    for own in by_leg:
+        rows += own + [0.0] * (helicity.LEG_ROWS - len(own))
+    parts = ((variables[name].real, variables[name].imag) for name in recorded.variables)
+    return rows + [each for pair in parts for each in pair]
+
+
+def reciprocal(real: Any, imaginary: Any) -> list[Any]:
+    inverse = 1 / (real**2 + imaginary**2)
+    return [real * inverse, -imaginary * inverse]
 
 
 def square_of(recorded: Recorded, momenta: Array, variables: Mapping[str, Any]) -> Array:
     """``momenta`` is (particles, 4, points)."""
-    rows = [each for momentum in momenta for each in momentum]
-    for (kind, name), momentum in zip(recorded.legs, momenta, strict=True):
-        mass, own = variables[name] if name else 0.0, []
-        if kind == VECTOR:
-            own = helicity.vector_rows(momentum, mass, bool(name))
-        elif kind != SCALAR:
-            own = helicity.fermion_rows(momentum, mass)
-        rows += own + [jnp.zeros(())] * (helicity.LEG_ROWS - len(own))
-    rows += [part(variables[name]) for name in recorded.variables for part in (jnp.real, jnp.imag)]
-    inputs = jnp.stack(jnp.broadcast_arrays(*rows)).astype(momenta.dtype)
-
-    def filled(known: Array) -> Array:
-        return jnp.pad(known, ((0, recorded.rows - len(known)), (0, 0)))
-
-    if recorded.denominators:
-        parts = evaluate(recorded.denominators, filled(inputs))
-        real, imaginary = parts[0::2], parts[1::2]
-        inverse = jnp.stack([real, -imaginary], axis=1) / (real**2 + imaginary**2)[:, None]
-        inputs = jnp.concatenate([inputs, inverse.reshape(parts.shape)])
-    return evaluate(recorded.square, filled(inputs))[0]
+    vectors = [list(momentum) for momentum in momenta]
+    by_leg = [leg_rows(*pair, variables) for pair in zip(recorded.legs, vectors, strict=True)]
+    inputs = inputs_of(recorded, vectors, by_leg, variables)
+    parts = recorded.denominators(inputs)
+    for real, imaginary in zip(parts[::2], parts[1::2], strict=True):
+        inputs += reciprocal(real, imaginary)
+    (found,) = recorded.square.in_jax(inputs, momenta.dtype)
+    return jnp.broadcast_to(found, momenta.shape[2:])

@@ -24,7 +24,7 @@ Number = dict[int, complex]
 Product = tuple[complex, Number, Number]
 ONE: Number = {0: 1.0}
 
-_Term = tuple[int, int, float]
+Term = tuple[int, int, float]
 
 
 def scaled(factor: complex, number: Number) -> Number:
@@ -50,9 +50,10 @@ class Recorder:
     """Collects rows. Row 0 holds ones, and rows 1 to ``inputs`` the caller's values."""
 
     def __init__(self, inputs: int) -> None:
+        self.inputs = inputs
         self._first = 1 + inputs
-        self._rows: list[list[_Term]] = []
-        self._known: dict[tuple[_Term, ...], int] = {}
+        self._rows: list[list[Term]] = []
+        self._known: dict[tuple[Term, ...], int] = {}
 
     def total(self, products: Iterable[Product]) -> Number:
         """Record the sum of ``factor * left * right``."""
@@ -70,7 +71,7 @@ class Recorder:
                 result[row] = result.get(row, 0) + unit * size
         return result
 
-    def _record(self, terms: list[_Term]) -> tuple[int, float]:
+    def _record(self, terms: list[Term]) -> tuple[int, float]:
         """A row and the factor that turns it into this sum. Proportional sums share a row."""
         size = max((c for _, _, c in terms), key=abs)
         if len(terms) == 1 and terms[0][0] == 0:
@@ -92,8 +93,7 @@ class Recorder:
         step_of = dict.fromkeys(place, -1)
         filled: Counter[int] = Counter()
         entries = []
-        for row in self._needed(rows):
-            terms = self._rows[row - self._first]
+        for row, terms in self.needed(rows).items():
             step = 1 + max(max(step_of[i], step_of[j]) for i, j, _ in terms)
             while filled[step] == ROWS_PER_STEP:
                 step += 1
@@ -130,12 +130,13 @@ class Recorder:
             places += range(start, start + ROWS_PER_STEP)
         return np.array(places, np.int32)
 
-    def _needed(self, results: Iterable[int]) -> list[int]:
+    def needed(self, results: Iterable[int]) -> dict[int, list[Term]]:
+        """The terms of the rows that these are made from, and their own."""
         needed = set(results)
         for row in reversed(range(self._first, self._first + len(self._rows))):
             if row in needed:
                 needed.update(i for term in self._rows[row - self._first] for i in term[:2])
-        return sorted(row for row in needed if row >= self._first)
+        return {row: self._rows[row - self._first] for row in sorted(needed) if row >= self._first}
 
 
 def evaluate(circuit: Circuit, inputs: jax.Array) -> jax.Array:

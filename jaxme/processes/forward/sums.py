@@ -19,7 +19,7 @@ from jaxme.engine.interpolation import choose_axes
 from jaxme.engine.queue import accumulate, run_blocks
 from jaxme.processes.forward.trials import dimension, simulate
 from jaxme.processes.production import Rows, Sigma, for_each, on_device, settings_of
-from jaxme.processes.reaction import Reaction, tabulate
+from jaxme.processes.reaction import Reaction
 from jaxme.progress import stage
 from jaxme.qmc.fusion import pin
 from jaxme.qmc.owen import mix, owen_points
@@ -37,14 +37,15 @@ def _flavours(reaction: Reaction) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _BlockSums:
-    """As (rows, flavours, scales), with a positive first lepton."""
+    """As (rows, flavours, scales). The first lepton is positive, or its charges take turns."""
 
     reaction: Reaction
 
     def __call__(self, shared: Any, item: Any) -> Array:
         (model, tables, settings), ((key, mass_index), block) = shared, item
         u = owen_points(key, block, dimension(self.reaction, model), _BLOCK, tables.mt.dtype)
-        choice = mass_index, 1.0, _flavours(self.reaction)[:, :, None, None]
+        charge = 1.0 - 2 * (block % 2).astype(u.dtype) if self.reaction.feels_charge(model) else 1.0
+        choice = mass_index, charge, _flavours(self.reaction)[:, :, None, None]
 
         def sums_fn(changes: Mapping[str, Array]) -> Array:
             event = simulate(self.reaction, model.at(changes), tables, choice, u, summed=True)
@@ -61,7 +62,7 @@ def _replicas(reaction: Reaction, model: Model, nodes: Any, rows: Rows, points: 
     blocks, muons = np.full(len(replica), points // _REPLICAS // _BLOCK), _flavours(reaction).sum(0)
     sums = np.zeros((len(replica), len(rows), len(muons), len(scales)))
     with jax.enable_x64(False), stage(f"sigma_obs of {reaction.name}", int(blocks.sum())) as step:
-        shared = *on_device(model, tabulate, masses, scales, np.float32), settings
+        shared = *on_device(model, reaction.tabulate, masses, scales, np.float32), settings
         work = (mix(replica), mass_index), 0 * blocks, blocks, np.float32
         for owners, parts in run_blocks(_BlockSums(reaction), shared, *work):
             accumulate(sums, owners, parts)
@@ -71,9 +72,9 @@ def _replicas(reaction: Reaction, model: Model, nodes: Any, rows: Rows, points: 
 
 
 def reaction_sigma(reaction: Reaction, model: Model, grid: Any, rows: Rows, effort: float) -> Sigma:
-    """A single lepton has both charges, and the negative one sees the other sign of delta_mt."""
-    by_charge = [list(rows)]
-    if len(reaction.chain.legs("lepton")) == 1:
+    """Where both charges have one luminosity, the negative one only turns the sign of delta_mt."""
+    by_charge = [list(rows)] * (1 + reaction.feels_charge(model))
+    if reaction.chain.has_both_charges and not reaction.feels_charge(model):
         splits = [float(row.get("delta_mt", model.value("delta_mt"))) for row in rows]
         pairs = zip(rows, splits, strict=True)
         by_charge.append([{**row, "delta_mt": -split} if split else row for row, split in pairs])

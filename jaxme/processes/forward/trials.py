@@ -18,7 +18,7 @@ from jaxme.engine.compiled import compiled
 from jaxme.physics.vectors import Plane
 from jaxme.processes.forward.unweighting import Trials, stacked, uniform_numbers, unweighted
 from jaxme.processes.production import on_device
-from jaxme.processes.reaction import Reaction, parton_weight, tabulate
+from jaxme.processes.reaction import Reaction, parton_weight
 
 _BATCH = 2**14
 #: Batches allowed per event asked for
@@ -76,14 +76,15 @@ def weighted_trials(
     """Those of each batch that pass the selection, without end."""
     rng, leptons = np.random.default_rng([seed, 6]), len(reaction.chain.legs("lepton"))
     allowed = [CHANNELS.index(name) for name in model.config.selection.leptons]
+    charges = [1, -1] if reaction.chain.has_both_charges else [1]
     trials_fn = compiled(_trials, "reaction")
     with jax.enable_x64(False):
-        shared = on_device(model, tabulate, [mt], [kjes], np.float32)
+        shared = on_device(model, reaction.tabulate, [mt], [kjes], np.float32)
     while True:
         flavours = rng.choice(allowed, (leptons, _BATCH)).astype(np.int32)
         u = uniform_numbers(rng, dimension(reaction, model), _BATCH)
         luck = 1 - rng.random(_BATCH)
-        charge = rng.choice([1, -1] if leptons == 1 else [1], _BATCH).astype(np.float32)
+        charge = rng.choice(charges, _BATCH).astype(np.float32)
         with jax.enable_x64(False):
             weight, columns = jax.device_get(trials_fn(reaction, shared, charge, flavours, u))
         yield Trials(weight, luck, columns).take(weight > 0)

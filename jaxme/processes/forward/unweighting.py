@@ -42,7 +42,10 @@ def stacked(columns: Mapping[str, Sequence[Any]], size: int) -> dict[str, Array]
     def first(part: Any) -> Array:
         return (part + jnp.zeros(size)).reshape(-1, size)[0]
 
-    return {name: jnp.stack(list(map(first, parts)), axis=1) for name, parts in columns.items()}
+    return {
+        name: jnp.stack(list(map(first, parts)), axis=1) if parts else jnp.zeros((size, 0))
+        for name, parts in columns.items()
+    }
 
 
 def uniform_numbers(rng: np.random.Generator, *shape: int) -> np.ndarray:

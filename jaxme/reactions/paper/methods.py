@@ -20,7 +20,6 @@ from jaxme.engine.queue import accumulate, run_blocks
 from jaxme.engine.result import Integrals, assemble, sum_rows
 from jaxme.errors import InputError
 from jaxme.processes.production import Request, Slotted, on_device
-from jaxme.processes.reaction import tabulate
 from jaxme.qmc.fusion import look_up, neighbours, pin
 from jaxme.qmc.owen import warnock_points
 from jaxme.qmc.sums import histograms
@@ -118,7 +117,7 @@ def paper_density(model: Model, slots: Slots, events: int) -> Integrals:
     grids, variances = np.zeros((2, len(slots.owner), len(masses), len(scales)))
     missed, points = np.zeros(events), np.zeros(events)
     with jax.enable_x64(True):
-        shared = on_device(model, tabulate, masses, scales, float)
+        shared = on_device(model, LEPTON_JETS.tabulate, masses, scales, float)
         for i in range(len(masses) if len(slots.owner) else 0):
             for j in groups:
                 grids[:, i, j], variances[:, i, j], met, spent = _one_pass(

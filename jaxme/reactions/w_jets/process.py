@@ -10,7 +10,14 @@ from jaxme.detector.responses import response_of
 from jaxme.engine.result import Integrals, sum_rows, with_status
 from jaxme.processes.forward.sums import sampled_sigma
 from jaxme.processes.forward.unweighting import unweighted
-from jaxme.processes.production import Production, Request, Rows, Sigma, settings_of
+from jaxme.processes.production import (
+    Production,
+    Request,
+    Rows,
+    Sigma,
+    require_pair_jets,
+    settings_of,
+)
 from jaxme.processes.views import make_views
 from jaxme.reactions.w_jets import observation
 from jaxme.reactions.w_jets.density import BackgroundRun
@@ -25,10 +32,12 @@ REPEATED_SHARE = 0.005
 
 class WJets(Production):
     def sigma_obs(self, model: Model, rows: Rows, effort: float = 1.0) -> Sigma:
+        require_pair_jets(model.config, "W + jets")
         blocks_fn = partial(observation.estimates, model, rows)
         return sampled_sigma("W + jets", model, blocks_fn, round(effort * BLOCKS), _NODES)
 
     def generate(self, model: Model, count: int, mt: float, kjes: float, seed: int) -> Events:
+        require_pair_jets(model.config, "W + jets")
         trials = observation.weighted_trials(model, kjes, seed)
         return unweighted(model.config, trials, count, 1, "W + jets", REPEATED_SHARE)
 

@@ -17,7 +17,7 @@ from jaxme.engine.problem import Slots, Variable
 from jaxme.processes.assignments import choices, event_keys, list_jets
 from jaxme.processes.forward.sums import sampled_sigma
 from jaxme.processes.forward.unweighting import unweighted
-from jaxme.processes.production import Rows, Sigma, Slotted
+from jaxme.processes.production import Rows, Sigma, Slotted, require_pair_jets
 from jaxme.processes.sampling import Sampling
 from jaxme.qmc.owen import mix
 from jaxme.reactions.z_jets import integrand, production
@@ -73,10 +73,12 @@ class ZJets(Slotted):
         return integrand.integrand(model, tables, data, seen, points, volume)
 
     def sigma_obs(self, model: Model, rows: Rows, effort: float = 1.0) -> Sigma:
+        require_pair_jets(model.config, "Z + jets")
         blocks_fn = partial(production.estimates, model, rows)
         return sampled_sigma("Z + jets", model, blocks_fn, round(effort * _BATCHES), _NODES)
 
     def generate(self, model: Model, count: int, mt: float, kjes: float, seed: int) -> Events:
+        require_pair_jets(model.config, "Z + jets")
         trials = production.weighted_trials(model, kjes, seed)
         return unweighted(model.config, trials, count, _PATIENCE, "Z + jets")
 

@@ -104,7 +104,7 @@ def _trials(
     first = (u[11] < 0.5).astype(jnp.int32)
     flavours = first, jnp.where(via_taus, u[11] % 0.5 < 0.25, first)
     is_b = u[12:14] < _B_CHANCE
-    others, q = pin(draw_radiation(model, u_recoil, u_others))
+    others, q = pin(draw_radiation(model, 2, u_recoil, u_others))
     particles, s, volume = _phase_space(model, q, via_taus, u)
 
     shares = jnp.where(via_taus[None], u[14:16], 1)
@@ -191,7 +191,7 @@ def _batches(
         arrays = jax.tree.map(np.float32, (scales, settings_of(model, rows)))
         shared = kernel_model, tabulate_beams(kernel_model), *arrays
     edges = np.linspace(0, 1, _CELLS + 1)
-    mass = np.full((sum(_SIZES) + radiation_dimension(model.config), _CELLS), 1 / _CELLS)
+    mass = np.full((sum(_SIZES) + radiation_dimension(model.config, 2), _CELLS), 1 / _CELLS)
     for count in _PILOTS:
         trials, numbers = zip(
             *(_batch(model, shared, mass, rng) for _ in range(count)), strict=True
