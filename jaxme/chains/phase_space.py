@@ -53,6 +53,11 @@ def angle_dimension(chain: Chain) -> int:
     return 3 * len(chain.children()) - 2 + 2 * len(chain.resonances)
 
 
+def volume_unit(chain: Chain) -> float:
+    """That of ``draw_decay``, which keeps it within float32 beyond six legs."""
+    return 1e5 ** max(len(chain.legs()) - 6, 0)
+
+
 def _pair(energy: float, squares: list[Any], q: Plane, u: Array) -> tuple[list[FourVector], Array]:
     """Two heavy particles, isotropic in their rest frame: (1/2) dshat dy x pi p / M."""
     threshold = sum(jnp.sqrt(abs(each)) for each in squares) ** 2
@@ -95,7 +100,7 @@ def _several(
         plus, minus = transverse_mass * rise / 2, transverse_mass / rise / 2
         momenta.append(FourVector(plus + minus, x, y, plus - minus))
         volume *= spread / (2 * u_y * (1 - u_y))
-    return momenta, volume
+    return momenta, jnp.where(sum(p.e for p in momenta) < energy, volume, 0)
 
 
 def draw_decay(
@@ -104,7 +109,7 @@ def draw_decay(
     """A point whose pT is ``q``, and the product of its legs' d^3p / (2E) per d^2q du.
 
     That is the same for what the collision gives, times (pi p / M) ds for each resonance. Each of
-    those takes one of ``u_masses``. One that is held on its pole has no ds.
+    those takes one of ``u_masses``. One that is held on its pole has no ds. See ``volume_unit``.
     """
     energy, first = model.config.collider.energy, chain.children()
     shapes = {path: shape_of(model, chain, path, mt, charge) for path in chain.resonances}
@@ -129,6 +134,7 @@ def draw_decay(
         first = sorted(first, key=lambda path: -len(chain.legs(under=path)))
         poles = [shapes[path][0] if path in s else 0.0 for path in first]
         made, volume = _several(energy, poles, [s.get(p, 0) for p in first], q, u_angles[:used])
+        volume *= 1 / volume_unit(chain)
     momenta = dict(zip(first, made, strict=True))
 
     for number, parent in enumerate(sorted(s, key=lambda path: path.count("."))):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any
 
 import jax
@@ -98,10 +98,15 @@ class FolderSquare:
         card = [float(values.get(name, self._card.nominal[name])) for name in self.parameters]
         return [self._squares / (self._squares.max() or 1), np.log(self._squares.max()), card]
 
-    def _is_resolved(self, decay: Decay) -> Any:
-        free = decay.of(self._free)
+    def _is_resolved(self, decay: Decay, mt: Array) -> Any:
+        """A top that is on its pole with such partons radiates in its decay, as no tree has it."""
+        free, tops = decay.of(self._free), [decay.total(self._chain, p) for p in self._chain.tops]
         squares = [p.x**2 + p.y**2 for p in free] + [2 * dot(*two) for two in combinations(free, 2)]
-        return math.prod(each > SOFTEST**2 for each in squares)
+        passed = [each > SOFTEST**2 for each in squares]
+        for top, count in product(tops, range(1, 1 + len(free))):
+            sums = (add(top, *some) for some in combinations(free, count))
+            passed += [dot(each, each) > (mt + SOFTEST / 2) ** 2 for each in sums]
+        return math.prod(passed)
 
     def square(
         self, model: Model, chain: Chain, decay: Decay, mt: Array, charge: Any
@@ -121,7 +126,7 @@ class FolderSquare:
                 factor *= LIFT * math.pi / (mass * self._card_shapes[path](values, mt)[1])
             else:
                 factor *= LIFT / (real**2 + imaginary**2) if path in self._written else LIFT
-        factor, is_resolved = pin((factor, self._is_resolved(decay)))
+        factor, is_resolved = pin((factor, self._is_resolved(decay, mt)))
 
         legs = _in_turns(chain, decay.momenta)
         total = pin(add(*sorted(legs.values(), key=lambda p: p.e.ndim)))

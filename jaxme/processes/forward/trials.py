@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxme.chains.phase_space import angle_dimension, draw_decay
+from jaxme.chains.phase_space import angle_dimension, draw_decay, volume_unit
 from jaxme.chains.tree import Decay
 from jaxme.detector.acceptance import Observed
 from jaxme.detector.events import CHANNELS, Events
@@ -57,7 +57,7 @@ def simulate(
         decay, volume = draw_decay(model, chain, mt, charge, q, u_angles, u_masses)
         mu = parton_weight(reaction, model, tables, mass_index, decay, charge)
         # mu has both orders of any twins, and so has the phase space.
-        return decay, mu / 2 ** len(chain.twins) * volume
+        return decay, mu / (2 ** len(chain.twins) / volume_unit(chain)) * volume
 
     kjes = tables.kjes[:, None] if summed else tables.kjes[0]
     trial = Trial(decay_fn, list(flavours), mt, kjes, summed)
