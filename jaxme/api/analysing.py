@@ -22,6 +22,7 @@ from jaxme.errors import InputError
 from jaxme.inference.calibration import CutOff, free_parameters
 from jaxme.io.config import config_from_dict, config_to_dict
 from jaxme.io.files import as_path, make_folder
+from jaxme.processes.production import require_pair_jets
 from jaxme.processes.theory import shower_parameters
 from jaxme.report import outputs
 from jaxme.run.devices import on_device, with_float64
@@ -126,6 +127,7 @@ def _checked(
         plan = replace(plan, blind=first.plan.blind, priors=priors, fixed=first.plan.fixed)
     with mistakes.at("config"):
         make_model(plan.config)
+        require_pair_jets(plan.config, "an analysis", "Use jaxme weights, calibrate and fit")
         with mistakes.at(""):
             if given and plan.theory:
                 raise InputError("a theory is given, and the file names one too: give it once")

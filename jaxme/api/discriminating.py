@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,14 +12,48 @@ from jaxme.io.events.read import read_with_mask
 from jaxme.io.events.sources import EventSource
 from jaxme.io.events.tables import shaped_like
 from jaxme.processes.interface import Process
+from jaxme.processes.reaction import Reaction
 from jaxme.processes.repeats import labels_of
-from jaxme.processes.weights import from_columns, join_columns, log_probability
+from jaxme.processes.weights import Arrays, from_columns, join_columns, log_probability
 from jaxme.run.hypothesis import check_hypothesis, job_at
-from jaxme.run.weights import make_workers, run_all
+from jaxme.run.weights import Workers, make_workers, run_all
 from jaxme.run.workers import Job
 
 if TYPE_CHECKING:
     from distributed import Client
+
+
+class Discriminated(NamedTuple):
+    columns: Arrays  # with a row for every event that was read
+    weight: np.ndarray  # of the selected ones
+    warnings: list[str]
+
+
+def run_discriminants(
+    job: Job, source: EventSource, given: tuple[float, float], workers: Workers
+) -> Discriminated:
+    """``given`` is (mt, kjes)."""
+    hypothesis, config = check_hypothesis(job.theory, *given), job.theory.config
+    events, selected, flow = read_with_mask(source, config)
+    names, warnings = [process.name for process in job.theory.processes], list(flow.warnings)
+    keys = [key for name in names for key in (f"log_{name}", f"{name}_error")]
+    columns = {key: np.full(len(selected), np.nan) for key in keys}
+    if events is not None:
+        job, header = job_at(job, len(events), *hypothesis, workers)
+        # Single events matter here, so no density is left rough because another outweighs it.
+        job = replace(job, sigma=None)
+        found = join_columns([chunk.columns for chunk in run_all(job, events, workers)])
+        weights = from_columns(header, found | labels_of(events))
+        for name in names:
+            columns[f"log_{name}"][selected] = log_probability(weights, name).ravel()
+            columns[f"{name}_error"][selected] = found[f"{name}_error"]
+        pairs = zip(*np.unique(weights.status, return_counts=True), strict=True)
+        warnings += [f"{n} event(s) have status '{s}'" for s, n in pairs if s != "ok"]
+    if config.background.enabled:
+        with np.errstate(invalid="ignore"):
+            columns["log_ratio"] = columns["log_signal"] - columns["log_background"]
+    weight = np.zeros(0) if events is None else events.weight
+    return Discriminated({"selected": selected, **columns}, weight, warnings)
 
 
 def discriminants(
@@ -28,7 +62,7 @@ def discriminants(
     *,
     mt: float = 172.5,
     kjes: float = 1.0,
-    processes: Sequence[Process] = (),
+    processes: Sequence[Process | Reaction] = (),
     jobs: int = 1,
     client: "Client | None" = None,
     device: str | None = None,
@@ -55,26 +89,7 @@ def discriminants(
     bound = load_theory(
         config, theory, {} if parameters is None else parameters, processes=processes
     )
-    hypothesis = check_hypothesis(bound, mt, kjes)
-    workers = make_workers(jobs, client, None)
-    events, selected, flow = read_with_mask(source, bound.config)
-    log_warnings(flow.warnings)
-    names = [process.name for process in bound.processes]
-    keys = [key for name in names for key in (f"log_{name}", f"{name}_error")]
-    columns = {key: np.full(len(selected), np.nan) for key in keys}
-    if events is not None:
-        job, header = job_at(Job(bound, device=device), len(events), *hypothesis, workers)
-        # Single events matter here, so no density is left rough because another outweighs it.
-        job = replace(job, sigma=None)
-        found = join_columns([chunk.columns for chunk in run_all(job, events, workers)])
-        weights = from_columns(header, found | labels_of(events))
-        for name in names:
-            columns[f"log_{name}"][selected] = log_probability(weights, name).ravel()
-            columns[f"{name}_error"][selected] = found[f"{name}_error"]
-        statuses, counts = np.unique(weights.status, return_counts=True)
-        pairs = zip(statuses, counts, strict=True)
-        log_warnings([f"{n} event(s) have status '{s}'" for s, n in pairs if s != "ok"])
-    if bound.config.background.enabled:
-        with np.errstate(invalid="ignore"):
-            columns["log_ratio"] = columns["log_signal"] - columns["log_background"]
-    return shaped_like(source, {"selected": selected, **columns})
+    job, workers = Job(bound, device=device), make_workers(jobs, client, None)
+    found = run_discriminants(job, source, (mt, kjes), workers)
+    log_warnings(found.warnings)
+    return shaped_like(source, found.columns)

@@ -19,6 +19,7 @@ from jaxme.inference.effective import effective_size
 from jaxme.io import events as readers
 from jaxme.io.config import load_config
 from jaxme.io.events.sources import EventSource
+from jaxme.processes.production import require_pair_jets
 from jaxme.reactions.presets import shipped_processes
 from jaxme.run.devices import on_device, with_float64
 from jaxme.run.weights import Workers, weights_in_memory
@@ -71,6 +72,7 @@ def learn_detector(
     held_out: float = HELD_OUT,
 ) -> Learned:
     """``fit_detector`` for selected events."""
+    require_pair_jets(config, "learning a detector from top pairs", "Set that afterwards")
     events, warnings = of_topology(events, config)
     share = min(require_number("held_out", held_out, 0, 0.5), _MOST_HELD_OUT / len(events))
     is_held = uniform(origins(events)) < share

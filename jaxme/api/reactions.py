@@ -16,6 +16,8 @@ from jaxme.io.madgraph.trees import text_of_process
 from jaxme.processes import reaction
 from jaxme.reactions.top_pairs import TopPairSquare
 
+Square = MatrixElements | TopPairSquare | FolderSquare
+
 
 @contextmanager
 def _about(given: MatrixElements) -> Iterator[None]:
@@ -52,15 +54,10 @@ class Reaction(reaction.Reaction):
     <Reaction single_top: top, forward>
     """
 
-    def __init__(
-        self, name: str, final: Branches, matrix_element: MatrixElements | TopPairSquare
-    ) -> None:
+    def __init__(self, name: str, final: Branches, matrix_element: Square) -> None:
         require_type("name", name, str, "text")
-        kinds, wanted = (
-            MatrixElements | TopPairSquare | FolderSquare,
-            "a folder's, or a TopPairSquare",
-        )
-        require_type("matrix_element", matrix_element, kinds, wanted)
+        wanted = "from jaxme.from_madgraph, or a TopPairSquare"
+        require_type("matrix_element", matrix_element, Square, wanted)
         chain = Chain(final)
         if isinstance(matrix_element, MatrixElements):
             super().__init__(name, final, _square_of(matrix_element, chain, name))
@@ -72,6 +69,8 @@ class Reaction(reaction.Reaction):
                 "in a Reaction, a TopPairSquare takes no factor, and needs TOP_LEP with TOP_HAD or "
                 "with another TOP_LEP. For a factor, give it as the theory's matrix_element_fn"
             )
+        if isinstance(matrix_element, FolderSquare) and matrix_element.chain != chain:
+            raise InputError("matrix_element is another reaction's. Give jaxme.from_madgraph's")
         super().__init__(name, final, matrix_element)
 
     def __repr__(self) -> str:

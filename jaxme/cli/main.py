@@ -11,6 +11,7 @@ import click
 from jaxme._version import __version__
 from jaxme.cli.analysing import analyse, init
 from jaxme.cli.checking import check
+from jaxme.cli.discriminating import discriminants
 from jaxme.cli.measuring import demo, fit, measure, weights
 from jaxme.cli.preparing import calibrate, fit_detector, generate, select
 from jaxme.cli.progress import show_stage
@@ -29,6 +30,7 @@ _COMMANDS = (
     weights,
     fit,
     reconstruct,
+    discriminants,
     generate,
     simulate,
     fit_detector,

@@ -81,6 +81,12 @@ reading = _group(
         help="Multiply the jets by K before the cuts.",
     ),
 )
+hypothesis = _group(
+    click.option(
+        "--mt", type=float, default=172.5, show_default=True, help="The top mass to assume."
+    ),
+    click.option("--kjes", type=float, default=1.0, show_default=True, help="The scale to assume."),
+)
 effort = _group(
     theory,
     click.option(

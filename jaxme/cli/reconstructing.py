@@ -13,8 +13,7 @@ from jaxme.cli import support
 @opt.sources
 @opt.output("The table, .csv or .parquet.")
 @opt.reading
-@click.option("--mt", type=float, default=172.5, show_default=True, help="The top mass to assume.")
-@click.option("--kjes", type=float, default=1.0, show_default=True, help="The scale to assume.")
+@opt.hypothesis
 @click.option(
     "--signal-fraction",
     type=float,

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -154,8 +154,11 @@ def say(text: str) -> None:
     logging.getLogger("jaxme").info("%s", text)
 
 
-def report(options: dict[str, Any], text: str, data: dict[str, Any]) -> None:
-    """Print the outcome to standard output, and its warnings to standard error."""
+def report(
+    options: dict[str, Any], text: str, data: dict[str, Any], logged: Sequence[str] = ()
+) -> None:
+    """Print the outcome to standard output, and warnings not yet ``logged`` to standard error."""
     for warning in data.get("warnings", ()):
         click.echo(f"warning: {warning}", err=True)
+    data = data | {"warnings": [*logged, *data["warnings"]]} if logged else data
     click.echo(json.dumps(data) if options["as_json"] else text)

@@ -29,6 +29,7 @@ from jaxme.settings.integration import Grid
 Rows = Sequence[Mapping[str, float]]
 #: These parameters move the points with the top's pole, so each value costs a whole integrand.
 _MOVING = {"delta_mt", "top_width"}
+_OWN_BACKGROUND = "Give the theory a background of its own, or switch the background off"
 
 
 class Request(NamedTuple):
@@ -153,12 +154,11 @@ def unread_jets(config: Config) -> tuple[str, ...]:
     return () if drawn else ("selection.max_jets", "selection.extra_jets")
 
 
-def require_pair_jets(config: Config, name: str) -> None:
-    """For a shipped background, which has as many partons as a top pair."""
+def require_pair_jets(config: Config, what: str, remedy: str = _OWN_BACKGROUND) -> None:
+    """For what needs a jet for each quark of a top pair, and no more."""
     if (cuts := config.selection).has_own_min_jets:
         raise InputError(
-            f"{name} needs selection.min_jets = {cuts.pair_quarks}, and not {cuts.least_jets}. "
-            "Give the theory a background of its own, or switch the background off"
+            f"{what} needs selection.min_jets = {cuts.pair_quarks}, not {cuts.least_jets}. {remedy}"
         )
 
 

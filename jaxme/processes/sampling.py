@@ -121,6 +121,9 @@ class Sampling:
     #: The default effort's pilots after the first block, with a network and without
     pilots: tuple[Pilot, ...] = ()
     adapting: tuple[Pilot, ...] = (Pilot(256, 30), Pilot(768), Pilot(3072), Pilot(12288))
+    #: The pilots for a precision without a network, and the share of it that a plan aims at
+    thorough: tuple[Pilot, ...] = _THOROUGH_ADAPTING
+    margin: float = 1.0
     #: Where the points follow a top's pole their weights hardly change, and fewer may do.
     moving_thinning: int = _THINNING
     #: Gives the slots by lot, from the share with which one is certain to take part
@@ -149,9 +152,9 @@ class Sampling:
         settings = model.config.integration
         learned = self.network is not None
         effort = Effort(
-            settings.precision,
+            settings.precision * (1 if settings.by_influence else self.margin),
             settings.max_points,
-            pilots=_THOROUGH if learned else _THOROUGH_ADAPTING,
+            pilots=_THOROUGH if learned else self.thorough,
         )
         if settings.by_influence:
             gain = self.gain if learned else self.adapting_gain

@@ -22,7 +22,7 @@ from jaxme.engine.problem import Slots
 from jaxme.processes.declared import Declared
 
 #: The guess is flattened by this power, since one that is too low costs far more than the reverse.
-_CAUTION = 0.8
+_CAUTION = 0.45
 #: Jets are measured about this far below their quarks.
 _RESPONSE = 0.92
 #: In ln m: a peak's width, and the height of what lies under it
@@ -31,7 +31,7 @@ _WIDTH, _FLOOR = 0.16, 0.03
 _USUAL_PT, _LOST_ODDS = 60.0, 0.15
 
 
-def _squared_mass(energies: list[Any], directions: list[Any]) -> np.ndarray:
+def _squared_mass(energies: list[Any], directions: list[Any]) -> Any:
     pairs = combinations(zip(energies, directions, strict=True), 2)
     return sum(a * b * ((n - m) ** 2).sum(axis=1) for (a, n), (b, m) in pairs) + 1.0
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from jaxme.detector.responses import response_of
+from jaxme.engine.problem import Pilot
 from jaxme.processes.declared import Declared, declared
 from jaxme.processes.production import Production
 from jaxme.processes.reaction import Reaction
@@ -20,8 +21,10 @@ _SHIPPED = {
     LEPTON_JETS: (top_pairs.LEPTON_JETS, top_pairs.LEPTON_JETS_V2, W_JETS),
     DILEPTON: (top_pairs.DILEPTON, top_pairs.DILEPTON_V2, Z_JETS),
 }
-#: For any other tree
-_GENERAL = Sampling(lottery_fn=drawn_by_masses)
+#: For any other tree. It has many assignments, so its pilots are few, and see less of the tails.
+_GENERAL = Sampling(
+    thorough=(Pilot(512, 10), Pilot(1536), Pilot(4096)), margin=0.6, lottery_fn=drawn_by_masses
+)
 
 
 def shipped_processes(config: Config) -> tuple[Declared, Production]:

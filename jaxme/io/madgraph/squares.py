@@ -47,7 +47,7 @@ class FolderSquare:
     """It is ``Described``. The poles of the chain's resonances replace those of the card."""
 
     def __init__(self, folder: Folder, chain: Chain, processes: Sequence[Process]) -> None:
-        self._card, self._chain, first = folder.card, chain, processes[0]
+        self._card, self.chain, first = folder.card, chain, processes[0]
         self._terms = terms_of(processes, chain)
         self._card_shapes = {p: first.source.shape_fn(first.nodes[p]) for p in chain.resonances}
         self._written = [path for path in chain.resonances if first.nodes[path].is_written]
@@ -88,7 +88,7 @@ class FolderSquare:
             variables = self._card.variables(self._variables, self._card.changes({}, 170.0))
         found = []
         for name, by_charge in self._terms.states:
-            values = values_of_term(self._terms.by_name[name], self._chain, variables)
+            values = values_of_term(self._terms.by_name[name], self.chain, variables)
             found.append(
                 [values * sum(2 + math.sin(a + 13 * b) for a, b in own) for own in by_charge]
             )
@@ -100,7 +100,7 @@ class FolderSquare:
 
     def _is_resolved(self, decay: Decay, mt: Array) -> Any:
         """A top that is on its pole with such partons radiates in its decay, as no tree has it."""
-        free, tops = decay.of(self._free), [decay.total(self._chain, p) for p in self._chain.tops]
+        free, tops = decay.of(self._free), [decay.total(self.chain, p) for p in self.chain.tops]
         squares = [p.x**2 + p.y**2 for p in free] + [2 * dot(*two) for two in combinations(free, 2)]
         passed = [each > SOFTEST**2 for each in squares]
         for top, count in product(tops, range(1, 1 + len(free))):

@@ -140,7 +140,8 @@ def matched(
 
     Of like decays, the lighter goes to the lighter. ``mass_fn`` takes a node or a ``Resonance``.
     """
-    paths, found = chain.children(under), {}
+    paths = chain.children(under)
+    found: dict[str, Node] = {}
 
     def of_path(path: str) -> tuple[list[str], float]:
         node = chain.nodes[path]
