@@ -154,6 +154,7 @@ def smeared(particles, rng):
     tagged = rng.random(code.shape) < np.where(abs(code) == 5, 0.7, 0.05)
     missing = -np.where(is_jet | is_lepton, pt * np.exp(1j * phi), 0).sum(axis=1)
     table = {"lepton_id": code[is_lepton], "met_pt": abs(missing), "met_phi": np.angle(missing)}
+    table["event"] = np.arange(len(code))
     for part, values in {"pt": pt, "eta": eta, "phi": phi, "btag": tagged}.items():
         table |= {f"lepton_{part}": values[is_lepton]} if part != "btag" else {}
         jets = values[is_jet].reshape(len(code), -1)
@@ -162,7 +163,10 @@ def smeared(particles, rng):
 
 
 def closure(options):
-    """MadEvent's events have m_t = 173 GeV and M_H = 125 GeV. Each is smeared several times."""
+    """MadEvent's events have m_t = 173 GeV and M_H = 125 GeV. Each is smeared several times.
+
+    So the fit's error is by the jackknife, over 40 groups that share none of those events.
+    """
     higgs = jaxme.Parameter("MH", 125, 113, 137)
     cases = {
         "single_top": ("single_top_whole", TWO_JETS, 173.0, [], {"mt": [161, 185, 1]}, "mt", 6),
@@ -183,15 +187,16 @@ def closure(options):
         theory = jaxme.Theory(signal=reaction_of(options, folder), parameters=parameters)
         weights = jaxme.compute_weights(table, config, theory=theory, max_events=options.events)
         fixed = {"kjes": 1.0} | ({"mt": 173.0} if parameters else {})
-        whole = jaxme.fit(weights, fixed=fixed)
-        own = whole.parameters.get(fitted, {"value": whole.mt, "error": whole.mt_error})
+        groups = weights.event % len(particles) % 40
+        fits = [jaxme.fit(weights, fixed=fixed)]
+        fits += [jaxme.fit(weights[groups != left_out], fixed=fixed) for left_out in range(40)]
+        values = [each.parameters[fitted]["value"] if parameters else each.mt for each in fits]
         ensemble = jaxme.pseudo_experiments(weights, size=100, experiments=3000, fixed=fixed)
         place = ensemble.names.index(fitted)
         numbers[name] = {
             "events": len(weights),
-            fitted: [own["value"], own["error"]],
+            fitted: [values[0], np.std(values[1:]) * math.sqrt(39)],
             "pull_width": [ensemble.pull_width[place], ensemble.pull_width_error[place]],
-            "warnings": whole.warnings,
         }
     return numbers
 

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import tarfile
+import tempfile
 from functools import cache
 from pathlib import Path
 
@@ -35,6 +36,26 @@ def unpacked(archive, folder):
     with tarfile.open(archive) as file:
         file.extractall(folder, filter="data")
     return folder / archive.name.removesuffix(".tar.gz")
+
+
+_UNPACKED = tempfile.TemporaryDirectory(prefix="jaxme-folders-")
+
+
+@cache
+def folder(name):
+    """One of MadGraph's, which must not be edited."""
+    return unpacked(DATA / "madgraph" / f"{name}.tar.gz", Path(_UNPACKED.name))
+
+
+@cache
+def reaction(name):
+    return jaxme.Reaction.from_madgraph(folder(name))
+
+
+def jets_config(own, preset="lhc", background=False, **cuts):
+    """With one jet for each of a reaction's quarks."""
+    jets = dict.fromkeys(("min_jets", "max_jets"), len(own.chain.quarks))
+    return jaxme.load_config(preset, selection=jets | cuts, background={"enabled": background})
 
 
 def cli(*arguments, cwd=None, status=0, **options):

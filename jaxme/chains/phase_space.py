@@ -13,8 +13,10 @@ from jaxme.chains.virtualities import Given, shape_of
 from jaxme.physics.vectors import FourVector, Plane, boost
 from jaxme.qmc.maps import apply_map, centres, make_map
 
-#: About the median pT of a quark from no resonance, in GeV, and that of a resonance over its mass
-_QUARK_PT, _PT_PER_MASS = 45.0, 0.7
+#: The a of ``_several``: for a quark from no resonance, in GeV, and for a resonance over its mass
+_QUARK_PT, _PT_PER_MASS = 35.0, 0.4
+#: About the median mass of two b quarks from no resonance, in GeV
+_PAIR_MASS = 60.0
 
 
 @cache
@@ -35,7 +37,7 @@ def _resonance(mass: Any, width: Any, u: Array) -> tuple[Array, Array]:
 
 
 def two_body(
-    parent: FourVector, s: Array, first: Any, second: Any, u: Array
+    parent: FourVector, s: Array, first: Any, second: Any, u: Any
 ) -> tuple[FourVector, FourVector, Array]:
     """An isotropic decay to squared masses ``first`` and ``second``, and pi p / M."""
     mass = jnp.sqrt(s)
@@ -58,7 +60,9 @@ def volume_unit(chain: Chain) -> float:
     return 1e5 ** max(len(chain.legs()) - 6, 0)
 
 
-def _pair(energy: float, squares: list[Any], q: Plane, u: Array) -> tuple[list[FourVector], Array]:
+def _pair(
+    energy: float, squares: list[Any], q: Plane, u: list[Array]
+) -> tuple[list[FourVector], Array]:
     """Two heavy particles, isotropic in their rest frame: (1/2) dshat dy x pi p / M."""
     threshold = sum(jnp.sqrt(abs(each)) for each in squares) ** 2
     reach = jnp.log(energy**2 / threshold)
@@ -72,28 +76,29 @@ def _pair(energy: float, squares: list[Any], q: Plane, u: Array) -> tuple[list[F
 
 
 def _several(
-    energy: float, poles: list[Any], squares: list[Any], q: Plane, u: Array
+    energy: float, poles: list[Any], squares: list[Any], q: Plane, u: list[Array]
 ) -> tuple[list[FourVector], Array]:
     """Any particles with these squared masses, each by d^3p / (2E) = d^2pT dy / 2.
 
-    A pT has the density a^2 / (pi (pT^2 + a^2)^2), and the first particle takes what is left of
-    ``q``. A rapidity is logistic about the mean of the earlier ones.
+    About its even share of ``q``, a pT has the density a / (2 pi (pT^2 + a^2)^1.5). The first
+    particle takes what is left. A rapidity is logistic about the mean of the earlier ones.
     """
     plane: list[Plane] = []
     volume: Any = 1.0
+    x, y = q[0] / len(poles), q[1] / len(poles)
     for number, pole in enumerate(poles[1:]):
         u_pt, u_phi = u[len(poles) + 2 * number :][:2]
-        usual = jnp.maximum(_PT_PER_MASS * pole, _QUARK_PT)
-        pt, phi = usual * jnp.sqrt(u_pt / (1 - u_pt)), 2 * math.pi * u_phi
-        plane.append((pt * jnp.cos(phi), pt * jnp.sin(phi)))
-        volume *= math.pi * (usual / (1 - u_pt)) ** 2
+        usual = jnp.sqrt(jnp.maximum(_PT_PER_MASS * pole, _QUARK_PT) ** 2 + x**2 + y**2)
+        pt, phi = usual * jnp.sqrt(u_pt * (2 - u_pt)) / (1 - u_pt), 2 * math.pi * u_phi
+        plane.append((x + pt * jnp.cos(phi), y + pt * jnp.sin(phi)))
+        volume *= 2 * math.pi * usual**2 / (1 - u_pt) ** 3
     plane.insert(0, (q[0] - sum(p[0] for p in plane), q[1] - sum(p[1] for p in plane)))
 
     reach = jnp.log(energy / (sum(poles) + _QUARK_PT * len(poles)) + 2)
     momenta = []
     rapidities: list[Array] = []
     for pole, square, (x, y), u_y in zip(poles, squares, plane, u, strict=False):
-        spread = 0.2 * reach + 0.3 * (pole == 0)  # A massless one is often forward.
+        spread = 0.23 * reach + 0.3 * (pole == 0)  # A massless one is often forward.
         centre = sum(rapidities) / len(rapidities) if rapidities else 0
         rapidities.append(jnp.clip(centre + spread * jnp.log(u_y / (1 - u_y)), -12, 12))
         transverse_mass, rise = jnp.sqrt(square + x**2 + y**2), jnp.exp(rapidities[-1])
@@ -101,6 +106,18 @@ def _several(
         momenta.append(FourVector(plus + minus, x, y, plus - minus))
         volume *= spread / (2 * u_y * (1 - u_y))
     return momenta, jnp.where(sum(p.e for p in momenta) < energy, volume, 0)
+
+
+def _b_pairs(chain: Chain) -> list[list[str]]:
+    """Those from no resonance. Most are a gluon's, and so are drawn as if they had one."""
+    pairs = [[chain.quarks[i], chain.quarks[j]] for i, j in chain.twins if chain.is_b[i]]
+    return [pair for pair in pairs if pair[0] in chain.children()]
+
+
+def _pair_mass(u: Array) -> tuple[Array, Array]:
+    """s = m^2 (u / (1 - u))^1.2, and ds/du."""
+    square = _PAIR_MASS**2 * (u / (1 - u)) ** 1.2
+    return square, 1.2 * square / (u * (1 - u))
 
 
 def draw_decay(
@@ -127,21 +144,28 @@ def draw_decay(
         allowed &= square > jnp.maximum(least_mass(path, s) ** 2, 1)
     s = {path: jnp.where(allowed, s[path], mass**2) for path, (mass, _) in shapes.items()}
 
-    used = 3 * len(first) - 2
+    numbers, into = iter(u_angles), {path: chain.children(path) for path in s}
+    squares, slopes = dict(s), [slope for _, slope in drawn.values()]
+    for pair in _b_pairs(chain):
+        name = " and ".join(pair)
+        first = [path for path in first if path not in pair] + [name]
+        squares[name], slope = _pair_mass(next(numbers))
+        into[name], slopes = pair, [*slopes, slope]
+
+    own = [next(numbers) for _ in range(3 * len(first) - 2)]
     if chain.is_top_pair:
-        made, volume = _pair(energy, [s[path] for path in first], q, u_angles[:used])
+        made, volume = _pair(energy, [s[path] for path in first], q, own)
     else:
         first = sorted(first, key=lambda path: -len(chain.legs(under=path)))
         poles = [shapes[path][0] if path in s else 0.0 for path in first]
-        made, volume = _several(energy, poles, [s.get(p, 0) for p in first], q, u_angles[:used])
+        made, volume = _several(energy, poles, [squares.get(path, 0) for path in first], q, own)
         volume *= 1 / volume_unit(chain)
     momenta = dict(zip(first, made, strict=True))
 
-    for number, parent in enumerate(sorted(s, key=lambda path: path.count("."))):
-        one, other = sorted(chain.children(parent), key=lambda path: path not in s)
-        squares = s[parent], s.get(one, 0), s.get(other, 0)
-        u = u_angles[used + 2 * number :][:2]
-        momenta[one], momenta[other], share = two_body(momenta.pop(parent), *squares, u)
+    for parent in sorted(into, key=lambda path: path.count(".")):
+        one, other = sorted(into[parent], key=lambda path: path not in s)
+        given = squares[parent], s.get(one, 0), s.get(other, 0), [next(numbers), next(numbers)]
+        momenta[one], momenta[other], share = two_body(momenta.pop(parent), *given)
         volume *= share
-    volume *= math.prod(slope for _, slope in drawn.values())
+    volume *= math.prod(slopes)
     return Decay(momenta, s), jnp.where(allowed, volume, 0)

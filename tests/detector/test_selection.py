@@ -129,3 +129,41 @@ def test_jets_on_top_of_the_lepton_name_the_setting():
     with pytest.raises(InputError, match="(?s)at most 4 jets +0 +6.*input.lepton_jet_radius"):
         read_events(table, Config())
     assert len(read_events(table, configured(input={"lepton_jet_radius": 0.4}))[0]) == 6
+
+
+def test_min_jets_moves_the_cut_and_the_jets_whose_tags_count():
+    import jaxme
+
+    one = {"lepton_pt": 40.0, "lepton_eta": 0.0, "lepton_phi": 3.0, "lepton_id": 11}
+    table = {
+        name: np.full(7, value) for name, value in (one | {"met_pt": 50.0, "met_phi": 0.0}).items()
+    }
+    for jet in range(6):
+        parts = {
+            "pt": 90.0 - jet,
+            "eta": 0.7 * jet - 1.5,
+            "phi": 0.0,
+            "btag": np.arange(7) == jet + 1,
+        }
+        table |= {
+            f"jet{jet + 1}_{k}": np.where(np.arange(7) > jet, v, np.nan) for k, v in parts.items()
+        }
+
+    def jets_of_the_selected(**cuts):
+        events, _ = jaxme.read_events(table, jaxme.load_config(selection={"max_jets": 6} | cuts))
+        return np.isfinite(events.jet_pt).sum(axis=1).tolist()
+
+    # Only the last jet of each event is tagged.
+    assert jets_of_the_selected(min_jets=2) == [2] and jets_of_the_selected(min_jets=6) == [6]
+    assert jets_of_the_selected(min_jets=5, extra_jets="sum") == [5, 6]
+    assert jets_of_the_selected(min_jets=0, min_tags=0, leading_jet_pt=0) == list(range(7))
+
+
+def test_min_jets_is_part_of_the_model_unless_it_is_the_usual_one():
+    import jaxme
+    from jaxme.settings import model_differences
+
+    usual, four, two = (jaxme.load_config(selection={"min_jets": n}) for n in ("auto", 4, 2))
+    assert not model_differences(usual, four) and model_differences(usual, two) == [
+        "selection.min_jets"
+    ]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import expit
-from support import DATA, DEMO
+from support import DATA, DEMO, reaction
 
 import jaxme
 from jaxme.api.models import load_theory
@@ -35,30 +35,39 @@ def test_a_two_body_decay_has_its_masses_and_its_volume(x64):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("preset", "lost"),
+    ("preset", "lost", "name"),
     [
-        ("tevatron", None),
-        ("tevatron-v2", 3),
-        ("tevatron-dilepton-v2", 1),
-        *(pytest.param("tevatron-v2", i, marks=pytest.mark.release) for i in (None, 0, 1)),
-        pytest.param("tevatron-dilepton", None, marks=pytest.mark.release),
+        ("tevatron", None, None),
+        ("tevatron-v2", 3, None),
+        ("tevatron-dilepton-v2", 1, None),
+        ("lhc-v2", 2, "thq"),
+        ("lhc-dilepton", None, "ww"),
+        *(pytest.param("tevatron-v2", i, None, marks=pytest.mark.release) for i in (None, 0, 1)),
+        pytest.param("tevatron-dilepton", None, None, marks=pytest.mark.release),
+        *(pytest.param("lhc-v2", i, "thq", marks=pytest.mark.release) for i in (None, 3)),
+        pytest.param("lhc", None, "wbb", marks=pytest.mark.release),
+        pytest.param("lhc-dilepton", None, "tw_dilepton", marks=pytest.mark.release),
     ],
 )
-def test_the_legs_meet_their_constraints_and_fill_their_phase_space(preset, lost, x64):
+def test_the_legs_meet_their_constraints_and_fill_their_phase_space(preset, lost, name, x64):
     """A leg with a direction has (E / 2) dE, and one without d^3p / (2E). Leptons are exact."""
-    theory = load_theory(jaxme.load_config(preset, detector={"leptons": {"smear": False}}))
+    config = jaxme.load_config(preset, detector={"leptons": {"smear": False}})
+    theory = load_theory(config, signal=name and reaction(name))
     signal, file = theory.processes[0], DATA / "dilepton_events.csv" if "di" in preset else DEMO
     events = jaxme.read_events(file, theory.config, max_events=1)[0]
     chain, data = signal.reaction.chain, signal.slots(theory.model, events).data
     model, tables = on_device(theory.model, signal.tabulate, [172.5], [1.0], float)
     names = [each.name for each in signal.variables(model, np.array([172.5]))]
-    x = jnp.array([0.37 if "lost" in n or "neutrino" in n else 0.02 for n in names])
-    idle = np.array(["lost" in name and lost is None for name in names])
+    every = names + [path for path, each in chain.resonances.items() if each.is_held]
+    x = jnp.array([0.37 if "lost" in n or "neutrino" in n else 0.02 for n in every])
+    idle = np.array(["lost" in n and lost is None for n in every])
     free = [*chain.legs("neutrino"), *([] if lost is None else [chain.quarks[lost]])]
 
     def solve(x, slot):
-        slot = signal.prepare(model, tables, slot)
-        scene = integrand.scene_of(signal.reaction.response(model), tables, slot, x[:, None])
+        """The mass of a Higgs that is held on its pole stands in for the variable that it lacks."""
+        slot, rows = signal.prepare(model, tables, slot), x[: len(names), None]
+        own = model.at({"MH": (125**2 + x[-1]) ** 0.5}) if len(x) > len(names) else model
+        scene = integrand.scene_of(signal.reaction.response(own), tables, slot, rows)
         decay, jacobians = jax.tree.map(jnp.squeeze, integrand.place(scene))
         legs = chain.legs("neutrino", "light", "b")
         parts = [c for n in legs for c in decay.momenta[n][slice(1, 4) if n in free else slice(1)]]

@@ -113,7 +113,8 @@ class FolderSquare:
     ) -> dict[str, Array]:
         """A resonance that all diagrams have gives 1 / ((s - M^2)^2 + M^2 Gamma^2).
 
-        Held on its pole, it gives the integral of that, pi / (M Gamma).
+        Held on its pole, it gives the integral of that, pi / (M Gamma). Far above it a decay chain
+        lacks diagrams, and can grow to a sixth of the cross section. So it is damped from 2 M on.
         """
         values = {name: model.values[name] for name in self.parameters if name in model.values}
         variables = self._card.variables(self._variables, self._card.changes(values, mt))
@@ -126,6 +127,8 @@ class FolderSquare:
                 factor *= LIFT * math.pi / (mass * self._card_shapes[path](values, mt)[1])
             else:
                 factor *= LIFT / (real**2 + imaginary**2) if path in self._written else LIFT
+            if not chain.is_top_pair:
+                factor /= 1 + (real / (2 * mass**2)) ** 4
         factor, is_resolved = pin((factor, self._is_resolved(decay, mt)))
 
         legs = _in_turns(chain, decay.momenta)

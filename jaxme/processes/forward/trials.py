@@ -23,6 +23,8 @@ from jaxme.processes.reaction import Reaction, parton_weight
 _BATCH = 2**14
 #: Batches allowed per event asked for
 _PATIENCE = 1.2
+#: Other trees than top pairs have rare, huge weights. So up to this share of events are copies.
+_REPEATED = 0.005
 
 
 def _sizes(reaction: Reaction, model: Model) -> list[int]:
@@ -94,4 +96,7 @@ def generate(
     reaction: Reaction, model: Model, count: int, mt: float, kjes: float, seed: int
 ) -> Events:
     trials = weighted_trials(reaction, model, mt, kjes, seed)
-    return unweighted(model.config, trials, count, _PATIENCE, f"{reaction.name} of mass {mt:g} GeV")
+    what = f"{reaction.name} at m_t = {mt:g} GeV"
+    if reaction.chain.is_top_pair:
+        return unweighted(model.config, trials, count, _PATIENCE, what)
+    return unweighted(model.config, trials, count, 10 * _PATIENCE, what, _REPEATED)
