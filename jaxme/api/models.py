@@ -75,7 +75,7 @@ class Theory:
             fine = bool(plain) and process.name not in names
             require(fine, "a process's name", process.name, allowed)
             names.append(process.name)
-        square = getattr(self.signal, "matrix_element", self.signal)
+        square = self.signal.matrix_element if isinstance(self.signal, Reaction) else self.signal
         if self.matrix_element_fn is not None and not isinstance(square, TopPairSquare | None):
             raise InputError("matrix_element_fn is that of top pairs, which your signal replaces")
         object.__setattr__(self, "processes", tuple(sorted(further, key=lambda each: each.name)))

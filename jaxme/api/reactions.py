@@ -73,6 +73,9 @@ class Reaction(reaction.Reaction):
             raise InputError("matrix_element is another reaction's. Give jaxme.from_madgraph's")
         super().__init__(name, final, matrix_element)
 
+    # The fields that are compared elsewhere leave out the matrix element.
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
     def __repr__(self) -> str:
         return f"<Reaction {self.name}: {', '.join(self.chain.children())}>"
 

@@ -188,6 +188,16 @@ def test_a_tree_that_no_blocks_cover_is_refused(name, card, message):
         jaxme.Reaction.from_madgraph(folder(name), card=card)
 
 
+def test_two_resonances_with_like_decays_are_not_taken_for_one(tmp_path):
+    path = unpacked(DATA / "madgraph" / "thq.tar.gz", tmp_path)
+    (first,) = path.glob("SubProcesses/P*")
+    text = (first / "matrix.f").read_text().replace("d t h", "d t z").replace(": h >", ": z >")
+    first.with_name("P2").mkdir()
+    (first.with_name("P2") / "matrix.f").write_text(text)
+    with pytest.raises(jaxme.InputError, match=r"z\(b b~\) does not have the tree of .*h\(b b~\)"):
+        jaxme.Reaction.from_madgraph(path)
+
+
 def test_the_user_is_told_what_is_not_as_in_the_folder(caplog):
     with caplog.at_level(logging.WARNING, "jaxme"):
         jaxme.Reaction.from_madgraph(folder("wbb"))
@@ -204,6 +214,8 @@ def test_a_declared_tree_has_its_own_poles_and_must_be_the_folders(x64):
     assert 1e-4 < abs(ratio - 1).max() < 0.05 and "MH" not in own.matrix_element.parameters
     with pytest.raises(jaxme.InputError, match="does not have the tree of ttbb"):
         jaxme.Reaction("ttbb", TOPS | B_PAIR, me)
+    with pytest.raises(jaxme.InputError, match="top_had must have the mass 'mt'"):
+        jaxme.Reaction("tth", TOPS | {"higgs": higgs, "top_had": replace(TOP_HAD, mass=173)}, me)
     with pytest.raises(jaxme.InputError, match="top_lep needs a width"):
         jaxme.Reaction("tth", TOPS | {"higgs": higgs, "top_lep": replace(TOP_LEP, width=0)}, me)
 
@@ -240,6 +252,7 @@ def test_a_reaction_is_known_by_its_content():
         return theory, cache_name(theory.model, theory.processes[0])
 
     (first, key), (again, same) = bound("single_top"), bound("single_top")
+    assert len({reaction("single_top"), reaction("single_top_whole")}) == 2
     assert key == same and first.processes == again.processes and not differences(first, again)
     others = [
         bound("single_top_whole"),

@@ -42,8 +42,12 @@ def carried_by(recorded: Recorded, variables: Mapping[str, Any]) -> list[Places]
 
 
 def random_momenta(masses: Sequence[Any], size: float) -> list[FourVector]:
-    """``SAMPLES`` points at rest, of outgoing particles with momenta of about this size."""
-    parts = size * np.random.default_rng(1).normal(size=(len(masses), 3, SAMPLES))
+    """``SAMPLES`` points at rest, of outgoing particles with momenta of about this size.
+
+    Stored fingerprints depend on them, so they owe nothing to a library's generator.
+    """
+    numbers = np.arange(1, 1 + 3 * SAMPLES * len(masses)).reshape(-1, 3, SAMPLES)
+    parts = 1.5 * size * np.sin(numbers**2)
     pairs = zip(parts - parts.mean(axis=0), masses, strict=True)
     return [FourVector(np.sqrt((p**2).sum(axis=0) + mass**2), *p) for p, mass in pairs]
 

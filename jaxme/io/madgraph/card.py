@@ -27,17 +27,19 @@ class FollowingWidth:
 
 
 class Card:
-    """Attributes:
-    nominal: Every parameter's value. The top's are those at ``top_mass``.
-    top_mass: The file's own, or None if no top follows the grid.
-    followers: The places of the parameters that follow m_t.
+    """The parameters, and the model's variables that follow from them.
+
+    Attributes:
+        nominal: Every parameter's value. The top's are those at ``top_mass``.
+        top_mass: The file's own, or 0 if no top follows the grid.
+        followers: The places of the parameters that follow m_t.
     """
 
     def __init__(
         self, model: Model, nominal: Mapping[str, float], given: Collection[str], has_top: bool
     ) -> None:
         self.model, self.nominal = model, dict(nominal)
-        self.top_mass: float | None = None
+        self.top_mass = 0.0
         self.followers: list[str] = []
         if has_top and TOP_MASS not in model.entries:
             raise InputError("its card has no mass for the top")
@@ -50,26 +52,25 @@ class Card:
 
     def changes(self, values: Mapping[str, Any], mt: Any) -> dict[str, Any]:
         """The parameters that differ from their nominal values."""
-        found = {}
+        found = {name: value for name, value in values.items() if name in self.nominal}
         for place in self.followers:
-            name, assumed = self.model.entries[place], self.top_mass or 0.0
-            found[name] = self.nominal[name] * mt / assumed
-            if place == TOP_WIDTH:
-                found[name] = FollowingWidth(assumed, self.nominal[name])(Physics(), mt)
-        axis = self.model.entries[TOP_MASS] if self.followers else None
-        return found | {
-            name: values[name] for name in values if name in self.nominal.keys() - {axis}
-        }
+            name = self.model.entries[place]
+            if place == TOP_MASS:
+                found[name] = mt
+            elif place == TOP_WIDTH:
+                width_fn = FollowingWidth(self.top_mass, self.nominal[name])
+                found.setdefault(name, width_fn(Physics(), mt))
+            else:
+                found.setdefault(name, self.nominal[name] * mt / self.top_mass)
+        return found
 
     def _look_up(self, names: Collection[str]) -> None:
         if new := [name for name in names if name not in self._known]:
             with jax.enable_x64(True), jax.ensure_compile_time_eval():
                 found = values_of(self.model, new, self.nominal)
                 for name in new:
-                    self._known[name] = (
-                        np.asarray(found[name]).item(),
-                        parameters_of(self.model, name),
-                    )
+                    value = np.asarray(found[name]).item()
+                    self._known[name] = value, parameters_of(self.model, name)
 
     def read_by(self, names: Collection[str]) -> set[str]:
         """The parameters that these variables follow from."""

@@ -14,6 +14,7 @@ from jaxme.io.madgraph.model import Model
 from jaxme.io.madgraph.particles import Flavours, name_of
 from jaxme.io.madgraph.recording import Recorded, record
 from jaxme.io.madgraph.trees import TOP, Node, branches_of, matched, nodes_of, text_of_process
+from jaxme.settings.physics import Physics
 
 #: A boson of two quarks whose width is below this share of its mass is held on its pole.
 _NARROW = 1e-3
@@ -120,12 +121,14 @@ class Process:
     flavours: Flavours
     nodes: dict[str, Node]
 
+    def is_like(self, other: "Process") -> bool:
+        """Whether the same resonances decay in both."""
+        pairs = ((node, other.nodes[path]) for path, node in self.nodes.items() if node.daughters)
+        return all((abs(a.pdg), a.is_written) == (abs(b.pdg), b.is_written) for a, b in pairs)
+
 
 class Folder:
-    """Attributes:
-    card: With a massless b.
-    notes: What the user is told.
-    """
+    """Its subprocesses with a massless b. ``notes`` are what the user is told."""
 
     def __init__(
         self,
@@ -168,18 +171,22 @@ class Folder:
             for flavours in source.flavours:
                 nodes = source.nodes(flavours)
                 places = matched(chain, nodes, partial(self._mass, source))
-                if places is None:
+                own = Process(source, flavours, places or {})
+                if places is None or (found and not own.is_like(found[0])):
                     text = text_of_process(flavours, self.card.model.particles)
                     raise InputError(
                         f"{text} does not have the tree of {wanted}. The processes of a reaction "
                         "must agree in their decays, and in which quarks are b quarks"
                     )
-                found.append(Process(source, flavours, places))
+                found.append(own)
             source.check_diagrams(nodes)
+        for path in chain.resonances:
+            if (path in chain.tops) != (abs(found[0].nodes[path].pdg) == TOP):
+                raise InputError(f"{path} must have the mass 'mt' if it is a top, and only then")
         return found
 
     def _mass(self, source: Source, node: Node | Resonance) -> float:
         if isinstance(node, Node):
             return source.pole(node)[0]
-        usual = {"mt": self.card.top_mass or 0.0, "w_mass": 80.4}
+        usual = {"mt": self.card.top_mass, "w_mass": Physics.w_mass}
         return usual[node.mass] if isinstance(node.mass, str) else node.mass

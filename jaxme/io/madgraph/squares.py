@@ -60,13 +60,10 @@ class FolderSquare:
             self._free = []
 
         # The mass and the width of a resonance that the user declared are no longer the card's.
-        declared = [
-            p for p, each in chain.resonances.items() if not isinstance(each, MovingResonance)
-        ]
-        places = (
-            f"{kind} {abs(first.nodes[p].pdg)}" for p in declared for kind in ("mass", "decay")
-        )
-        fixed = folder.fixed | {self._card.model.entries.get(place) for place in places}
+        fixed = set(folder.fixed)
+        for path, kind in product(chain.resonances, ("mass", "decay")):
+            if not isinstance(chain.resonances[path], MovingResonance):
+                fixed.add(self._card.model.entries.get(f"{kind} {abs(first.nodes[path].pdg)}", ""))
         self.parameters = sorted(self._card.read_by(self._variables) - fixed)
 
     def initial_states(self, physics: Physics) -> InitialStates:
@@ -89,9 +86,8 @@ class FolderSquare:
         found = []
         for name, by_charge in self._terms.states:
             values = values_of_term(self._terms.by_name[name], self.chain, variables)
-            found.append(
-                [values * sum(2 + math.sin(a + 13 * b) for a, b in own) for own in by_charge]
-            )
+            densities = [sum(2 + math.sin(a + 13 * b) for a, b in own) for own in by_charge]
+            found.append(np.outer(densities, values))
         return np.sum(found, axis=0)
 
     def numbers(self, values: Mapping[str, Any]) -> list[Any]:
