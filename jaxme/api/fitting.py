@@ -45,8 +45,8 @@ CalibrationSource = Calibration | str | PathLike[str] | None
 Fixed = Mapping[str, float] | None
 Priors = Mapping[str, tuple[float, float]] | None
 _SCALE_ASSUMED = (
-    "dilepton events do not measure k_JES, so it was fixed at 1 and its uncertainty is not in the "
-    "error. Give --kjes-prior MEAN WIDTH or --fix-kjes K"
+    "without a hadronic W, k_JES is not measured. It was fixed at 1 and its uncertainty is not in "
+    "the error. Give --kjes-prior MEAN WIDTH or --fix-kjes K"
 )
 
 

@@ -87,7 +87,7 @@ def check_scale(calibration: Calibration, constraints: Constraints) -> None:
         return
     if "kjes" not in constraints.fixed and constraints.priors["kjes"][1] == np.inf:
         raise InputError(
-            "a calibrated dilepton fit does not measure k_JES: fix it, or give a prior"
+            "without a hadronic W a calibrated fit does not measure k_JES: fix it, or give a prior"
         )
     known = {k for response in calibration.channels.values() for k in response.truth[:, 1]}
     if len(known) == 1 and constraints.fixed.get("kjes") not in known:

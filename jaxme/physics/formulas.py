@@ -112,7 +112,8 @@ def shortened(formula: Formula, samples: np.ndarray) -> Formula:
 
     A row that is 0 at all of them is left out, and one in proportion to an earlier row is replaced
     by that. So this finds all that follows from the Dirac equation, from conserved momentum, or
-    from an input being constant, without being told of them.
+    from an input being constant, without being told of them. The inputs must be analytic in what
+    was drawn: with a branch, a row could vanish at a few samples by chance.
     """
     recorder, values = Recorder(formula.inputs), dict(enumerate([0 * samples[0] + 1, *samples]))
     known: dict[int, Number] = {}

@@ -40,14 +40,24 @@ def fermion_rows(p: Sequence[Any], mass: Any) -> list[Array]:
     return [large * each for each in chi] + [mass / large * each for each in chi]
 
 
-def massless_rows(p: Sequence[Any]) -> list[Any]:
-    """The same for a massless one that is not along -z: (E + z, x + i y) / sqrt(E + z).
+def off_axis_rows(p: Sequence[Any], mass: Any, is_vector: bool) -> list[Any]:
+    """The rows of a fermion or a massless vector that is not along the beams. ``mass`` may be None.
 
-    Its first number is real, which spares a quarter of the products that it enters.
+    They are one analytic function for all directions, as ``formulas.shortened`` needs, and one of
+    them is always 0. Without a mass, a fermion's are (E + z, x + i y) / sqrt(E + z).
     """
     e, x, y, z = p
-    root = jnp.sqrt(jnp.where(z > 0, e + z, (x**2 + y**2) / (e + abs(z))) + 1e-12)
-    return [root, 0.0, x / root, y / root]
+    across = x**2 + y**2 + 1e-20
+    if is_vector:
+        pt = jnp.sqrt(across)
+        return [z / e * x / pt, z / e * y / pt, -pt / e, -y / pt, x / pt, 0.0]
+    size = e if mass is None else jnp.sqrt(across + z**2)
+    root = jnp.sqrt(jnp.where(z > 0, size + z, across / (size + abs(z))))
+    parts = [root, 0.0, x / root, y / root]
+    if mass is None:
+        return parts
+    factors = jnp.sqrt((e + size) / (2 * size)), mass / jnp.sqrt((e + size) * 2 * size)
+    return [factor * each for factor in factors for each in parts]
 
 
 def beam_rows(energy: Any, sign: int, is_vector: bool) -> list[Any]:

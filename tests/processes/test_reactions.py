@@ -144,6 +144,27 @@ def test_top_pairs_are_the_sum_of_their_processes_over_both_light_quarks(charge,
     np.testing.assert_allclose(by_the_kernel(own, decay, model, 173, charge), expected, rtol=1e-9)
 
 
+@pytest.mark.parametrize("name", ["wg", "wbb", "thq", "tw_dilepton"])
+def test_a_shortened_square_is_the_whole_one_in_all_directions(name):
+    own, me = (
+        reaction(name),
+        jaxme.from_madgraph(folder(name), card={"MB": 0} if name in ("wbb", "thq") else {}),
+    )
+    source = me.for_reactions.sources[0]
+    parts = 70 * np.random.default_rng(5).normal(size=(len(own.chain.legs()), 3, 200))
+    outgoing = [FourVector(np.linalg.norm(p, axis=0), *p) for p in parts - parts.mean(axis=0)]
+    half = add(*outgoing).e / 2
+    beams = [FourVector(half, 0 * half, 0 * half, sign * half) for sign in (1, -1)]
+    variables = source.card.variables(source.recorded.variables, {})
+    found = source.amplitude.on_host(outgoing, variables)
+    for places, constant in zip(source.carried, source.constants, strict=True):
+        if places in source.amplitude.common:
+            total = add(*(outgoing[place - 2] for place in places))
+            found /= abs(dot(total, total) + constant) ** 2
+    expected = me(source.flavours[0].pdg, np.moveaxis([*beams, *outgoing], -1, 0))
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
 @pytest.mark.parametrize(("card", "yukawa"), [({}, 180.0), ({"ymt": 150}, 150.0)])
 def test_a_higgs_is_integrated_over_its_pole_and_the_yukawa_follows_unless_given(card, yukawa, x64):
     own = jaxme.Reaction.from_madgraph(folder("tth_gg"), card={"WT": 1.6, **card})

@@ -1,7 +1,7 @@
 """One subprocess as kernels run it: at rest, with the virtualities of its resonances given.
 
-Float32 could not recover those from the momenta. The beams lie along z, and most legs are
-massless, which ``physics.formulas.shortened`` turns into a third of the terms.
+Float32 could not recover those from the momenta. The beams lie along z, and the legs are fermions
+or gluons, which ``physics.formulas.shortened`` turns into a third of the terms.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxme.io.madgraph.folder import SCALAR, VECTOR
-from jaxme.io.madgraph.recording import Recorded, inputs_of, leg_rows, reciprocal
+from jaxme.io.madgraph.folder import VECTOR
+from jaxme.io.madgraph.recording import Recorded, inputs_of, reciprocal
 from jaxme.physics import helicity
 from jaxme.physics.formulas import shortened
 from jaxme.physics.vectors import FourVector
@@ -91,8 +91,8 @@ class Amplitude:
         momenta = [(energy, 0.0, 0.0, energy), (energy, 0.0, 0.0, -energy), *outgoing]
         by_leg = [helicity.beam_rows(energy, 1 - 2 * i, legs[i].kind == VECTOR) for i in range(2)]
         for leg, p in zip(legs[2:], outgoing, strict=True):
-            is_simple = not leg.mass and leg.kind not in (VECTOR, SCALAR)
-            by_leg.append(helicity.massless_rows(p) if is_simple else leg_rows(leg, p, variables))
+            mass = variables[leg.mass] if leg.mass else None
+            by_leg.append(helicity.off_axis_rows(p, mass, leg.kind == VECTOR))
         rows = inputs_of(self.recorded, momenta, by_leg, variables)
         parts = self.recorded.denominators(rows)
         for places, real, imaginary in zip(self.carried, parts[::2], parts[1::2], strict=True):

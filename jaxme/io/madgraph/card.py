@@ -84,9 +84,9 @@ class Card:
         return {name: found[name] if name in moved else self._known[name][0] for name in names}
 
     def at_random(self, names: Collection[str], count: int) -> dict[str, np.ndarray]:
-        """At so many cards near this one. What is 0 in it is not 0 in them."""
+        """At so many cards near this one. What is 0 is not 0 in them, and no cosine exceeds 1."""
         rng = np.random.default_rng(0)
-        values = {k: (v or 0.7) * rng.uniform(0.97, 1.03, count) for k, v in self.nominal.items()}
+        values = {k: (v or 0.7) * rng.uniform(0.9, 1, count) for k, v in self.nominal.items()}
         with jax.enable_x64(True):
             found = values_of(self.model, names, values)
         return {name: np.broadcast_to(found[name], count) for name in names}

@@ -170,7 +170,7 @@ def record(subprocess: Subprocess, model: Model, zeros: Collection[str]) -> Reco
     return Recorded(known, subprocess.variables, *formulas)
 
 
-def leg_rows(leg: Leg, momentum: Sequence[Any], variables: Mapping[str, Any]) -> list[Any]:
+def _rows_of(leg: Leg, momentum: Sequence[Any], variables: Mapping[str, Any]) -> list[Any]:
     mass = variables[leg.mass] if leg.mass else 0.0
     if leg.kind == VECTOR:
         return helicity.vector_rows(momentum, mass, bool(leg.mass))
@@ -199,7 +199,7 @@ def reciprocal(real: Any, imaginary: Any) -> list[Any]:
 def square_of(recorded: Recorded, momenta: Array, variables: Mapping[str, Any]) -> Array:
     """``momenta`` is (particles, 4, points)."""
     vectors = [list(momentum) for momentum in momenta]
-    by_leg = [leg_rows(*pair, variables) for pair in zip(recorded.legs, vectors, strict=True)]
+    by_leg = [_rows_of(*pair, variables) for pair in zip(recorded.legs, vectors, strict=True)]
     inputs = inputs_of(recorded, vectors, by_leg, variables)
     parts = recorded.denominators(inputs)
     for real, imaginary in zip(parts[::2], parts[1::2], strict=True):
