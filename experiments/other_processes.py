@@ -169,8 +169,8 @@ def closure(options):
     """
     higgs = jaxme.Parameter("MH", 125, 113, 137)
     cases = {
-        "single_top": ("single_top_whole", TWO_JETS, 173.0, [], {"mt": [161, 185, 1]}, "mt", 6),
-        "tth": ("tth_whole", SIX_JETS, 235.5, [higgs], {"mt": [171, 175, 2]}, "MH", 3),
+        "single_top": ("single_top_whole", TWO_JETS, 173.0, [], {"mt": [161, 185, 1]}, "mt", 12),
+        "tth": ("tth_whole", SIX_JETS, 235.5, [higgs], {"mt": [171, 175, 2]}, "MH", 6),
     }
     numbers = {}
     for name, (folder, jets, scale, parameters, grid, fitted, times) in cases.items():
@@ -210,7 +210,7 @@ def best_b_pair(events):
     are_tagged = np.array([events.jet_btag[:, i] & events.jet_btag[:, j] for i, j in pairs])
     return {
         peak: -np.where(are_tagged, abs(masses - peak), np.inf).min(axis=0)
-        for peak in range(100, 130, 5)
+        for peak in range(100, 150, 5)
     }
 
 

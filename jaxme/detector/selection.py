@@ -208,7 +208,6 @@ def _sort_jets(raw: RawEvents, kept: np.ndarray, order: np.ndarray, least: int) 
     present = np.arange(width) < counts[:, None]
 
     def arrange(values: np.ndarray, fill: float = np.nan) -> np.ndarray:
-        values = np.pad(values, ((0, 0), (0, 1)))  # An input may have no column of jets.
         return np.where(present, np.take_along_axis(values, order, axis=1), fill)
 
     def optional(values: np.ndarray | None, fill: float = np.nan) -> np.ndarray | None:

@@ -101,7 +101,7 @@ def _check_held(config: Config, constraints: Constraints) -> None:
         raise InputError("a calibration leaves mt and kjes free; constrain them in the fit")
     if not free_scale and (held != {"kjes"} or constraints.fixed.get("kjes") != 1):
         raise InputError(
-            "with no hadronic W a calibration frees mt and holds kjes at 1; constrain the fit instead"
+            "with no hadronic W a calibration frees mt and holds kjes at 1; constrain the fit"
         )
 
 

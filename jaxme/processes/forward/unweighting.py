@@ -70,7 +70,8 @@ def as_events(config: Config, columns: Mapping[str, np.ndarray]) -> Events:
         """Values for the quarks alone are filled up."""
         spare = (0, 0), (0, present.shape[1] - values.shape[1])
         values = np.where(present, np.pad(values, spare, constant_values=fill), fill)
-        return np.take_along_axis(values, order, axis=1)
+        absent = (0, 0), (0, max(config.selection.pair_quarks - order.shape[1], 0))
+        return np.pad(np.take_along_axis(values, order, axis=1), absent, constant_values=fill)
 
     mass = 0 * c["jet_pt"]
     if "jet_log_mass" in c and config.detector.showers.masses:
