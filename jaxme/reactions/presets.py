@@ -23,7 +23,10 @@ _SHIPPED = {
 }
 #: For any other tree. It has many assignments, so its pilots are few, and see less of the tails.
 _GENERAL = Sampling(
-    thorough=(Pilot(512, 10), Pilot(1536), Pilot(4096)), margin=0.6, lottery_fn=drawn_by_masses
+    adapting_gain=1000.0,
+    thorough=(Pilot(512, 10), Pilot(1536), Pilot(4096)),
+    margin=0.6,
+    lottery_fn=drawn_by_masses,
 )
 
 
