@@ -24,7 +24,6 @@ from scipy.stats import qmc
 
 import jaxme
 from jaxme.chains.phase_space import angle_dimension, draw_decay, volume_unit
-from jaxme.chains.virtualities import shape_of
 from jaxme.detector.observables import four_vector, invariant_mass
 from jaxme.inference.separation import area_under_curve
 from jaxme.processes.production import on_device
@@ -34,8 +33,6 @@ from jaxme.run.environment import configure_process
 OFF = {"enabled": False}
 SIX_JETS = {"min_jets": 6, "max_jets": 6, "min_tags": 3}
 TWO_JETS = {"min_jets": 2, "max_jets": 2}
-#: MadEvent keeps each resonance within so many widths of its pole.
-CUTOFF = 15
 #: What ``smeared`` does: jets have a width of 4 GeV + 10%, and electrons of 3%.
 GAUSSIAN = {
     "jets": {
@@ -58,8 +55,8 @@ def reaction_of(options, name, **card):
         return jaxme.Reaction.from_madgraph(Path(folder, name), card=card)
 
 
-def cross_section(reaction, scale, higgs_cutoff=1.0, points=2**17, replicas=8):
-    """In pb at m_t = 173 GeV, for a positive electron, with MadEvent's cutoff; and its error."""
+def cross_section(reaction, scale, points=2**17, replicas=8):
+    """In pb at m_t = 173 GeV, for a positive electron, and its error."""
     jets = dict.fromkeys(("min_jets", "max_jets"), len(reaction.chain.quarks))
     config = jaxme.load_config("lhc", physics={"scale": scale}, selection=jets)
     model = jaxme.Theory(signal=reaction).bind(config).model
@@ -70,10 +67,6 @@ def cross_section(reaction, scale, higgs_cutoff=1.0, points=2**17, replicas=8):
     def mean_fn(u):
         decay, volume = draw_decay(model, chain, tables.mt[0], 1.0, (0, 0), u[count:], u[:count])
         weight = parton_weight(reaction, model, tables, 0, decay, 1.0) * volume_unit(chain) * volume
-        for path, resonance in chain.resonances.items():
-            mass, width = shape_of(model, chain, path, 173.0, 1.0)
-            inside = abs(decay.virtualities[path] ** 0.5 - mass) < CUTOFF * width
-            weight *= higgs_cutoff if resonance.is_held else inside
         return weight.mean()
 
     sobol = (qmc.Sobol(angle_dimension(chain) + count, seed=seed) for seed in range(replicas))
@@ -88,9 +81,7 @@ def cross_sections(options):
     tth, single_top = listed["processes"]
     whole = reaction_of(options, "tth_whole", aS=tth["alpha_s"])
     found = {
-        "tth": np.divide(
-            cross_section(whole, tth["scale"], math.atan(2 * CUTOFF) * 2 / math.pi), 2
-        ),
+        "tth": np.divide(cross_section(whole, tth["scale"]), 2),
         "single_top": cross_section(reaction_of(options, "single_top_whole"), single_top["scale"]),
     }
     return {

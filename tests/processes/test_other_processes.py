@@ -23,7 +23,7 @@ def test_cross_sections_are_madevents():
     found, _ = other_processes.cross_section(reaction("single_top_whole"), 173.0, replicas=2)
     assert found == pytest.approx(14.234, rel=0.01)
     tth = jaxme.Reaction.from_madgraph(folder("tth_gg"), card={"aS": 0.1129943})
-    found, _ = other_processes.cross_section(tth, 235.5, 0.979, replicas=2)
+    found, _ = other_processes.cross_section(tth, 235.5, replicas=2)
     assert found == pytest.approx(0.007292, rel=0.025)
 
 

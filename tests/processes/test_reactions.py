@@ -173,7 +173,7 @@ def test_a_higgs_is_integrated_over_its_pole_and_the_yukawa_follows_unless_given
     orders = [[*leptonic, b, *light[::i], *pair[::j]] for i, j in product((1, -1), repeat=2)]
     given = {"MT": 180, "WT": 1.6, "ymt": yukawa, "MH": 120}
     on_pole = by_the_folder("tth_gg", decay, lambda pdg: orders, given)
-    expected = on_pole * math.pi * 120 * 6.382339e-3
+    expected = on_pole * 2 * math.atan(30) * 120 * 6.382339e-3
     np.testing.assert_allclose(by_the_kernel(own, decay, model, 180, 1), expected, rtol=1e-7)
 
 

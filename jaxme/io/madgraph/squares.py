@@ -25,6 +25,17 @@ from jaxme.settings.physics import Physics
 
 #: In GeV. Where |M|^2 has no bound, partons from no resonance need this pT, and any two this mass.
 SOFTEST = 10.0
+#: In widths: MadEvent's default for a decay that is written
+CUTOFF = 15
+
+
+def _near_pole(s: Array, mass: Any, width: Any) -> Array:
+    """1 within the ``CUTOFF``. Beyond, it leaves 1%, so that no event's density is quite 0.
+
+    That falls from 2 M on, where a decay chain lacks diagrams and can grow without meaning.
+    """
+    outside = jnp.minimum(((jnp.sqrt(abs(s)) - mass) / (CUTOFF * width)) ** 2, 100) ** 8
+    return (1 + 0.01 * outside / (1 + (s / (4 * mass**2)) ** 4)) / (1 + outside)
 
 
 def _in_turns(chain: Chain, momenta: Mapping[str, FourVector]) -> dict[str, FourVector]:
@@ -109,8 +120,8 @@ class FolderSquare:
     ) -> dict[str, Array]:
         """A resonance that all diagrams have gives 1 / ((s - M^2)^2 + M^2 Gamma^2).
 
-        Held on its pole, it gives the integral of that, pi / (M Gamma). Far above it a decay chain
-        lacks diagrams, and can grow to a sixth of the cross section. So it is damped from 2 M on.
+        Held on its pole, it gives the integral of that within the ``CUTOFF``. Top pairs have no
+        cutoff, since the shipped ones have none.
         """
         values = {name: model.values[name] for name in self.parameters if name in model.values}
         variables = self._card.variables(self._variables, self._card.changes(values, mt))
@@ -120,11 +131,15 @@ class FolderSquare:
             mass, width = shape_of(model, chain, path, mt, charge)
             real, imaginary = denominators[path] = decay.virtualities[path] - mass**2, mass * width
             if resonance.is_held:
-                factor *= LIFT * math.pi / (mass * self._card_shapes[path](values, mt)[1])
+                width = self._card_shapes[path](values, mt)[1]
+                factor *= LIFT * 2 * math.atan(2 * CUTOFF) / (mass * width)
+            elif path in self._written:
+                factor *= LIFT / (real**2 + imaginary**2)
+                factor *= (
+                    1 if chain.is_top_pair else _near_pole(decay.virtualities[path], mass, width)
+                )
             else:
-                factor *= LIFT / (real**2 + imaginary**2) if path in self._written else LIFT
-            if not chain.is_top_pair:
-                factor /= 1 + (real / (2 * mass**2)) ** 4
+                factor *= LIFT
         factor, is_resolved = pin((factor, self._is_resolved(decay, mt)))
 
         legs = _in_turns(chain, decay.momenta)
