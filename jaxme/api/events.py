@@ -15,6 +15,7 @@ from jaxme.io.config import load_config
 from jaxme.io.events.sources import EventSource
 from jaxme.processes.forward.mixture import MAX_EVENTS, generate_mixture
 from jaxme.processes.interface import Process
+from jaxme.processes.reaction import Reaction
 
 
 def log_warnings(warnings: Sequence[str]) -> None:
@@ -59,7 +60,10 @@ def generate(
     transfer_fn: TransferFn | None = None,
     matrix_element_fn: Square = None,
     parameters: Values = None,
-    processes: Mapping[Process, float] | Mapping[str, float] | None = None,
+    processes: Mapping[Process, float]
+    | Mapping[Reaction, float]
+    | Mapping[str, float]
+    | None = None,
     theory: Theory | None = None,
 ) -> Events:
     """Draw selected events, with their truth, from the model that the densities integrate.

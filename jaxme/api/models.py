@@ -121,9 +121,8 @@ class Theory:
         model = with_functions(make_model(config).at(own | given), functions, names)
 
         def bound(role: str, own: Process | Reaction) -> Production:
-            return in_role(
-                model, role, with_tuning(own, config) if isinstance(own, Reaction) else own
-            )
+            tuned = with_tuning(own, config) if isinstance(own, Reaction) else own
+            return in_role(model, role, tuned)
 
         processes: list[Production] = list(shipped_processes(model.config))
         for place, role in enumerate(_ROLES):

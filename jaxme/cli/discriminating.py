@@ -76,14 +76,7 @@ def _areas(scores: "dict[str, dict[str, Scores]]") -> list[dict[str, Any]]:
     help="A hypothesis from MadGraph. Repeat it: the signal, the background, and any others.",
 )
 @opt.hypothesis
-@click.option(
-    "--set",
-    "values",
-    type=(str, float),
-    multiple=True,
-    metavar="NAME VALUE",
-    help="Assume this value of a further parameter. Repeat it.",
-)
+@opt.values("Assume this value of a further parameter. Repeat it.")
 @opt.plot(None)
 @opt.effort
 @opt.running

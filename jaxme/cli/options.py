@@ -37,6 +37,13 @@ def plot(default: str | None) -> Decorator:
     )
 
 
+def values(what: str) -> Decorator:
+    """Further parameters, each at one value."""
+    return click.option(
+        "--set", "values", type=(str, float), multiple=True, metavar="NAME VALUE", help=what
+    )
+
+
 def _silence(context: click.Context, option: click.Parameter, quiet: bool) -> None:
     if quiet:
         logging.getLogger("jaxme").setLevel(logging.WARNING)

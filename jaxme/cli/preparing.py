@@ -41,14 +41,7 @@ def select(sources: tuple[str, ...], output: Path, **options: Any) -> None:
 @click.option(
     "--signal-fraction", type=float, default=1.0, show_default=True, help="The rest is background."
 )
-@click.option(
-    "--set",
-    "values",
-    type=(str, float),
-    multiple=True,
-    metavar="NAME VALUE",
-    help="The true value of a further parameter, such as b_scale or fsr. Repeat it.",
-)
+@opt.values("The true value of a further parameter, such as b_scale or fsr. Repeat it.")
 @opt.config
 @opt.theory
 @opt.seed

@@ -53,7 +53,7 @@ def off_axis_rows(p: Sequence[Any], mass: Any, is_vector: bool) -> list[Any]:
         return [z / e * x / pt, z / e * y / pt, -pt / e, -y / pt, x / pt, 0.0]
     size = e if mass is None else jnp.sqrt(across + z**2)
     root = jnp.sqrt(jnp.where(z > 0, size + z, across / (size + abs(z))))
-    parts = [root, 0.0, x / root, y / root]
+    parts: list[Any] = [root, 0.0, x / root, y / root]
     if mass is None:
         return parts
     factors = jnp.sqrt((e + size) / (2 * size)), mass / jnp.sqrt((e + size) * 2 * size)

@@ -175,6 +175,9 @@ def check_showers(config: Config, names: Collection[str]) -> None:
 
 def _check_use(model: Model, names: set[str], processes: Sequence[Production]) -> None:
     """Refuse a parameter that would change nothing."""
+    for chain in (each.reaction.chain for each in processes if isinstance(each, Declared)):
+        if "delta_mt" in names and len(chain.tops) > 1 and not any(chain.beside_lepton):
+            raise InputError("delta_mt needs a lepton from one of the tops, to tell them apart")
     taken: Mapping[str, Sequence[str]] = {k: v.parameters for k, v in model.functions.items()}
     for name in sorted(names):
         role = _REPLACED_BY.get(name, "")

@@ -166,7 +166,7 @@ class Folder:
 
     def processes(self, chain: Chain, wanted: str) -> list[Process]:
         """They must all have this tree, which a message calls ``wanted``."""
-        found = []
+        found: list[Process] = []
         for source in self.sources:
             for flavours in source.flavours:
                 nodes = source.nodes(flavours)
