@@ -234,7 +234,7 @@ def delphes(options):
 
 
 def speed(options):
-    """One hypothesis at 5%, on each reaction's own events. The true error is from two seeds."""
+    """One hypothesis at 5%, on generated single top or ttH. The true error is from two seeds."""
     cases = [
         ("single_top_whole", "lhc", TWO_JETS, 2000),
         ("tth_whole", "lhc", SIX_JETS, 200),
@@ -247,13 +247,15 @@ def speed(options):
     for folder, preset, jets, count in cases:
         theory = jaxme.Theory(signal=reaction_of(options, folder))
         config = jaxme.load_config(preset, selection=jets, background=OFF)
-        events, logs = jaxme.generate(options.events or count, config, theory=theory, seed=1), []
+        source = jaxme.Theory(signal=reaction_of(options, folder.replace("ttbb_gg", "tth_whole")))
+        events, logs = jaxme.generate(options.events or count, config, theory=source, seed=1), []
         for seed in (1, 2):
             seeded = jaxme.load_config(config, integration={"precision": 0.05, "seed": seed})
             found, seconds = timed(jaxme.discriminants, events, seeded, theory=theory)
             logs.append(found["log_signal"])
         misses = abs(logs[0] - logs[1]) / math.sqrt(2)
         numbers[f"{folder} with {preset}"] = {
+            "finite": int(np.isfinite(logs).all(axis=0).sum()),
             "ms": 1e3 * seconds / len(events),
             "true_error_at_68_and_95_percent": np.percentile(misses, [68, 95]).tolist(),
         }

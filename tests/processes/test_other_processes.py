@@ -54,6 +54,16 @@ def test_tth_against_ttbb():
 
 
 @pytest.mark.release
+def test_a_lost_b_near_the_beam_leaves_ttbb_finite():
+    """There float32 could give a gluon a squared mass of exactly 0."""
+    config = jets_config(reaction("tth_gg"), "delphes-cms", min_tags=3)
+    config = jaxme.load_config(config, integration={"precision": 0.05})
+    events = jaxme.generate(40, config, theory=jaxme.Theory(signal=reaction("tth_gg")))
+    found = jaxme.discriminants(events, config, theory=jaxme.Theory(signal=reaction("ttbb_gg")))
+    assert np.isfinite(found["log_signal"]).all()
+
+
+@pytest.mark.release
 def test_the_higgs_mass_from_tth():
     found = run(DISCRIMINANT.partition("ratios =")[0] + HIGGS_MASS)["result"].parameters["MH"]
     assert abs(found["value"] - 120) < 3 * found["error"] < 12

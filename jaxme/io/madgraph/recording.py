@@ -192,7 +192,7 @@ def inputs_of(
 
 
 def reciprocal(real: Any, imaginary: Any) -> list[Any]:
-    inverse = 1 / (real**2 + imaginary**2)
+    inverse = 1 / (real**2 + imaginary**2 + 1e-30)
     return [real * inverse, -imaginary * inverse]
 
 

@@ -25,6 +25,8 @@ from jaxme.settings.physics import Physics
 
 #: In GeV. Where |M|^2 has no bound, partons from no resonance need this pT, and any two this mass.
 SOFTEST = 10.0
+#: They also need |eta| below this, or float32 would lose their angle to the beam.
+_MOST_FORWARD = 5.0
 #: In widths: MadEvent's default for a decay that is written
 CUTOFF = 15
 
@@ -110,6 +112,7 @@ class FolderSquare:
         free, tops = decay.of(self._free), [decay.total(self.chain, p) for p in self.chain.tops]
         squares = [p.x**2 + p.y**2 for p in free] + [2 * dot(*two) for two in combinations(free, 2)]
         passed = [each > SOFTEST**2 for each in squares]
+        passed += [p.e**2 < (p.x**2 + p.y**2) * math.cosh(_MOST_FORWARD) ** 2 for p in free]
         for top, count in product(tops, range(1, 1 + len(free))):
             sums = (add(top, *some) for some in combinations(free, count))
             passed += [dot(each, each) > (mt + SOFTEST / 2) ** 2 for each in sums]

@@ -99,4 +99,4 @@ def generate(
     what = f"{reaction.name} at m_t = {mt:g} GeV"
     if reaction.chain.is_top_pair:
         return unweighted(model.config, trials, count, _PATIENCE, what)
-    return unweighted(model.config, trials, count, 10 * _PATIENCE, what, _REPEATED)
+    return unweighted(model.config, trials, count, 100 * _PATIENCE, what, _REPEATED)
