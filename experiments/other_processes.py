@@ -211,7 +211,6 @@ def delphes(options):
     theory = jaxme.Theory(
         signal=reaction_of(options, "tth_whole"),
         background=reaction_of(options, "tt_whole"),
-        processes=[reaction_of(options, "ttbb_gg")],
     )
     scores = []
     for name in ("tth", "against_tth"):
@@ -219,10 +218,6 @@ def delphes(options):
         events, _ = jaxme.read_events(files, config, max_events=options.events or 400)
         found = jaxme.discriminants(events, config, theory=theory)
         own = {"against top pairs": found["log_ratio"]}
-        own["against ttbb"] = found["log_signal"] - found["log_ttbb_gg"]
-        own["against both"] = found["log_signal"] - np.logaddexp(
-            found["log_background"], found["log_ttbb_gg"]
-        )
         own["tags"] = events.jet_btag.sum(axis=1)
         scores.append(own | {f"m_bb near {k}": v for k, v in best_b_pair(events).items()})
     rng, numbers = np.random.default_rng(0), {"events": [len(each["tags"]) for each in scores]}
