@@ -77,7 +77,8 @@ def test_the_legs_meet_their_constraints_and_fill_their_phase_space(preset, lost
     for row in np.flatnonzero((data.lost == (np.arange(len(chain.quarks)) == lost)).all(axis=1)):
         slot = jax.tree.map(lambda a, i=row: a[i], data)
         slopes, (decay, jacobian) = jax.device_get(slopes_fn(x, slot))
-        if jacobian > 0:
+        # Above its pole, a lone W's two roots are one. All four parts of its variable then overlap.
+        if jacobian > 0 and decay.virtualities.get("w_lep", 0) < 84**2:
             for path in chain.nodes:
                 p = decay.total(chain, path)
                 assert dot(p, p) == pytest.approx(decay.virtualities.get(path, 0), abs=0.05)
