@@ -19,17 +19,12 @@ def _theory(options: dict[str, Any]) -> "BoundTheory":
     from jaxme.api.models import load_theory
     from jaxme.api.reactions import Reaction
 
-    config, reactions = (
-        support.configuration(options),
-        list(map(Reaction.from_madgraph, options["folders"])),
-    )
-    roles = dict(
-        zip(("signal", "background")[: 1 + config.background.enabled], reactions, strict=False)
-    )
-    values = support.by_name("--set", options["values"])
-    return load_theory(
-        config, support.theory(options), values, processes=reactions[len(roles) :], **roles
-    )
+    config = support.configuration(options)
+    reactions = [Reaction.from_madgraph(folder) for folder in options["folders"]]
+    names = ["signal", "background"] if config.background.enabled else ["signal"]
+    roles = dict(zip(names, reactions, strict=False))
+    further, values = reactions[len(roles) :], support.by_name("--set", options["values"])
+    return load_theory(config, support.theory(options), values, processes=further, **roles)
 
 
 def _scores(

@@ -20,6 +20,17 @@ def take_slots(slots: Slots, rows: np.ndarray) -> Slots:
     return jax.tree.map(lambda array: np.take(array, places, axis=0), slots)
 
 
+@np.errstate(invalid="ignore")
+def flattened(logs: np.ndarray, owner: np.ndarray, power: float) -> np.ndarray:
+    """Guesses from their logarithms: each over its event's largest, to this power, and positive.
+
+    The power is below 1, since a guess that is too low costs far more than the reverse.
+    """
+    is_first = np.diff(owner, prepend=-1) > 0
+    highest = np.maximum.reduceat(logs, np.flatnonzero(is_first))[is_first.cumsum() - 1]
+    return np.exp(np.fmax(power * (logs - highest), -30))
+
+
 def draw_slots(slots: Slots, expected: np.ndarray, certain_share: float) -> Slots:
     """Those that take part. ``expected`` is positive."""
     share = expected / np.bincount(slots.owner, expected)[slots.owner]

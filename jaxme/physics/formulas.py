@@ -69,10 +69,8 @@ def _by_circuit(formula: Formula, used: list[Array]) -> list[Array]:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _written_out(formula: Formula, used: list[Array]) -> list[Array]:
-    given, shape = (
-        dict(zip(formula.used, used, strict=True)),
-        jnp.broadcast_shapes(*map(jnp.shape, used)),
-    )
+    given = dict(zip(formula.used, used, strict=True))
+    shape = jnp.broadcast_shapes(*map(jnp.shape, used))
     found = formula([given.get(place) for place in range(formula.inputs)])
     return [jnp.broadcast_to(each, shape).astype(used[0].dtype) for each in found]
 

@@ -123,9 +123,9 @@ def parton_weight(
     total = add(*parts)
     forward, backward = pin((total.e + total.z, total.e - total.z))
     fraction = jnp.sqrt(shat / (shat + total.x**2 + total.y**2)) * (1 / energy)
-    layer = (
-        mass_index + len(tables.mt) * (charge < 0) if reaction.feels_charge(model) else mass_index
-    )
+    layer = mass_index
+    if reaction.feels_charge(model):
+        layer = mass_index + len(tables.mt) * (charge < 0)
     flux = luminosity(model, tables.flux, layer, fraction * forward, fraction * backward)
     squares = reaction.matrix_element.square(
         model, chain, decay, pin(tables.mt[mass_index]), charge

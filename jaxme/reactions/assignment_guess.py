@@ -27,7 +27,7 @@ from jaxme.detector.showers.description import reading_of
 from jaxme.detector.showers.reading import describe
 from jaxme.engine.batch import padded_rows
 from jaxme.engine.compiled import compiled
-from jaxme.engine.lottery import draw_slots, take_slots
+from jaxme.engine.lottery import draw_slots, flattened, take_slots
 from jaxme.engine.problem import Network, Slots
 from jaxme.processes.assignments import all_assignments, measured
 from jaxme.processes.declared import Declared
@@ -36,7 +36,7 @@ from jaxme.qmc.fusion import pin
 from jaxme.tuning import current_tuning
 
 NETWORK_FILE = "assignment_guess.npz"
-#: The guess is flattened by this power, since one that is too low costs far more than the reverse.
+#: The power by which the guess is ``flattened``
 _CAUTION = 0.95
 #: A call takes this many assignments for each slot of a batch.
 _PER_SLOT = 4
@@ -114,9 +114,7 @@ def drawn_assignments(
         data, *numbers = zip(*_in_pieces(process.reaction, model, listing), strict=True)
     log_factor, logs = (np.concatenate(each, dtype=float) for each in numbers)
 
-    highest = np.maximum.reduceat(logs, np.searchsorted(listing.owner, np.arange(len(events))))
-    with np.errstate(invalid="ignore"):
-        guess = np.exp(np.fmax(_CAUTION * (logs - highest[listing.owner]), -30))
+    guess = flattened(logs, listing.owner, _CAUTION)
     slots = Slots(np.arange(len(key)), listing.owner, key, np.exp(log_factor), labels)
     slots = draw_slots(slots, guess, certain_share)
     slots = take_slots(slots, slots.factor != 0)

@@ -17,11 +17,11 @@ from jaxme.chains.virtualities import shape_of
 from jaxme.detector.assignment import Assignment
 from jaxme.detector.events import Events
 from jaxme.detector.model import Model
-from jaxme.engine.lottery import draw_slots
+from jaxme.engine.lottery import draw_slots, flattened
 from jaxme.engine.problem import Slots
 from jaxme.processes.declared import Declared
 
-#: The guess is flattened by this power, since one that is too low costs far more than the reverse.
+#: The power by which the guess is ``flattened``
 _CAUTION = 0.45
 #: Jets are measured about this far below their quarks.
 _RESPONSE = 0.92
@@ -73,7 +73,4 @@ def drawn_by_masses(process: Declared, model: Model, events: Events, certain_sha
     """Those that take part, with their factors raised for those that do not."""
     slots = process.slots(model, events)
     logs = np.log(slots.factor) + log_guess(process, model, slots.data)
-    highest = np.full(len(events), -np.inf)
-    np.maximum.at(highest, slots.owner, logs)
-    guess = np.exp(np.fmax(_CAUTION * (logs - highest[slots.owner]), -30))
-    return draw_slots(slots, guess, certain_share)
+    return draw_slots(slots, flattened(logs, slots.owner, _CAUTION), certain_share)

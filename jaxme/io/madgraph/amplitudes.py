@@ -19,7 +19,6 @@ from jaxme.physics.vectors import FourVector
 
 #: Places among a subprocess's particles, of which the first two are the incoming ones
 Places = frozenset[int]
-BEAMS = frozenset({0, 1})
 SAMPLES = 6
 
 

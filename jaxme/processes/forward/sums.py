@@ -82,9 +82,8 @@ def reaction_sigma(reaction: Reaction, model: Model, grid: Any, rows: Rows, effo
 
     # Showered events and other trees have more uneven weights. Over four quarks cost too much.
     is_small_tree = not reaction.chain.is_top_pair and len(reaction.chain.quarks) <= 4
-    points = round(
-        effort * _POINTS * (4 if reaction.response(model).whole_event or is_small_tree else 1)
-    )
+    is_uneven = reaction.response(model).whole_event or is_small_tree
+    points = round(effort * _POINTS * (4 if is_uneven else 1))
     mass, scale = choose_axes(grid, _SPACINGS)
     found = _replicas(reaction, model, (mass.nodes, scale.nodes), needed, points)
     found = np.sum([found[:, :, list(map(needed.index, each))] for each in by_charge], axis=0)
